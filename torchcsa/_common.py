@@ -1,0 +1,83 @@
+"""Small pieces that every layer needs."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+
+
+def wide_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The narrowest of float32 and float64 that holds `dtype`."""
+    return torch.float64 if dtype is torch.float64 else torch.float32
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """`tensor` in float32 or wider, without a copy if it already is."""
+    if tensor.dtype is torch.float32 or tensor.dtype is torch.float64:
+        return tensor
+    return tensor.float()
+
+
+def to_host(tensor: Tensor) -> Array:
+    """A float64 copy of `tensor`, by one device-to-host read."""
+    return widen(tensor).numpy(force=True).astype(np.float64)
+
+
+def to_device(array: Array, like: Tensor) -> Tensor:
+    """`array` on the device of `like`, in float32 or wider."""
+    return torch.from_numpy(array).to(like.device, wide_dtype(like.dtype))
+
+
+def padded(array: Array, size: int, fill: float = 0.0) -> Array:
+    """`array`, extended with `fill` along its first axis to `size` rows."""
+    if len(array) >= size:
+        return array
+    extra = np.full((size - len(array), *array.shape[1:]), fill, dtype=array.dtype)
+    return np.concatenate([array, extra])
+
+
+def finite(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but it is a {type(value).__name__}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but it is {value}.")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if finite(name, value) <= 0:
+        raise ValueError(f"{name} must be above 0, but it is {value}.")
+    return float(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if finite(name, value) < 0:
+        raise ValueError(f"{name} must be 0 or more, but it is {value}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not 0 < finite(name, value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1 (0.05 means 5%), but it is {value}.")
+    return float(value)
+
+
+def counting_number(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{name} must be a whole number from 1 up, but it is {value!r}.")
+    return int(value)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """`rows` as text, in aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,88 @@
+"""A constraint of one batch, and the forms in which users may pass several."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+DEFAULT_NAME = "constraint"
+
+
+class Constraint:
+    """A constraint whose value and gradient come from different tensors.
+
+    Args:
+        value: Each entry is wanted ≤ 0 in expectation. The switch reads it, so it may be a
+            hard 0/1 rate with no gradient.
+        surrogate: A differentiable stand-in of the same shape, which rises and falls with
+            `value`. Only its gradient is used. Unset, the gradient comes from `value`.
+    """
+
+    _default_name = DEFAULT_NAME
+
+    def __init__(self, value: Tensor, surrogate: Tensor | None = None) -> None:
+        if not isinstance(value, Tensor):
+            raise TypeError(
+                f"A constraint's value must be a tensor, but it is a {type(value).__name__}. "
+                "Compute it with torch operations, and without .item()."
+            )
+        if not value.is_floating_point():
+            raise TypeError(
+                f"A constraint's value must be floating point, but it is {value.dtype}. Pass "
+                "`quantity - limit`, which is wanted ≤ 0, rather than a comparison or a count."
+            )
+        if surrogate is not None:
+            if not isinstance(surrogate, Tensor):
+                raise TypeError(
+                    f"A surrogate must be a tensor, but it is a {type(surrogate).__name__}."
+                )
+            if surrogate.shape != value.shape:
+                if surrogate.numel() != 1 or value.numel() != 1:
+                    raise ValueError(
+                        f"The surrogate has shape {tuple(surrogate.shape)} and the value "
+                        f"{tuple(value.shape)}. Give one surrogate entry per value entry."
+                    )
+                surrogate = surrogate.reshape(value.shape)
+        self._value = value
+        self._surrogate = surrogate
+        self._differentiable = value if surrogate is None else surrogate
+
+    @property
+    def value(self) -> Tensor:
+        """The entries that are wanted ≤ 0."""
+        return self._value
+
+    @property
+    def surrogate(self) -> Tensor | None:
+        """The differentiable stand-in for `value`, if there is one."""
+        return self._surrogate
+
+    def __repr__(self) -> str:
+        return f"Constraint(value={self.value.detach()})"
+
+
+Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]
+
+
+def by_name(constraints: Any) -> dict[str, Constraint]:
+    """Any accepted form of constraints, as a dict of names to `Constraint`."""
+    if isinstance(constraints, Constraint):
+        return {constraints._default_name: constraints}
+    if isinstance(constraints, Tensor):
+        return {DEFAULT_NAME: Constraint(constraints)}
+    if not isinstance(constraints, Mapping):
+        raise TypeError(
+            "Constraints must be a tensor, a Constraint, or a dict of names to either, but "
+            f"they are a {type(constraints).__name__}."
+        )
+    if not constraints:
+        raise ValueError("The dict of constraints is empty. Pass at least one constraint.")
+    named = {}
+    for name, item in constraints.items():
+        if not isinstance(name, str):
+            raise TypeError(f"A constraint's name must be a string, but one is {name!r}.")
+        try:
+            named[name] = item if isinstance(item, Constraint) else Constraint(item)
+        except TypeError as error:
+            raise TypeError(f"Constraint {name!r}: {error}") from None
+    return named
