@@ -1,0 +1,1 @@
+"""The optimizers and their parts. Import the public names from `torchcsa`."""

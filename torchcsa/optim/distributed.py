@@ -1,0 +1,86 @@
+"""Agreement between ranks, and access to sharded tensors."""
+
+import sys
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcsa._common import Array, to_host
+
+
+def active_group(choice: Any) -> Any:
+    """The process group to pool over, or None for a process that works alone."""
+    if choice is False or not (dist.is_available() and dist.is_initialized()):
+        return None
+    group = dist.group.WORLD if choice is None else choice
+    return group if dist.get_world_size(group) > 1 else None
+
+
+def add_up(vector: Array, group: Any, device: torch.device) -> Array:
+    """The sum of `vector` over the ranks, by one all-reduce."""
+    total = torch.from_numpy(vector.copy())
+    if "gloo" not in dist.get_backend(group):
+        total = total.to(device)
+    dist.all_reduce(total, group=group)
+    return to_host(total)
+
+
+def gather(items: list[Any], group: Any) -> list[Any]:
+    """Every rank's items, in rank order."""
+    if group is None:
+        return items
+    gathered: list[Any] = [None] * dist.get_world_size(group)
+    dist.all_gather_object(gathered, items, group=group)
+    return [item for part in gathered for item in part]
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    # Nothing can be a DTensor before its module is imported, and importing it is slow.
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part of `tensor`. Call it under `no_grad`."""
+    return tensor.to_local() if is_sharded(tensor) else tensor
+
+
+def whole(tensor: Any) -> Tensor:
+    """All of `tensor`, gathered if it is sharded."""
+    return tensor.detach().full_tensor() if is_sharded(tensor) else tensor.detach()
+
+
+def assign(target: Any, value: Tensor) -> None:
+    """Copy this rank's part of `value`, which every rank holds whole, into `target`."""
+    if is_sharded(target):
+        from torch.distributed.tensor import DTensor, Replicate
+
+        mesh = target.device_mesh
+        copies = DTensor.from_local(value, mesh, [Replicate()] * mesh.ndim, run_check=False)
+        value = copies.redistribute(mesh, target.placements)
+    target.copy_(value)
+
+
+def shard_count(tensor: Any) -> int:
+    """How many distinct parts the ranks hold of `tensor`."""
+    count = 1
+    if is_sharded(tensor):
+        for size, placement in zip(tensor.device_mesh.shape, tensor.placements, strict=True):
+            count *= 1 if placement.is_replicate() else size
+    return count
+
+
+def drop_gathered_weights() -> None:
+    """Make FSDP2 gather afresh.
+
+    After a forward pass with no backward, a root module keeps its gathered weights and would
+    go on using them after a swap. An optimizer has no handle on modules, hence the registry.
+    """
+    from torch.distributed._composable_state import _module_state_mapping
+    from torch.distributed.fsdp import FSDPModule
+
+    for module in list(_module_state_mapping):
+        if isinstance(module, FSDPModule):
+            module.reshard()

@@ -1,0 +1,229 @@
+"""The search behind `make_feasible`: a nearby point at which every constraint holds.
+
+Each round linearises the violated entries and finds the shortest move that would fix them. A
+hard rate follows its surrogate only loosely, so the move's length comes from a search on the
+true values. The point found is then pulled back towards the start as far as it stays feasible.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcsa._common import Array, to_device, to_host, widen
+from torchcsa.errors import NoFeasibleIterateError
+from torchcsa.optim.distributed import assign, drop_gathered_weights, is_sharded, whole
+from torchcsa.optim.survey import Survey
+
+ROUNDS = 100
+# Gradients held at once. More violated entries than this are bundled.
+MOST_DIRECTIONS = 24
+# Each round aims past the limit by this part of the distance, doubling up to the second.
+FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
+
+
+class Point:
+    """The parameters that may move, as one vector."""
+
+    def __init__(self, groups: list[dict[str, Any]]) -> None:
+        pairs = [(p, g.get("domain")) for g in groups for p in g["params"] if p.requires_grad]
+        self.params, self.domains = [p for p, _ in pairs], [domain for _, domain in pairs]
+
+    def read(self) -> Tensor:
+        return self._join([whole(param) for param in self.params])
+
+    def gradient(self, group: Any) -> Tensor:
+        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
+        vector = self._join([whole(grad).to_dense() for grad in grads])
+        if group is not None:
+            # Under DDP this changes nothing; it serves a model that is called unwrapped.
+            dist.all_reduce(vector, group=group)
+            vector /= dist.get_world_size(group)
+        return vector
+
+    def project(self, vector: Tensor) -> Tensor:
+        parts = zip(self._split(vector), self.domains, strict=True)
+        return self._join([part if d is None else d.project(part) for part, d in parts])
+
+    def write(self, vector: Tensor) -> None:
+        for param, part in zip(self.params, self._split(vector), strict=True):
+            assign(param, part.to(param.device, param.dtype))
+        if any(map(is_sharded, self.params)):
+            drop_gathered_weights()
+
+    def _join(self, tensors: list[Tensor]) -> Tensor:
+        return torch.cat([widen(t).reshape(-1).to(self.params[0].device) for t in tensors])
+
+    def _split(self, vector: Tensor) -> list[Tensor]:
+        parts = vector.split([param.numel() for param in self.params])
+        return [part.view(param.shape) for part, param in zip(parts, self.params, strict=True)]
+
+
+@torch.no_grad()
+def repair(survey: Survey, groups: list[dict[str, Any]], params: list[Tensor]) -> dict[str, float]:
+    """Leave a feasible point in the model and return its values, or raise and move nothing."""
+    point = Point(groups)
+    start, gradients = point.read(), [param.grad for param in params]
+    try:
+        _Search(survey, point, params).run(start)
+    except BaseException:
+        point.write(start)
+        raise
+    finally:
+        for param, gradient in zip(params, gradients, strict=True):
+            param.grad = gradient
+    return survey.worst_values()
+
+
+class _Search:
+    def __init__(self, survey: Survey, point: Point, params: list[Tensor]) -> None:
+        self.survey, self.point, self.params = survey, point, params
+        self.best: dict[str, float] = {}
+
+    def run(self, start: Tensor) -> None:
+        values = self._measure()
+        if (values <= 0).all():
+            return
+        here, watched = start, np.zeros(len(values), dtype=bool)
+        for attempt in range(ROUNDS):
+            if (values == np.inf).any():
+                break
+            watched |= values > 0
+            overshoot = min(FIRST_OVERSHOOT * 2**attempt, LAST_OVERSHOOT)
+            plan = self._plan(here, values, watched, overshoot)
+            if plan is None:
+                break
+            here, values = self._advance(here, *plan)
+            if (values <= 0).all():
+                self._pull_back(start, here)
+                return
+        failing = [n for n, part in self.survey.by_name(values).items() if not (part <= 0).all()]
+        reasons = [
+            f"the best value of constraint {name!r} was {self.best[name]:+.4g}"
+            if np.isfinite(self.best[name])
+            else f"constraint {name!r} has no finite value on this data"
+            for name in failing
+        ]
+        raise NoFeasibleIterateError(
+            f"make_feasible found no weights that meet all the constraints and their margins: "
+            f"{'; '.join(reasons)}. Loosen the limit or the margin, or train longer."
+        )
+
+    def _measure(self) -> Array:
+        values = self.survey.measure()
+        for name, worst in self.survey.worst_values().items():
+            self.best[name] = min(worst, self.best.get(name, np.inf))
+        return values
+
+    def _visit(self, vector: Tensor) -> Array:
+        self.point.write(self.point.project(vector))
+        return self._measure()
+
+    def _plan(
+        self, here: Tensor, values: Array, watched: Array, overshoot: float
+    ) -> tuple[Tensor, Callable[[Array], float]] | None:
+        """The move, and the blend of the entries that it is meant to bring to zero."""
+        from scipy.optimize import nnls
+
+        known = np.where(np.isfinite(values), values, 0.0)
+        bundles, rows = [], []
+        for weights in _bundles(values, watched):
+            for param in self.params:
+                param.grad = None
+            self.survey.backward(weights)
+            gradient = self.point.gradient(self.survey.group)
+            if 0 < (norm := float(gradient.norm())) < np.inf:
+                bundles.append(weights / norm)
+                rows.append(gradient / norm)
+        if not rows or (distance := float((np.stack(bundles) @ known).max())) <= 0:
+            return None
+        if any(domain is not None for domain in self.point.domains):
+            # Keep the part of each gradient that the domains let a move follow. The probe is
+            # long enough to stand out from the rounding of `here`.
+            probe = max(distance, float(here.norm()) * torch.finfo(here.dtype).eps ** 0.5)
+            rows = [(here - self.point.project(here - probe * row)) / probe for row in rows]
+        directions, blend = torch.stack(rows), np.stack(bundles)
+
+        # The dual of: the shortest move that brings each linearised entry below zero. The ridge
+        # keeps it bounded when entries conflict.
+        gram = to_host(directions.double() @ directions.double().T)
+        if not gram.any():
+            return None
+        factor = np.linalg.cholesky(gram + np.eye(len(gram)) * 1e-6 * gram.max())
+        target = blend @ known / distance + overshoot
+        duals = nnls(factor.T, np.linalg.solve(factor, target), maxiter=100 * len(gram))[0]
+        move = -(to_device(duals * distance, here).unsqueeze(1) * directions).sum(0)
+        weights = duals @ blend
+        used, slack = weights > 0, overshoot * distance * duals.sum()
+
+        def remaining(trial: Array) -> float:
+            if (trial == np.inf).any():
+                return np.inf
+            if (trial <= 0).all():
+                return -np.inf
+            return float(weights[used] @ trial[used] + slack / 2)
+
+        return move, remaining
+
+    def _advance(
+        self, here: Tensor, move: Tensor, remaining: Callable[[Array], float]
+    ) -> tuple[Tensor, Array]:
+        """Go about the shortest multiple of `move` that does its job, or else the best one."""
+        scores = {0.0: remaining(self.survey.measure())}
+
+        def score(length: float) -> float:
+            if length not in scores:
+                scores[length] = remaining(self._visit(here + length * move))
+            return scores[length]
+
+        length = 1.0
+        while score(length) > scores[0.0] and length > 1e-9:
+            length /= 2
+        while 0 < score(length) <= min(scores.values()) and length < 1e9:
+            length *= 2
+        if score(length) <= 0:
+            short = max(t for t, value in scores.items() if t < length and value > 0 or not t)
+            length = _bisect(lambda t: score(t) <= 0, short, length, 5)
+        else:
+            length = min((t for t in scores if t), key=lambda t: (scores[t], abs(np.log(t))))
+        values = self._visit(here + length * move)
+        return self.point.read(), values
+
+    def _pull_back(self, start: Tensor, found: Tensor) -> None:
+        def holds(fraction: float) -> bool:
+            return bool((self._visit(start.lerp(found, fraction)) <= 0).all())
+
+        fraction = _bisect(holds, 0.0, 1.0, 12)
+        if fraction < 1 and holds(fraction):
+            return
+        self.point.write(found)
+        if not (self._measure() <= 0).all():
+            raise RuntimeError(
+                "evaluate gave different values for the same weights. Call model.eval() first, "
+                "and use the same rows on every call."
+            )
+
+
+def _bundles(values: Array, watched: Array) -> list[Array]:
+    """Weights over the entries, one vector for each gradient to take."""
+    violated = np.flatnonzero(values > 0)
+    chunks = np.array_split(violated, min(len(violated), MOST_DIRECTIONS))
+    met = np.flatnonzero(watched & (values <= 0) & np.isfinite(values))
+    chunks += list(met[np.argsort(-values[met])][: MOST_DIRECTIONS - len(chunks), None])
+    bundles = []
+    for chunk in chunks:
+        weights = np.zeros(len(values))
+        weights[chunk] = values[chunk] / values[chunk].max() if len(chunk) > 1 else 1.0
+        bundles.append(weights)
+    return bundles
+
+
+def _bisect(passes: Callable[[float], bool], low: float, high: float, halvings: int) -> float:
+    """A point that passes, near the boundary between `low`, which fails, and `high`."""
+    for _ in range(halvings):
+        middle = (low + high) / 2
+        low, high = (low, middle) if passes(middle) else (middle, high)
+    return high

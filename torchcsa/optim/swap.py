@@ -1,0 +1,53 @@
+"""Putting the output into the model, and the training iterate back."""
+
+import torch
+from torch import Tensor
+
+from torchcsa.optim.distributed import drop_gathered_weights, is_sharded, local
+
+
+@torch.no_grad()
+def write(values: dict[Tensor, Tensor]) -> None:
+    """Copy each value into the parameter that is its key."""
+    for param, value in values.items():
+        local(param).copy_(local(value))
+    if any(map(is_sharded, values)):
+        drop_gathered_weights()
+
+
+@torch.no_grad()
+def holds(values: dict[Tensor, Tensor]) -> bool:
+    """Whether each parameter equals its value, as far as its dtype can."""
+    return all(torch.equal(local(p), local(value).to(local(p))) for p, value in values.items())
+
+
+class Swap:
+    """Attributes:
+    iterate: The training weights while the output is in the model; otherwise None.
+    loaded: The training weights from a checkpoint that was saved while swapped. They are kept
+        until training resumes, because loading the model afterwards would overwrite them.
+    """
+
+    def __init__(self) -> None:
+        self.iterate: dict[Tensor, Tensor] | None = None
+        self.loaded: dict[Tensor, Tensor] | None = None
+
+    def enter(self, params: list[Tensor], output: dict[Tensor, Tensor]) -> None:
+        self.leave()
+        self.iterate = {p: p.detach().clone() for p in params if p.requires_grad or p in output}
+        write(output)
+
+    def leave(self) -> None:
+        for weights in (self.iterate, self.loaded):
+            if weights is not None:
+                write(weights)
+        self.iterate = self.loaded = None
+
+    def check_loaded(self) -> None:
+        if self.loaded is not None and not holds(self.loaded):
+            raise RuntimeError(
+                "The checkpoint was saved with the solution swapped in, and loading the model "
+                "has overwritten the training weights that the optimizer restored. Call "
+                "opt.train() after loading both, or load the model before the optimizer."
+            )
+        self.loaded = None

@@ -1,0 +1,43 @@
+"""The default rule: one gradient per step, chosen from earlier batches."""
+
+from torchcsa._common import Array
+from torchcsa.switching.adaptive import AdaptiveRule
+from torchcsa.switching.rule import Choice
+
+
+class TrackedRule(AdaptiveRule):
+    """Takes turns: at pressure p, there are p constraint steps for each objective step.
+
+    Both kinds of step have gradients of the same length. That split adds the least noise, and
+    it leaves gradient clipping and Adam's second moment undisturbed.
+    """
+
+    name = "tracked"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.owed = 0.0
+
+    def choose(self, excess: Array | None) -> Choice:
+        return self._mix(0.0, 1.0) if self.owed >= 0.5 and self.total else Choice()
+
+    def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
+        in_output = super().observe(excess, choice, gradient_norm)
+        self.owed += self.total / (1 + self.total) - (not choice.objective)
+        return in_output
+
+
+class TrackedParameterRule(TrackedRule):
+    """The tracked rule for CSPA, where the constraints have variables of their own."""
+
+    def choose(self, excess: Array | None) -> Choice:
+        choice = super().choose(excess)
+        if choice.constraints is None:
+            return choice
+        # Nothing pulls against x, so its own learning rate sets the length of its step.
+        return Choice(0.0, choice.constraints / choice.constraints.sum(), choice.shares)
+
+    def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
+        arrived = super().observe(excess, choice, gradient_norm)
+        # The output is one iterate and not a mean, so each candidate must look feasible itself.
+        return arrived and bool(choice.objective) and bool((self.controller.mean <= 0).all())
