@@ -17,7 +17,8 @@ from torchcsa.constraints.inputs import (
     read_mass,
     read_truth,
 )
-from torchcsa.constraints.means import MeanConstraint, smooth_step
+from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.surrogates import smooth_step
 
 
 @torch.compiler.disable

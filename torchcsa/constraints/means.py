@@ -12,15 +12,6 @@ from torchcsa._common import Array, padded, to_device, to_host
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.forms import Form, Terms, entry_label, terms_of
 
-# Share of the surrogate that keeps a slope far from the decision boundary.
-_TAIL = 0.02
-
-
-def smooth_step(scores: Tensor) -> Tensor:
-    """A sigmoid whose slope falls off as 1/|score|, so a confident model still has a gradient."""
-    return torch.add(scores.sigmoid(), scores.asinh(), alpha=_TAIL)
-
-
 class Groups(NamedTuple):
     """Row r belongs to the group `keys[index[r]]`. Without an index there is one group."""
 

@@ -19,7 +19,8 @@ from torchcsa.constraints.inputs import (
     read_truth,
     read_values,
 )
-from torchcsa.constraints.means import MeanConstraint, smooth_step
+from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.surrogates import step_for, step_to_lower
 
 
 @torch.compiler.disable
@@ -164,7 +165,7 @@ def _rate(
 ) -> Constraint:
     scores, predicted, columns, *_ = decisions
     form = read_limits({"at_least": at_least, "at_most": at_most}, len(columns), rate=True)
-    return MeanConstraint(name, form, predicted, mass, scores, smooth_step, columns)
+    return MeanConstraint(name, form, predicted, mass, scores, step_for(form), columns)
 
 
 def _disagreement(
@@ -212,4 +213,4 @@ class _Precision(MeanConstraint):
 
 
 def _smooth_gain(gain: Tensor, scores: Tensor) -> Tensor:
-    return gain * smooth_step(scores)
+    return gain.relu() - gain.abs() * step_to_lower(-gain.sign() * scores)

@@ -11,10 +11,11 @@ from torchcsa._common import Array, finite, positive, probability, to_host
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.general import read_limits
 from torchcsa.constraints.inputs import Limit, above_zero, read_mass, read_values
-from torchcsa.constraints.means import MeanConstraint, smooth_step
+from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.surrogates import step_to_lower
 
 # The default width of a chance constraint's smooth step, against the mean size of the values.
-_STEP_WIDTH = 0.1
+_STEP_WIDTH = 0.5
 
 
 @torch.compiler.disable
@@ -53,7 +54,7 @@ def chance(
 ) -> Constraint:
     """The probability that a row's value exceeds 0 is at most `at_most`.
 
-    `scale` is the width of the surrogate's step, in the values' units. Unset, it is a tenth of
+    `scale` is the width of the surrogate's step, in the values' units. Unset, it is half
     the batch's mean |value|; set it if micro-batches must reproduce a large batch exactly.
     """
     values = read_values("values", values)
@@ -69,7 +70,7 @@ def chance(
         above_zero(values),
         read_mass(values, where, weights),
         scores,
-        smooth_step,
+        step_to_lower,
         [""] if width == 1 else [f"column {column}" for column in range(width)],
     )
 

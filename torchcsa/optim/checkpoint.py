@@ -15,7 +15,6 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchcsa.optim.ledger import Ledger
-from torchcsa.optim.monitor import Monitor
 from torchcsa.optim.outputs import wide_copy
 from torchcsa.optim.run import Run
 from torchcsa.optim.swap import Swap, holds, write
@@ -61,7 +60,7 @@ def save(run: Run, inners: Sequence[Optimizer], fixed_keys: bool) -> dict[str, A
             "rule": run.rule.state_dict(),
             "output": run.output.state(),
             "ledger": run.ledger.state(),
-            "monitor": vars(run.monitor),
+            "monitor": run.monitor.state(),
             "joined": sorted(run.gaps.joined),
             "constraints_reach": run.constraints_reach,
         },
@@ -81,7 +80,7 @@ def load(run: Run, inners: Sequence[Optimizer], saved: dict[str, Any]) -> None:
         output.load(meta["output"])
         fresh = Run(run.rule, output, Ledger.from_state(meta["ledger"]))
         fresh.constraints_reach, fresh.gaps.joined = meta["constraints_reach"], set(meta["joined"])
-        vars(fresh.monitor).update({name: meta["monitor"][name] for name in vars(Monitor())})
+        fresh.monitor.load(meta["monitor"])
         ours = {key: _take(key, entries, params) for key in (OUTPUT, ITERATE)}
     except (KeyError, IndexError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise ValueError(

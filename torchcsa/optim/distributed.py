@@ -1,6 +1,6 @@
 """Agreement between ranks, and access to sharded tensors."""
 
-import sys
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -8,6 +8,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcsa._common import Array, to_host
+
+_PLAIN = {Tensor, torch.nn.Parameter}
 
 
 def active_group(choice: Any) -> Any:
@@ -37,9 +39,11 @@ def gather(items: list[Any], group: Any) -> list[Any]:
 
 
 def is_sharded(tensor: Tensor) -> bool:
-    # Nothing can be a DTensor before its module is imported, and importing it is slow.
-    module = sys.modules.get("torch.distributed.tensor")
-    return module is not None and isinstance(tensor, module.DTensor)
+    return type(tensor) not in _PLAIN and hasattr(tensor, "device_mesh")
+
+
+def any_sharded(tensors: Collection[Tensor]) -> bool:
+    return not _PLAIN.issuperset(map(type, tensors)) and any(map(is_sharded, tensors))
 
 
 def local(tensor: Any) -> Tensor:

@@ -1,6 +1,7 @@
 """Measuring the gradients that `step` finds, and evening them out between branches."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torchcsa._common import widen
 from torchcsa.optim.distributed import local, shard_count
 
 
-def gradient_norms(gradients: list[Tensor], group: Any, sharded: bool) -> Tensor:
+def gradient_norms(gradients: list[Tensor], group: Any, sharded: bool) -> Sequence[Tensor]:
     """Numbers whose squares, added up over the ranks of `group`, give the squared norm."""
     parts = [local(gradient) for gradient in gradients] if sharded else gradients
     parts = [widen(part.coalesce().values() if part.is_sparse else part) for part in parts]
@@ -19,8 +20,7 @@ def gradient_norms(gradients: list[Tensor], group: Any, sharded: bool) -> Tensor
     if group is not None:
         ranks = dist.get_world_size(group)
         norms = torch._foreach_mul(norms, [math.sqrt(shard_count(g) / ranks) for g in gradients])
-    device = norms[0].device
-    return torch.stack([norm if norm.device == device else norm.to(device) for norm in norms])
+    return norms
 
 
 class BranchGaps:

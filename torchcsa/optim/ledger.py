@@ -1,5 +1,7 @@
 """All the constraints of a run, as one vector for the switch rule."""
 
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,28 +63,27 @@ class Ledger:
     def measure(self, named: dict[str, Constraint], loss: Tensor | None) -> Batch:
         if not self.tracks:
             self.tracks = {name: track_type(item)(item) for name, item in named.items()}
-        batch = Batch(None if loss is None else loss.detach().reshape(1), [], [])
+        batch = Batch(None if loss is None else loss.detach(), [], [])
         for name, track in self.tracks.items():
             vector, layout = track.measure(named[name])
             batch.vectors.append(vector)
             batch.layouts.append(layout)
         return batch
 
-    def pool(self, batches: list[Batch], norms: Tensor | None, group: Any) -> Totals:
+    def pool(self, batches: list[Batch], norms: Sequence[Tensor], group: Any) -> Totals:
         """Add up `batches` and the squares of `norms`, by one read and one all-reduce."""
         objectives = [batch.objective for batch in batches if batch.objective is not None]
         pieces = [vector for batch in batches for vector in batch.vectors] + objectives
-        if norms is not None:
-            pieces.append(norms)
+        pieces += norms
         device = pieces[-1].device
-        host = to_host(torch.cat([p if p.device == device else p.to(device) for p in pieces]))
+        host = to_host(torch.hstack([p if p.device == device else p.to(device) for p in pieces]))
 
         measured, start = [], 0
         for batch in batches:
             vectors = []
             for vector in batch.vectors:
-                vectors.append(host[start : start + vector.shape[0]])
-                start += vector.shape[0]
+                vectors.append(host[start : start + vector.numel()])
+                start += vector.numel()
             measured.append((vectors, batch.layouts))
         scalars = host[start:].tolist()
         header = [
@@ -90,7 +91,7 @@ class Ledger:
             len(objectives),
             sum(scalars[: len(objectives)]),
             sum(norm * norm for norm in scalars[len(objectives) :]),
-            np.count_nonzero(np.isfinite(host)) < len(host),
+            not math.isfinite(host.dot(host)),
         ]
         if group is None:
             by_track = self._add_up(measured)

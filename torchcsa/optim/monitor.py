@@ -1,10 +1,12 @@
 """The evidence that a run has gathered about its constraints. It never affects the weights."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from torchcsa._common import Array, padded
+from torchcsa._lanes import Lanes
 from torchcsa.optim.report import ConstraintReport, Report
 from torchcsa.optim.tracks import Track
 
@@ -12,17 +14,14 @@ RECENT_RATE = 0.02
 # Before this many steps a violation may be a transient that the rule has not answered yet.
 SETTLING_STEPS = 200
 
-_MEAN, _EVIDENCE, _SQUARE, _SHARE, _RECENT = range(5)
-
 
 class Monitor:
     def __init__(self) -> None:
         self.steps = self.skipped = self.objective_steps = 0
         self.objective = math.nan
         self.tolerance = self.mean_tolerance = 0.0
-        self.values = self.lowest = np.zeros(0)
-        self.moments = np.zeros((0, 5))
         self.repaired: dict[str, float] | None = None
+        self.entries = Lanes(["value", "lowest", "mean", "evidence", "square", "share", "recent"])
 
     def observe(
         self,
@@ -32,23 +31,23 @@ class Monitor:
         shares: Array | None,
         tolerance: float,
     ) -> None:
-        if len(values) > len(self.lowest):
-            self.lowest = padded(self.lowest, len(values), math.inf)
-            self.moments = padded(self.moments, len(values))
+        if len(values) > self.entries.size:
+            self.entries.grow(len(values), lowest=math.inf)
         self.steps += 1
-        self.repaired = None
-        self.values, self.tolerance = values, tolerance
-        self.lowest = np.fmin(self.lowest, values - tolerance if tolerance else values)
-        sample = np.zeros_like(self.moments)
-        sample[:, _MEAN] = sample[:, _RECENT] = excess
-        sample[:, _EVIDENCE] = 1.0 if evidence is None else evidence
-        sample[:, _SQUARE] = excess * excess
-        if shares is not None:
-            sample[: len(shares), _SHARE] = shares
+        self.repaired, self.tolerance = None, tolerance
         # Step k weighs about k³, as it does in the default output.
         rate = 4 / (self.steps + 3)
-        self.moments = self.moments + (sample - self.moments) * ((rate,) * 4 + (RECENT_RATE,))
         self.mean_tolerance += rate * (tolerance - self.mean_tolerance)
+        weight = 1.0 if evidence is None else evidence
+        share = 0.0 if shares is None else padded(shares, len(values))
+        self.entries.update(_average, (values, excess, weight, share), tolerance, rate)
+
+    def state(self) -> dict[str, Any]:
+        return {**vars(self), "entries": self.entries.state()}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.entries.load(state["entries"])
+        vars(self).update({name: state[name] for name in vars(self) if name != "entries"})
 
     def report(self, tracks: dict[str, Track]) -> Report:
         excess, clear = self._estimates()
@@ -62,12 +61,12 @@ class Monitor:
             estimate, holds = float(excess[worst] + self.mean_tolerance), not clear[slots].any()
             if self.repaired and name in self.repaired:
                 estimate, holds = self.repaired[name], True
-            share = float(self.moments[slots, _SHARE].sum())
+            share = float(self.entries["share"][slots].sum())
             label = track.label(int(np.flatnonzero(track.slots == worst)[0]))
             constraints[name] = ConstraintReport(
-                estimate, holds, share, float(self.values[worst]), label
+                estimate, holds, share, float(self.entries["value"][worst]), label
             )
-        objective_share = 1 - float(self.moments[:, _SHARE].sum())
+        objective_share = 1 - float(self.entries["share"].sum())
         return Report(
             self.steps, self.skipped, self.objective, objective_share, self.tolerance, constraints
         )
@@ -81,9 +80,10 @@ class Monitor:
         if self.repaired is not None:
             return []
         excess, clear = self._estimates()
-        failed = self.lowest > 0
+        lowest = self.entries["lowest"]
+        failed = lowest > 0
         if by_mean and self.steps >= SETTLING_STEPS:
-            failed |= clear & (self.moments[:, _RECENT] > 0)
+            failed |= clear & (self.entries["recent"] > 0)
         if not has_output and not failed.any():
             failed = excess > 0
         reasons = []
@@ -93,7 +93,7 @@ class Monitor:
                 reasons.append(f"constraint {name!r} had no batch with a finite value")
             elif failed[slots].any():
                 slots = slots[failed[slots]]
-                best = np.where(self.lowest > 0, self.lowest, excess)[slots].max()
+                best = np.where(lowest > 0, lowest, excess)[slots].max()
                 reasons.append(
                     f"the best value of constraint {name!r} was {best + self.tolerance:+.4g}, "
                     f"where at most {self.tolerance:.4g} is needed"
@@ -101,14 +101,29 @@ class Monitor:
         return reasons
 
     def _observed(self, track: Track) -> Array:
-        slots = track.slots[track.slots < len(self.lowest)]
-        return slots[np.isfinite(self.lowest[slots])]
+        slots = track.slots[track.slots < self.entries.size]
+        return slots[np.isfinite(self.entries["lowest"][slots])]
 
     def _estimates(self) -> tuple[Array, Array]:
         """Each entry's mean excess, and whether that is clearly above zero."""
-        mean, evidence, square = self.moments[:, :3].T
+        mean, evidence, square = (self.entries[name] for name in ("mean", "evidence", "square"))
         deviation = np.sqrt(np.maximum(square - mean * mean, 0.0))
         # Weights of k³ leave 7/16 of the steps' worth of samples. The fixed part allows for a
         # rule that is still settling, which no number of samples averages away.
         slack = 3 / math.sqrt(max(self.steps, 1) * 7 / 16) + 0.05
         return mean / np.maximum(evidence, 1e-300), mean > slack * deviation
+
+
+def _average(
+    ops: Any, state: Any, value: Any, excess: Any, weight: Any, part: Any, limit: float, rate: float
+) -> tuple:
+    _, lowest, mean, evidence, square, share, recent = state
+    return (
+        value,
+        ops.fmin(lowest, value - limit),
+        mean + rate * (excess - mean),
+        evidence + rate * (weight - evidence),
+        square + rate * (excess * excess - square),
+        share + rate * (part - share),
+        recent + RECENT_RATE * (excess - recent),
+    )

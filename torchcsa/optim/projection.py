@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcsa.domains.domain import Domain
 from torchcsa.optim.distributed import assign, local, whole
+from torchcsa.optim.hooks import plain_step
 
 Bounded = list[tuple[Tensor, Domain]]
 
@@ -45,14 +46,21 @@ def enter_domains(bounded: Bounded) -> None:
         assign(param, point)
 
 
-def step_within(optimizer: torch.optim.Optimizer, closure: Any = None) -> None:
+def step_within(optimizer: torch.optim.Optimizer, closure: Any = None, stretch: float = 1.0) -> None:
     """One step of `optimizer`, then the prox-mapping of each domain."""
     bounded = [pair for pair in bounded_params(optimizer.param_groups) if pair[0].grad is not None]
     starts = [None if domain.euclidean else whole(param).clone() for param, domain in bounded]
-    if closure is None:
-        optimizer.step()
-    else:
-        optimizer.step(closure)
+    rates = [] if stretch == 1 else [(g, g["lr"]) for g in optimizer.param_groups if _smooths(g)]
+    try:
+        for group, lr in rates:
+            group["lr"] = lr * stretch
+        if closure is None:
+            plain_step(optimizer)
+        else:
+            optimizer.step(closure)
+    finally:
+        for group, lr in rates:
+            group["lr"] = lr
     for (param, domain), start in zip(bounded, starts, strict=True):
         if start is not None:
             assign(param, domain.prox(start, start - whole(param)))
@@ -60,3 +68,9 @@ def step_within(optimizer: torch.optim.Optimizer, closure: Any = None) -> None:
             local(param).copy_(domain.project(local(param)))
         else:
             assign(param, domain.project(whole(param)))
+
+
+def _smooths(group: dict[str, Any]) -> bool:
+    """Without momentum a longer step is taken in full at once, and might be unstable."""
+    momentum = group["betas"][0] if "betas" in group else group.get("momentum")
+    return group.get("lr") is not None and bool(momentum and momentum >= 0.5)

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchcsa._common import Array, to_device, to_host, widen
 from torchcsa.errors import NoFeasibleIterateError
-from torchcsa.optim.distributed import assign, drop_gathered_weights, is_sharded, whole
+from torchcsa.optim.distributed import any_sharded, assign, drop_gathered_weights, whole
 from torchcsa.optim.survey import Survey
 
-ROUNDS = 100
+ROUNDS = 50
 # Gradients held at once. More violated entries than this are bundled.
 MOST_DIRECTIONS = 24
 # Each round aims past the limit by this part of the distance, doubling up to the second.
@@ -51,7 +51,7 @@ class Point:
     def write(self, vector: Tensor) -> None:
         for param, part in zip(self.params, self._split(vector), strict=True):
             assign(param, part.to(param.device, param.dtype))
-        if any(map(is_sharded, self.params)):
+        if any_sharded(self.params):
             drop_gathered_weights()
 
     def _join(self, tensors: list[Tensor]) -> Tensor:
@@ -96,7 +96,7 @@ class _Search:
             plan = self._plan(here, values, watched, overshoot)
             if plan is None:
                 break
-            here, values = self._advance(here, *plan)
+            here, values = self._advance(here, *plan, longest=2.0**attempt)
             if (values <= 0).all():
                 self._pull_back(start, here)
                 return
@@ -169,9 +169,12 @@ class _Search:
         return move, remaining
 
     def _advance(
-        self, here: Tensor, move: Tensor, remaining: Callable[[Array], float]
+        self, here: Tensor, move: Tensor, remaining: Callable[[Array], float], longest: float
     ) -> tuple[Tensor, Array]:
-        """Go about the shortest multiple of `move` that does its job, or else the best one."""
+        """Go about the shortest multiple of `move` that does its job, or else the best one.
+
+        Early rounds keep `longest` small, since a fresh gradient gives a cheaper path.
+        """
         scores = {0.0: remaining(self.survey.measure())}
 
         def score(length: float) -> float:
@@ -182,7 +185,7 @@ class _Search:
         length = 1.0
         while score(length) > scores[0.0] and length > 1e-9:
             length /= 2
-        while 0 < score(length) <= min(scores.values()) and length < 1e9:
+        while 0 < score(length) <= min(scores.values()) and length < min(longest, 1e9):
             length *= 2
         if score(length) <= 0:
             short = max(t for t, value in scores.items() if t < length and value > 0 or not t)

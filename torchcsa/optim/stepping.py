@@ -12,8 +12,9 @@ from torch.optim import Optimizer
 
 from torchcsa._common import Array, padded
 from torchcsa.constraints.constraint import Constraints, by_name
-from torchcsa.optim.distributed import active_group, is_sharded
+from torchcsa.optim.distributed import active_group, any_sharded
 from torchcsa.optim.gradients import gradient_norms
+from torchcsa.optim.hooks import is_watched
 from torchcsa.optim.ledger import Totals
 from torchcsa.optim.outputs import Output
 from torchcsa.optim.plan import Plan
@@ -85,13 +86,13 @@ class SwitchingOptimizer(OptimizerWrapper):
         try:
             batch, totals = run.ledger.measure(named, loss), None
             if run.rule.reads_current_batch:
-                totals = run.ledger.pool([batch], None, group)
+                totals = run.ledger.pool([batch], [], group)
                 choice = self._choose_from(totals)
             else:
                 choice = self._planned()
             if loss is None and choice.objective:
                 loss = _scalar(objective)
-                batch = batch._replace(objective=loss.detach().reshape(1))
+                batch = batch._replace(objective=loss.detach())
             if loss is not None and not loss.requires_grad and choice.constraints is None:
                 raise ValueError(
                     "The objective has no gradient path to the parameters. Remove the .detach(), "
@@ -110,7 +111,7 @@ class SwitchingOptimizer(OptimizerWrapper):
         result = sum(terms[1:], terms[0])
         if group is not None:
             result = Touch.apply(result, loss, *(item._differentiable for item in named.values()))
-        run.window.add(Record(batch, choice, totals), result, self._gradients_are_empty)
+        run.window.add(Record(batch, choice, totals, result), self._gradients_are_empty)
         return result
 
     @torch.compiler.disable
@@ -122,6 +123,14 @@ class SwitchingOptimizer(OptimizerWrapper):
         Args:
             closure: Clears the gradients, calls `select` and `backward`, and returns the loss.
         """
+        if is_watched(self):
+            return _watched_step(self) if closure is None else _watched_step(self, closure)
+        return self._step(closure)
+
+    # Tells torch that the hooks are seen to.
+    step.hooked = True
+
+    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         if self._run.swap.iterate is not None:
             raise RuntimeError(
                 "step() was called while the solution is swapped in. Leave the "
@@ -145,15 +154,18 @@ class SwitchingOptimizer(OptimizerWrapper):
 
     def _take_step(self, closure: Callable[[], Any] | None) -> None:
         run, monitor = self._run, self._run.monitor
-        records = run.window.live()
-        run.window.records = []
+        records = run.window.take()
         choice = records[-1].choice
         mover = self._inners[-1 if choice.objective else 0]
-        params, moving = params_of(self), params_of(mover)
+        moving = params_of(mover)
+        params = moving if len(self._inners) == 1 else params_of(self)
         gradients = [param.grad for param in moving if param.grad is not None]
-        self._check_gradients(gradients, records[-1], mover, closure)
+        if not gradients:
+            self._explain_no_gradients(choice)
+        if closure is None and isinstance(mover, torch.optim.LBFGS):
+            raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
         group = active_group(self._process_group)
-        sharded = any(map(is_sharded, params))
+        sharded = any_sharded(params)
         k = monitor.steps + 1
         tolerance = self._plan.tolerance(k)
 
@@ -194,7 +206,7 @@ class SwitchingOptimizer(OptimizerWrapper):
         if isinstance(mover, torch.optim.LBFGS):
             self._step_with_replays(mover, closure, choice)
         else:
-            step_within(mover)
+            step_within(mover, stretch=choice.stretch)
 
     def _pool(
         self, records: list[Record], gradients: list[Tensor], group: Any, sharded: bool
@@ -203,7 +215,7 @@ class SwitchingOptimizer(OptimizerWrapper):
         # Once `select` has pooled the values, DDP needs no second all-reduce: its gradients are
         # alike on every rank.
         alone = read is not None and group is not None and not sharded
-        norms = gradient_norms(gradients, None if alone else group, sharded) if gradients else None
+        norms = gradient_norms(gradients, None if alone else group, sharded) if gradients else []
         totals = ledger.pool([record.batch for record in records], norms, None if alone else group)
         if read is None:
             return totals
@@ -242,27 +254,19 @@ class SwitchingOptimizer(OptimizerWrapper):
             raise ValueError("CSPA moves x or y, never both, so its switch rule must not blend.")
         return choice
 
-    def _check_gradients(
-        self, gradients: list[Tensor], record: Record, mover: Optimizer, closure: Any
-    ) -> None:
-        if isinstance(mover, torch.optim.LBFGS) and closure is None:
-            raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
-        if gradients:
-            return
-        if not record.has_gradient:
+    def _explain_no_gradients(self, choice: Choice) -> None:
+        if choice.objective:
             raise RuntimeError(
-                "step() found no gradients. Call backward() on the tensor that select returns."
+                "step() found no gradients. Call backward() on the tensor that select returns, "
+                "and check that the objective depends on the optimizer's parameters."
             )
-        if not record.choice.objective and not self._run.constraints_reach:
+        if not self._run.constraints_reach:
             raise ValueError(
-                f"The constraints {list(self._run.ledger.tracks)} have no gradient path to the "
-                "parameters that a constraint step moves. Give the optimizer those parameters, or "
-                "pass Constraint(value, surrogate=...) with a surrogate that depends on them."
+                f"The constraints {list(self._run.ledger.tracks)} gave no gradient to the "
+                "parameters that a constraint step moves. Call backward() on what select returns; "
+                "if you did, pass Constraint(value, surrogate=...) with a surrogate that depends "
+                "on those parameters."
             )
-
-    def _gradients_are_empty(self) -> bool:
-        # FSDP2 keeps accumulating gradients out of sight.
-        return all(param.grad is None and not is_sharded(param) for param in params_of(self))
 
     def _skip(self, totals: Totals) -> None:
         monitor = self._run.monitor
@@ -290,6 +294,9 @@ class SwitchingOptimizer(OptimizerWrapper):
             step_within(mover, closure)
         finally:
             run.planned, run.window.records = None, []
+
+
+_watched_step = Optimizer.profile_hook_step(SwitchingOptimizer._step)
 
 
 def _scalar(objective: Any) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcsa.optim.distributed import drop_gathered_weights, is_sharded, local
+from torchcsa.optim.distributed import any_sharded, drop_gathered_weights, local
 
 
 @torch.no_grad()
@@ -11,7 +11,7 @@ def write(values: dict[Tensor, Tensor]) -> None:
     """Copy each value into the parameter that is its key."""
     for param, value in values.items():
         local(param).copy_(local(value))
-    if any(map(is_sharded, values)):
+    if any_sharded(values):
         drop_gathered_weights()
 
 

@@ -6,6 +6,7 @@ reads values from the pooled totals, and builds the scalar whose gradient a step
 
 import math
 from abc import ABC, abstractmethod
+from functools import lru_cache
 from statistics import NormalDist
 from typing import Any
 
@@ -84,10 +85,11 @@ class PlainTrack(Track):
 
     @staticmethod
     def describe(constraint: Constraint) -> str:
-        return f"a tensor of shape {tuple(constraint.value.shape)}"
+        return _describe_shape(constraint.value.shape)
 
     def measure(self, constraint: Constraint) -> tuple[Tensor, None]:
-        return constraint.value.detach().reshape(-1), None
+        value = constraint.value.detach()
+        return value.reshape(-1) if value.dim() > 1 else value, None
 
     def read(self, totals: Array, batches: float) -> Array:
         return totals if batches == 1 else totals / batches
@@ -252,6 +254,11 @@ class TailTrack(Track):
     def weighted(self, constraint: TailConstraint, weights: Array, totals: Array | None) -> Tensor:
         mass = self.mass_per_row * len(constraint.mass) if totals is None else totals[0]
         return constraint.excess(self.threshold) * (weights.item() / float(mass or math.inf))
+
+
+@lru_cache(maxsize=256)
+def _describe_shape(shape: torch.Size) -> str:
+    return f"a tensor of shape {tuple(shape)}"
 
 
 TRACKS: dict[str, Any] = {track.kind: track for track in (PlainTrack, MeanTrack, TailTrack)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,37 +16,54 @@ class Record:
     batch: Batch
     choice: Choice
     totals: Totals | None  # already pooled, if the rule read this batch
-    has_gradient: bool = False
+    result: Tensor | None  # None once its backward pass is being watched
+    live: bool = True
 
 
 class Window:
-    """A record lives as long as its gradient does.
+    """A record counts as long as its gradient is in the parameters.
 
     When `GradScaler` skips a step, the optimizer is not told: the gradients are just cleared.
     Nor does `zero_grad` mark the start of a window, since Lightning calls it between `select`
-    and `backward`. So each record notes when its backward pass runs.
+    and `backward`. So clearing the gradients sets all records aside, and a backward pass brings
+    its own back. A lone record needs no such watching, which saves the plain loop a hook.
     """
 
     def __init__(self) -> None:
         self.records: list[Record] = []
 
-    def add(self, record: Record, result: Tensor, gradients_are_empty: Callable[[], bool]) -> None:
-        def on_backward(_: Tensor) -> None:
-            record.has_gradient = True
-            # The gradients may have been cleared through the model.
-            if record in self.records[1:] and gradients_are_empty():
-                self.records = self.records[self.records.index(record) :]
-
+    def add(self, record: Record, gradients_are_empty: Callable[[], bool]) -> None:
         self.records.append(record)
-        result.register_hook(on_backward)
+        if len(self.records) > 1:
+            record.live = False
+            self._watch(gradients_are_empty)
 
-    def gradients_cleared(self) -> None:
-        if self.records:
-            self.records = [record for record in self.records if not record.has_gradient]
+    def gradients_cleared(self, gradients_are_empty: Callable[[], bool]) -> None:
+        for record in self.records:
+            record.live = False
+        self._watch(gradients_are_empty)
 
-    def live(self) -> list[Record]:
-        """Without those that were only looked at, unless the user sets gradients by hand."""
-        return [record for record in self.records if record.has_gradient] or self.records
+    def take(self) -> list[Record]:
+        """Empty the window. If no record is live, the user set the gradients by hand."""
+        records, self.records = self.records, []
+        return [record for record in records if record.live] or records[-1:]
+
+    def _watch(self, gradients_are_empty: Callable[[], bool]) -> None:
+        for record in self.records[-2:]:
+            if record.result is not None:
+                record.result.register_hook(partial(self._revive, record, gradients_are_empty))
+                record.result = None
+
+    def _revive(self, record: Record, gradients_are_empty: Callable[[], bool], _: Tensor) -> None:
+        record.live = True
+        # The gradients may have been cleared through the model.
+        if record in self.records[1:] and gradients_are_empty():
+            for earlier in self.records[: self.records.index(record)]:
+                earlier.live = False
+
+    def __reduce__(self) -> tuple:
+        """A copy starts empty, since graphs cannot be copied."""
+        return Window, ()
 
 
 class Touch(torch.autograd.Function):

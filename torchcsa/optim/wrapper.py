@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 
 from torchcsa._common import non_negative
 from torchcsa.optim import checkpoint
-from torchcsa.optim.distributed import active_group, is_sharded
+from torchcsa.optim.distributed import active_group, any_sharded, is_sharded
 from torchcsa.optim.projection import bounded_params, enter_domains
 from torchcsa.optim.run import Run
 from torchcsa.schedules import Policy
@@ -101,17 +101,23 @@ class OptimizerWrapper(Optimizer):
         for inner in self._inners:
             inner.defaults.update(defaults)
 
+    @torch.compiler.disable
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, and forget the batches that they came from."""
-        self._run.window.gradients_cleared()
+        if self._run.window.records:
+            self._run.window.gradients_cleared(self._gradients_are_empty)
         for inner in self._inners:
-            inner.zero_grad(set_to_none)
+            if set_to_none and type(inner).zero_grad is Optimizer.zero_grad:
+                for param in params_of(inner):
+                    param.grad = None
+            else:
+                inner.zero_grad(set_to_none)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole run, the output included. It loads with `weights_only=True`."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        shared = active_group(self._process_group) or any(map(is_sharded, params_of(self)))
+        shared = active_group(self._process_group) or any_sharded(params_of(self))
         state = checkpoint.save(self._run, self._inners, fixed_keys=bool(shared))
         for after in self._optimizer_state_dict_post_hooks.values():
             state = after(self, state) or state
@@ -132,6 +138,10 @@ class OptimizerWrapper(Optimizer):
             for name, value in vars(self).items()
             if name != "step" and not name.startswith("_optimizer_")
         }
+
+    def _gradients_are_empty(self) -> bool:
+        # FSDP2 keeps accumulating gradients out of sight.
+        return all(param.grad is None and not is_sharded(param) for param in params_of(self))
 
     def _add_group(self, inner: Optimizer, group: dict[str, Any]) -> None:
         if self._run.swap.iterate is not None:

@@ -1,6 +1,5 @@
 """What the two self-tuning rules share."""
 
-import math
 from typing import Any
 
 from torchcsa._common import Array
@@ -23,32 +22,33 @@ class AdaptiveRule(SwitchRule):
             self.units.observe_objective(gradient_norm)
         elif not choice.objective:
             self.units.observe_constraints(
-                choice.constraints, self.controller.size, gradient_norm, self.total
+                self.controller, choice.constraints, gradient_norm, self.total
             )
         self.controller.observe(excess)
-        pressure = self.controller.pressure
-        self.total = math.sqrt(pressure @ pressure)
+        self.total = self.controller.norm("pressure")
         # It is the mean over all iterates that is driven to the limit, so all of them join the
         # output, once the walk in from an infeasible start is over.
-        self.arrived = self.arrived or bool((self.controller.lowest <= 0).all())
+        self.arrived = self.arrived or bool((self.controller["lowest"] <= 0).all())
         return self.arrived
 
-    def _mix(self, objective: float, constraints: float) -> Choice:
+    def _mix(self, objective: float, constraints: float, stretch: float = 1.0) -> Choice:
         """A step whose two parts have these lengths, in units of the objective's gradient."""
-        direction = self.controller.pressure / self.total
         step_norm = self.units.step_norm
-        weights = direction * (constraints * step_norm) / self.units.estimates(self.controller.size)
-        shares = direction * direction * (constraints / (objective + constraints))
+        weights = self.units.weights(self.controller, constraints * step_norm / self.total)
+        shares = self.controller.map(_share, self.total, constraints / (objective + constraints))
         if objective:
             return Choice(objective, weights, shares)
         trust = LONGEST_GRADIENT if self.units.norm_per_size else constraints
-        return Choice(0.0, weights, shares, trust * step_norm)
+        return Choice(0.0, weights, shares, trust * step_norm, stretch)
 
     def state_dict(self) -> dict[str, Any]:
-        return {**vars(self), "controller": vars(self.controller), "units": vars(self.units)}
+        return {**vars(self), "controller": self.controller.state(), "units": self.units.state()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        vars(self.controller).update(state.pop("controller"))
-        vars(self.units).update(state.pop("units"))
-        vars(self).update(state)
+        self.controller.load(state["controller"])
+        self.units.load(state["units"])
+        vars(self).update({n: state[n] for n in vars(self) if n not in ("controller", "units")})
+
+
+def _share(ops: Any, control: Any, total: float, of_step: float) -> Any:
+    return of_step * (control[0] / total) ** 2

@@ -1,17 +1,32 @@
-"""How hard each constraint must push for its mean to reach the tolerance."""
+"""How hard each constraint must push for its mean to reach the tolerance.
+
+A proportional-integral controller for each entry:
+
+    level    ← level + gain · excess / √(noise² + mean²)
+    pressure = KNEE · (exp([level + PROPORTIONAL_GAIN · mean / noise]₊) − 1)
+
+The level is linear in the samples and stays bounded, so their mean goes to zero whatever the
+shape of the noise. The noise comes from successive differences: for an exact constraint it is
+one step's movement, and the second term then acts like Polyak's switch.
+"""
 
 import math
+from typing import Any
 
-import numpy as np
-
-from torchcsa._common import Array, padded
+from torchcsa._common import Array
+from torchcsa._lanes import Lanes
 
 # Every constant is a pure number: values are measured against their own noise.
-INTEGRAL_GAIN = 0.01
+GAIN = 0.01
+# The gain starts 1 + EARLY_BOOST times as high, so that a short run reaches its limit too.
+EARLY_BOOST, EARLY_STEPS = 2.5, 200
+# After SETTLED_STEPS under pressure, a growing part of each push fades at the rate LEAK. That
+# damps the slow swing which a pure integral sets up when the steps are small.
+SETTLED_STEPS, LEAK, LEAST_LASTING = 1000, 1 / 300, 0.1
 PROPORTIONAL_GAIN = 0.5
 SMOOTHING = 0.1
 # Pressure grows linearly up to about this size, and geometrically beyond.
-KNEE = 0.2
+KNEE = 0.1
 MOST_PRESSURE = 100.0
 # A slack entry rests this far below zero, so that noise alone does not wake it.
 DEAD_ZONE = 0.1
@@ -21,62 +36,47 @@ SLOWEST_NOISE_RATE = 0.002
 
 _TINY = 1e-150
 _HIGHEST_LEVEL = math.log1p(MOST_PRESSURE / KNEE)
+_FIELDS = "pressure size level fading age mean variance trend last change lowest count"
 
 
-class Pressure:
-    """A proportional-integral controller for each entry.
-
-        level    ← level + INTEGRAL_GAIN · excess / √(noise² + mean²)
-        pressure = KNEE · (exp([level + PROPORTIONAL_GAIN · mean / noise]₊) − 1)
-
-    The level is linear in the samples and stays bounded, so their mean goes to zero whatever
-    the shape of the noise. The noise comes from successive differences: for an exact
-    constraint it is one step's movement, and the second term then acts like Polyak's switch.
-    """
+class Pressure(Lanes):
+    """The first two fields are each entry's pressure and the typical size of its samples."""
 
     def __init__(self) -> None:
-        self.level = self.mean = self.variance = self.last = self.lowest = np.zeros(0)
-        self.pressure = self.first_step = np.zeros(0)
-        self.steps = 0
+        super().__init__(_FIELDS.split())
 
     def observe(self, excess: Array) -> None:
-        if len(excess) > len(self.level):
-            self._grow(excess)
-        self.steps += 1
-        size = np.sqrt(self.variance + self.mean * self.mean)
-        size = np.maximum(size, np.abs(excess) * (1 / LARGEST_SAMPLE) + _TINY)
-        push = excess / size
-        self.lowest = np.minimum(self.lowest, excess)
-        if np.count_nonzero(excess) < len(excess):
-            # An entry such as relu(g) shows slack only by sitting at exactly zero.
-            push[(excess == 0) & (self.lowest == 0)] = -1.0
-        level = self.level + INTEGRAL_GAIN * push
-        self.level = np.minimum(np.maximum(level, -DEAD_ZONE), _HIGHEST_LEVEL)
-        self.mean = self.mean + SMOOTHING * (excess - self.mean)
+        if len(excess) > self.size:
+            self.grow(len(excess), level=-DEAD_ZONE, lowest=math.inf, last=excess[self.size :])
+        self.update(_control, (excess,))
 
-        # The noise is that of the latest quarter of the run, so early transients fade.
-        rate = np.maximum(4 / (self.steps + 3 - self.first_step), SLOWEST_NOISE_RATE)
-        change = excess - self.last
-        self.variance = self.variance + rate * (0.5 * change * change - self.variance)
-        self.last = excess
 
-        drive = self.level + PROPORTIONAL_GAIN * self.mean / self.noise
-        self.pressure = KNEE * np.expm1(np.minimum(np.maximum(drive, 0.0), _HIGHEST_LEVEL))
+def _control(ops: Any, state: Any, excess: Any) -> tuple:
+    _, _, level, fading, age, mean, variance, trend, last, last_change, lowest, count = state
+    larger, smaller = ops.maximum, ops.minimum
 
-    @property
-    def noise(self) -> Array:
-        return np.sqrt(self.variance) + _TINY
+    lowest = smaller(lowest, excess)
+    typical = larger(ops.sqrt(variance + mean * mean), abs(excess) / LARGEST_SAMPLE + _TINY)
+    # An entry such as relu(g) shows slack only by sitting at exactly zero.
+    push = excess / typical - ((excess == 0) & (lowest == 0))
+    age = age + (level > 0)
+    push = push * GAIN * (1 + EARLY_BOOST / (1 + age / EARLY_STEPS))
+    lasting = smaller(larger(SETTLED_STEPS / (age + 1), LEAST_LASTING), 1.0)
+    free_level = level + push - LEAK * fading
+    level = smaller(larger(free_level, -DEAD_ZONE), _HIGHEST_LEVEL)
+    fading = (1 - LEAK) * fading + (1 - lasting) * push * (level == free_level)
 
-    @property
-    def size(self) -> Array:
-        """The typical size of each entry's samples."""
-        return self.noise + np.abs(self.mean)
+    # The noise is that of the latest quarter of the run, so early transients fade.
+    count = count + 1
+    rate = larger(4 / (count + 3), SLOWEST_NOISE_RATE)
+    change = excess - last
+    variance = variance + rate * (0.5 * change * change - variance)
+    # Changes that keep their sign are signal, and smoothing them would only add lag.
+    trend = trend + rate * (0.5 * change * last_change - trend)
+    smoothing = smaller(larger(trend / (variance + _TINY * _TINY), SMOOTHING), 1.0)
+    mean = mean + smoothing * (excess - mean)
 
-    def _grow(self, excess: Array) -> None:
-        known, size = len(self.level), len(excess)
-        self.level = padded(self.level, size, -DEAD_ZONE)
-        self.mean = padded(self.mean, size)
-        self.variance = padded(self.variance, size)
-        self.lowest = padded(self.lowest, size, math.inf)
-        self.first_step = padded(self.first_step, size, self.steps)
-        self.last = np.concatenate([self.last, excess[known:]])
+    noise = ops.sqrt(variance) + _TINY
+    drive = smaller(larger(level + PROPORTIONAL_GAIN * mean / noise, 0.0), _HIGHEST_LEVEL)
+    pressure, size = KNEE * ops.expm1(drive), noise + abs(mean)
+    return pressure, size, level, fading, age, mean, variance, trend, excess, change, lowest, count

@@ -16,12 +16,14 @@ class Choice(NamedTuple):
         shares: For the report, the part of this step that goes to each entry. Unset, it is in
             proportion to the weights.
         max_norm: A gradient longer than this is shortened to it.
+        stretch: Multiplies this step's learning rate, in groups that have momentum.
     """
 
     objective: float = 1.0
     constraints: Array | None = None
     shares: Array | None = None
     max_norm: float = math.inf
+    stretch: float = 1.0
 
 
 class SwitchRule(ABC):

@@ -4,12 +4,17 @@ from torchcsa._common import Array
 from torchcsa.switching.adaptive import AdaptiveRule
 from torchcsa.switching.rule import Choice
 
+LONGEST_STRETCH = 2.0
+
 
 class TrackedRule(AdaptiveRule):
     """Takes turns: at pressure p, there are p constraint steps for each objective step.
 
     Both kinds of step have gradients of the same length. That split adds the least noise, and
     it leaves gradient clipping and Adam's second moment undisturbed.
+
+    Momentum averages the two kinds, which would slow the objective by the factor 1 + p. The
+    step is stretched to make up for that, so the objective keeps the user's learning rate.
     """
 
     name = "tracked"
@@ -19,7 +24,10 @@ class TrackedRule(AdaptiveRule):
         self.owed = 0.0
 
     def choose(self, excess: Array | None) -> Choice:
-        return self._mix(0.0, 1.0) if self.owed >= 0.5 and self.total else Choice()
+        stretch = min(1 + self.total, LONGEST_STRETCH)
+        if self.owed >= 0.5 and self.total:
+            return self._mix(0.0, 1.0, stretch)
+        return Choice(stretch=stretch)
 
     def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
         in_output = super().observe(excess, choice, gradient_norm)
@@ -33,11 +41,11 @@ class TrackedParameterRule(TrackedRule):
     def choose(self, excess: Array | None) -> Choice:
         choice = super().choose(excess)
         if choice.constraints is None:
-            return choice
+            return Choice()
         # Nothing pulls against x, so its own learning rate sets the length of its step.
         return Choice(0.0, choice.constraints / choice.constraints.sum(), choice.shares)
 
     def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
         arrived = super().observe(excess, choice, gradient_norm)
         # The output is one iterate and not a mean, so each candidate must look feasible itself.
-        return arrived and bool(choice.objective) and bool((self.controller.mean <= 0).all())
+        return arrived and bool(choice.objective) and bool((self.controller["mean"] <= 0).all())

@@ -1,0 +1,54 @@
+"""The command line and the output that the benchmarks share."""
+
+import argparse
+import multiprocessing
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+
+QUICK_DATA = "Quick mode with no --data uses made-up tables, so its figures mean nothing."
+
+
+def parser(description: str | None, data: bool = False) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--quick", action="store_true", help="a smoke test, not a measurement")
+    result.add_argument("--out", type=Path, default=Path("runs"), help="folder for plots")
+    if data:
+        result.add_argument("--data", type=Path, help=f"folder of the UCI tables. {QUICK_DATA}")
+        result.add_argument("--jobs", type=int, default=2, help="worker processes")
+    return result
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Markdown, ready for docs/benchmarks.md."""
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def in_workers(function: Callable[..., Any], jobs: Sequence[tuple], workers: int) -> list[Any]:
+    """`function(*job)` for each job, on one thread each."""
+    torch.set_num_threads(1)
+    if workers == 1:
+        return [function(*job) for job in jobs]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,)) as pool:
+        return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def pyplot() -> Any:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    return pyplot
+
+
+def save_figure(figure: Any, folder: Path, name: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / name, dpi=110, bbox_inches="tight")
+    print(f"\nWrote {folder / name}")

@@ -1,0 +1,143 @@
+"""The price of a constraint, loss − unconstrained loss, against tuned peers.
+
+Every method trains the same network on the same batches and averages its weights in the same
+way. Each peer tries all its settings on the first seed and its best two on all five. The peers
+also get `make_feasible`, so that every loss is that of a feasible model.
+"""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import trials
+from benchmarks.common import in_workers, parser, print_table, pyplot, save_figure
+from benchmarks.peers import PEERS
+from benchmarks.tasks import TASKS
+from benchmarks.trials import OURS, Trial
+
+SCALES = (0.01, 100.0)
+# A run is named by its task, method, the place of its setting in PEERS, and its scale.
+Key = tuple[str, str, int, float]
+
+
+class Results:
+    def __init__(self, folder: Path | None, steps: int | None, workers: int) -> None:
+        self.folder, self.steps, self.workers = folder, steps, workers
+        self.runs: dict[Key, list[Trial]] = defaultdict(list)
+
+    def extend(self, keys: list[Key], seeds: int) -> None:
+        """Run what is missing for each key to have this many seeds."""
+        todo = [(key, seed) for key in keys for seed in range(len(self.runs[key]), seeds)]
+        jobs = [
+            (task, method, settings(method, place), seed, scale, self.folder, self.steps)
+            for (task, method, place, scale), seed in todo
+        ]
+        for (key, _), trial in zip(todo, in_workers(trials.run, jobs, self.workers), strict=True):
+            self.runs[key].append(trial)
+
+    def mean(self, key: Key) -> Trial:
+        return Trial(*np.mean(self.runs[key], axis=0))
+
+    def feasible(self, key: Key) -> int:
+        return sum(trial.violation <= 0 for trial in self.runs[key])
+
+    def price(self, key: Key) -> float:
+        """Infinite unless every seed ended feasible."""
+        if self.feasible(key) < len(self.runs[key]):
+            return math.inf
+        return self.mean(key).loss - self.mean((key[0], "unconstrained", 0, 1.0)).loss
+
+
+def settings(method: str, place: int) -> dict:
+    return PEERS[method][1][place] if method in PEERS else {}
+
+
+def candidates(task: str, peer: str, quick: bool) -> list[Key]:
+    return [(task, peer, place, 1.0) for place in range(2 if quick else len(PEERS[peer][1]))]
+
+
+def print_task(task: str, results: Results, tuned: dict[str, Key], best: float) -> None:
+    rows = []
+    own = {method: (task, method, 0, 1.0) for method in ("unconstrained", *OURS)}
+    for method, key in {**own, **tuned}.items():
+        mean, default = results.mean(key), results.mean((task, method, 0, 1.0))
+        chosen = ", ".join(f"{k}={v}" for k, v in settings(method, key[2]).items())
+        ratio = results.price(key) / best
+        rows.append(
+            [
+                f"{method} ({chosen})" if chosen else method,
+                f"{default.raw_loss:.4f} / {default.raw_violation:+.3f}",
+                f"{mean.raw_loss:.4f} / {mean.raw_violation:+.3f}",
+                f"{mean.loss:.4f} ({results.feasible(key)}/{len(results.runs[key])})",
+                f"{ratio:.2f}" if math.isfinite(ratio) else "–",
+                f"{mean.test_loss:.4f} / {mean.test_violation:+.3f}",
+            ]
+        )
+    header = ["method", "default", "tuned", "repaired (feasible)", "price ratio", "held out"]
+    print_table(f"**{task}**", header, rows)
+
+
+def print_scales(results: Results, winners: dict[str, Key]) -> None:
+    rows = []
+    for task, winner in winners.items():
+        cells = []
+        for _, method, place, _ in [*((task, rule, 0, 1.0) for rule in OURS), winner]:
+            means = [results.mean((task, method, place, s)) for s in (SCALES[0], 1.0, SCALES[1])]
+            cells.append("; ".join(f"{m.raw_loss:.3f} / {m.raw_violation:+.3f}" for m in means))
+        rows.append([task, *cells])
+    print_table("Constraint × 0.01; × 1; × 100, as trained", ["task", *OURS, "best peer"], rows)
+
+
+def plot(ratios: dict[str, list[float]], folder: Path) -> None:
+    figure, axes = pyplot().subplots(figsize=(8, 4))
+    places = np.arange(len(ratios))
+    for column, label in enumerate([*OURS, "Cooper, tuned"]):
+        axes.barh(places + 0.27 * column, [row[column] for row in ratios.values()], 0.25, label=label)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set_yticks(places + 0.27, list(ratios))
+    axes.invert_yaxis()
+    axes.set_xlabel("price of the constraint ÷ the best tuned peer's (lower is better)")
+    axes.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    save_figure(figure, folder, "quality.png")
+
+
+def main() -> None:
+    options = parser(__doc__, data=True)
+    args = options.parse_args()
+    if args.data is None and not args.quick:
+        options.error("--data is needed: a folder with the UCI Adult, Bank and Spambase tables")
+    tasks, seeds = (list(TASKS)[:2], 1) if args.quick else (list(TASKS), 5)
+    results = Results(args.data, 20 if args.quick else None, 1 if args.quick else args.jobs)
+
+    results.extend([(t, m, 0, 1.0) for t in tasks for m in ("unconstrained", *OURS)], seeds)
+    grids = {(t, peer): candidates(t, peer, args.quick) for t in tasks for peer in PEERS}
+    results.extend([key for grid in grids.values() for key in grid], 1)
+    finalists = {name: sorted(grid, key=results.price)[:2] for name, grid in grids.items()}
+    results.extend([key for keys in finalists.values() for key in keys], seeds)
+    tuned = {t: {p: min(finalists[t, p], key=results.price) for p in PEERS} for t in tasks}
+    winners = {task: min(tuned[task].values(), key=results.price) for task in tasks}
+    scaled = [*winners.values(), *((task, rule, 0, 1.0) for task in tasks for rule in OURS)]
+    results.extend([(*key[:3], scale) for key in scaled for scale in SCALES], seeds)
+
+    rows, ratios = [], {}
+    for task, winner in winners.items():
+        best = results.price(winner)
+        print_task(task, results, tuned[task], best)
+        ours = [(task, rule, 0, 1.0) for rule in OURS]
+        cooper = min(results.price(key) for peer, key in tuned[task].items() if "Cooper" in peer)
+        ratios[task] = [price / best for price in (*map(results.price, ours), cooper)]
+        tuning = sum(results.runs[key][0].train_seconds for key in grids[task, winner[1]])
+        seconds = [results.mean(key).seconds for key in ours] + [tuning]
+        rows.append(
+            [task, winner[1], *(f"{r:.2f}" for r in ratios[task]), " / ".join(f"{s:.1f}" for s in seconds)]
+        )
+    print_scales(results, winners)
+    header = ["task", "best peer", *OURS, "Cooper, tuned", "CPU s: tracked / soft / peer's grid"]
+    print_table("Price ratio to the best tuned peer", header, rows)
+    plot(ratios, args.out)
+
+
+if __name__ == "__main__":
+    main()
