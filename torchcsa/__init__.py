@@ -1,18 +1,25 @@
 """Train PyTorch models under expectation constraints, with nothing to tune."""
 
-from torchcsa import constraints, domains, schedules, switching
+from torchcsa import constraints, domains, schedules, switching, theory
+from torchcsa.batchnorm import fresh_batchnorm
+from torchcsa.certificate import certify
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.optim.csa import CSAOptimizer
 from torchcsa.optim.cspa import CSPAOptimizer
+from torchcsa.optim.two_phase import two_phase_cspa
 
 __all__ = [
     "CSAOptimizer",
     "CSPAOptimizer",
     "Constraint",
     "NoFeasibleIterateError",
+    "certify",
     "constraints",
     "domains",
+    "fresh_batchnorm",
     "schedules",
     "switching",
+    "theory",
+    "two_phase_cspa",
 ]

@@ -23,18 +23,11 @@ class PSDTraceBall(Domain):
         self.max_trace = positive("max_trace", max_trace)
 
     def project(self, x: Tensor) -> Tensor:
-        return from_spectrum(*self.spectrum(x)).to(x.dtype)
-
-    def spectrum(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The eigenvalues and eigenvectors of the projection of `x`, by one decomposition."""
         check_matrices("PSDTraceBall", x.shape, square=True)
-        x = widen(x.detach())
-        # At unit size, neither tiny nor huge entries upset the solver.
-        size = x.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
-        unit = x / size
-        values, vectors = _eigh((unit + unit.mT) / 2)
-        values = within_total(values.double() * size.squeeze(-1), self.max_trace)
-        return values.to(x.dtype), vectors
+        shifted = self._if_no_eigenvalue_is_clipped(widen(x.detach()))
+        if shifted is not None:
+            return shifted.to(x.dtype)
+        return self._compose(*self._spectrum(x), x.dtype)
 
     def contains(self, x: Tensor) -> bool:
         check_matrices("PSDTraceBall", x.shape, square=True)
@@ -50,22 +43,42 @@ class PSDTraceBall(Domain):
     def diameter(self, shape: Sequence[int]) -> float:
         return self.max_trace * math.sqrt(math.prod(shape[:-2]) / (1 if shape[-1] > 1 else 2))
 
+    def _if_no_eigenvalue_is_clipped(self, x: Tensor) -> Tensor | None:
+        """Then the projection only lowers the diagonal, which Cholesky proves far more cheaply."""
+        shifted = x / 2 + x.mT / 2
+        diagonal = shifted.diagonal(dim1=-2, dim2=-1)
+        surplus = diagonal.sum(-1, keepdim=True) - self.max_trace
+        diagonal -= surplus.clamp(min=0) / x.shape[-1]
+        # Taking off a large surplus would leave mostly rounding error.
+        if (surplus <= self.max_trace).all() and not torch.linalg.cholesky_ex(shifted).info.any():
+            return shifted
+        return None
 
-def from_spectrum(values: Tensor, vectors: Tensor) -> Tensor:
-    """The exactly symmetric matrix with these eigenvalues and eigenvectors."""
-    with torch.autocast(vectors.device.type, enabled=False):
-        half = (vectors * (values / 2).unsqueeze(-2)) @ vectors.mT
-    return half + half.mT
+    def _spectrum(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues and eigenvectors of the projection of `x`."""
+        x = widen(x.detach())
+        # At unit size, neither tiny nor huge entries upset the solver.
+        size = x.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
+        unit = x / size
+        values, vectors = _eigh((unit + unit.mT) / 2)
+        values = within_total(values.double() * size.squeeze(-1), self.max_trace)
+        return values.to(x.dtype), vectors
+
+    def _compose(self, values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        """The exactly symmetric matrix with this spectrum."""
+        with torch.autocast(vectors.device.type, enabled=False):
+            half = (vectors * (values / 2).unsqueeze(-2)) @ vectors.mT
+        return (half + half.mT).to(dtype)
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if not matrix.isfinite().all():
+        raise ValueError("PSDTraceBall cannot project a matrix that holds NaN or infinity.")
     try:
         values, vectors = torch.linalg.eigh(matrix)
         if values.isfinite().all():
             return values, vectors
-    except torch.linalg.LinAlgError:
+    except RuntimeError:
         pass
-    if not matrix.isfinite().all():
-        raise ValueError("PSDTraceBall cannot project a matrix that holds NaN or infinity.")
     values, vectors = torch.linalg.eigh(matrix.double())
     return values.to(matrix.dtype), vectors.to(matrix.dtype)

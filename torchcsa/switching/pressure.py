@@ -76,7 +76,8 @@ def _control(ops: Any, state: Any, excess: Any) -> tuple:
     smoothing = smaller(larger(trend / (variance + _TINY * _TINY), SMOOTHING), 1.0)
     mean = mean + smoothing * (excess - mean)
 
-    noise = ops.sqrt(variance) + _TINY
+    # One sample has no difference yet, and may be all noise.
+    noise = ops.sqrt(variance) + abs(excess) * (count == 1) + _TINY
     drive = smaller(larger(level + PROPORTIONAL_GAIN * mean / noise, 0.0), _HIGHEST_LEVEL)
     pressure, size = KNEE * ops.expm1(drive), noise + abs(mean)
     return pressure, size, level, fading, age, mean, variance, trend, excess, change, lowest, count

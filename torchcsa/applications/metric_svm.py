@@ -1,0 +1,127 @@
+"""A support vector machine in a metric that is learned alongside it: (1.5) and (1.6)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcsa import Constraint, CSPAOptimizer
+from torchcsa._common import counting_number, non_negative, positive
+from torchcsa.constraints import at_most
+from torchcsa.domains import PSDTraceBall
+
+
+class MetricSVM(nn.Module):
+    """Scores u by ⟨w, A^½·u⟩ + b, with a metric A that must fit given distances between pairs.
+
+    The constraint is E|(u_i − u_j)ᵀ·A·(u_i − u_j) − b_ij| ≤ level, with A ⪰ 0 and
+    tr A ≤ max_trace. The objective is the hinge loss plus regularization·‖w‖²/2.
+
+    Args:
+        features: The dimension d.
+        max_trace: C.
+        level: The mean error allowed in the squared distances.
+        classes: 2 for one score; more for a score per class, each against the rest.
+        regularization: λ.
+        bias: False holds b at 0, as in the paper.
+
+    Attributes:
+        metric: A, which starts as a multiple of the identity.
+        weight: w, a row per score.
+    """
+
+    def __init__(
+        self,
+        features: int,
+        max_trace: float,
+        level: float,
+        *,
+        classes: int = 2,
+        regularization: float = 1e-3,
+        bias: bool = True,
+    ) -> None:
+        super().__init__()
+        features = counting_number("features", features)
+        if counting_number("classes", classes) < 2:
+            raise ValueError("classes must be 2 or more.")
+        self.level = positive("level", level)
+        self.regularization = non_negative("regularization", regularization)
+        self._domain = _RememberingBall(max_trace)
+        self.metric = nn.Parameter(torch.eye(features) * min(1.0, max_trace / features))
+        self.weight = nn.Parameter(torch.zeros(1 if classes == 2 else classes, features))
+        self.bias = nn.Parameter(torch.zeros(len(self.weight)), requires_grad=bias)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        """The scores: (rows,) for two classes, otherwise (rows, classes)."""
+        roots, vectors = self._domain.root_of(self.metric)
+        directions = (self.weight @ vectors * roots) @ vectors.T
+        return nn.functional.linear(inputs, directions, self.bias).squeeze(-1)
+
+    def loss(self, inputs: Tensor, labels: Tensor) -> Tensor:
+        """The objective. Two classes are 0 and 1, or −1 and 1; more are numbered from 0."""
+        scores = self(inputs)
+        if labels.shape != inputs.shape[:-1]:
+            raise ValueError(
+                f"labels has shape {tuple(labels.shape)}, but {tuple(inputs.shape[:-1])} is needed."
+            )
+        if len(self.weight) > 1:
+            labels = nn.functional.one_hot(labels.long(), len(self.weight))
+        hinge = (1 - torch.where(labels > 0, scores, -scores)).relu().mean() * len(self.weight)
+        return hinge + self.regularization / 2 * self.weight.square().sum()
+
+    def constraint(self, first: Tensor, second: Tensor, distances: Tensor) -> Constraint:
+        """The limit on the metric's error, for pairs of rows with these squared distances."""
+        gaps = first - second
+        if distances.shape != gaps.shape[:-1]:
+            raise ValueError(
+                f"distances has shape {tuple(distances.shape)}, but {tuple(gaps.shape[:-1])} is needed."
+            )
+        return at_most(((gaps @ self.metric * gaps).sum(-1) - distances).abs(), self.level)
+
+    def optimizer(
+        self, lr: float | None = None, metric_lr: float | None = None, **options: Any
+    ) -> CSPAOptimizer:
+        """A `CSPAOptimizer` with x = A and y = (w, b), which gets `options`."""
+        group = {"params": [self.metric], "domain": self._domain}
+        if metric_lr is not None:
+            group["lr"] = metric_lr
+        return CSPAOptimizer([group], [self.weight, self.bias], lr, **options)
+
+    def partial_fit(
+        self,
+        opt: CSPAOptimizer,
+        examples: tuple[Tensor, Tensor],
+        pairs: tuple[Tensor, Tensor, Tensor],
+    ) -> None:
+        """One online step, from the arguments of `loss` and those of `constraint`."""
+        opt.zero_grad()
+        opt.select(lambda: self.loss(*examples), {"metric": self.constraint(*pairs)}).backward()
+        opt.step()
+
+
+class _RememberingBall(PSDTraceBall):
+    """Keeps its latest eigendecomposition, which is also that of A^½.
+
+    A projection that needs none leaves it for the next classifier step to ask for, so a run of
+    such metric steps shares one.
+    """
+
+    _known: tuple[Tensor, Tensor, Tensor] | None = None
+
+    def root_of(self, metric: Tensor) -> tuple[Tensor, Tensor]:
+        """The eigenvalues and eigenvectors of A^½. They carry no gradient: x is not y's to move."""
+        matrix = self._known[0] if self._known else None
+        same_kind = matrix is not None and (matrix.device, matrix.dtype) == (metric.device, metric.dtype)
+        if not (same_kind and torch.equal(matrix, metric)):
+            with torch.inference_mode(False):
+                self._remember(metric.detach(), *self._spectrum(metric))
+        assert self._known is not None
+        return self._known[1:]
+
+    def _compose(self, values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Tensor:
+        matrix = super()._compose(values, vectors, dtype)
+        self._remember(matrix, values, vectors)
+        return matrix
+
+    def _remember(self, matrix: Tensor, values: Tensor, vectors: Tensor) -> None:
+        self._known = matrix.clone(), values.sqrt().to(matrix.dtype), vectors.to(matrix.dtype)

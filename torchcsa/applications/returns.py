@@ -1,0 +1,104 @@
+"""A table of returns: a row per scenario and a column per asset."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsa._common import widen
+from torchcsa.constraints import cvar
+
+# Work on a large table goes in pieces of this many numbers, so that it is never copied whole.
+CHUNK = 2**20
+
+
+@dataclass(frozen=True)
+class Portfolio:
+    """Attributes:
+    weights: They are 0 or more and sum to 1: a Series if the returns were a DataFrame,
+        otherwise a NumPy array.
+    mean_return: In the returns' units.
+    cvar: The mean loss in the worst `tail` share of the scenarios.
+    """
+
+    weights: Any
+    mean_return: float
+    cvar: float
+
+
+class Returns:
+    def __init__(self, table: Any) -> None:
+        self.labels = getattr(table, "columns", None)
+        self.table = _as_tensor(table)
+        if self.table.dim() != 2 or not self.table.numel():
+            raise ValueError(
+                f"The returns have shape {tuple(self.table.shape)}. Pass a table with a row per "
+                "scenario and a column per asset."
+            )
+        self.rows, self.assets = self.table.shape
+        self.mean = sum(part.sum(0, dtype=torch.float64) for part in self._chunks()) / self.rows
+        if not self.mean.isfinite().all():
+            column = int((~self.mean.isfinite()).nonzero()[0])
+            row = int((~self.table[:, column].isfinite()).int().argmax())
+            name = column if self.labels is None else self.labels[column]
+            raise ValueError(
+                f"Column {name!r} of the returns holds NaN or infinity, first in row {row}. Drop "
+                "or fill those rows; pct_change() leaves one at the top."
+            )
+
+    def check_for(self, tail: float) -> None:
+        if self.rows * tail < 1 - 1e-9:
+            raise ValueError(
+                f"{self.rows} rows are too few for a tail of {tail}, which would hold less than "
+                f"one of them. Pass at least {np.ceil(1 / tail):.0f} rows, or a larger tail."
+            )
+        if all(part.amin() > 0 for part in self._chunks()):
+            warnings.warn(
+                "Every entry is positive, so the table looks like prices rather than returns. "
+                "Convert prices with prices.pct_change().dropna().",
+                stacklevel=3,
+            )
+
+    def losses(self, weights: Tensor) -> Tensor:
+        """In float64, whatever the table's dtype."""
+        return -torch.cat([part.double() @ weights for part in self._chunks()])
+
+    def weighted_rows(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """Σ weights[j] · table[rows[j]], in float64."""
+        size = max(1, CHUNK // self.assets)
+        parts = zip(rows.split(size), weights.split(size), strict=True)
+        return sum((w @ self.table[r].double() for r, w in parts), torch.zeros_like(self.mean))
+
+    def portfolio(self, weights: Tensor, tail: float) -> Portfolio:
+        labelled = weights.numpy(force=True).copy()
+        if self.labels is not None and hasattr(self.labels, "to_series"):
+            labelled = type(self.labels.to_series())(labelled, index=self.labels, name="weight")
+        risk = cvar(self.losses(weights.detach()), 0.0, tail).value
+        return Portfolio(labelled, float(self.mean @ weights.detach()), float(risk))
+
+    def _chunks(self) -> tuple[Tensor, ...]:
+        return self.table.split(max(1, CHUNK // self.assets))
+
+
+def _as_tensor(table: Any) -> Tensor:
+    if isinstance(table, Tensor):
+        return widen(table.detach())
+    if hasattr(table, "columns") and hasattr(table.dtypes, "items"):
+        for name, dtype in table.dtypes.items():
+            if dtype.kind not in "fiu":
+                raise TypeError(
+                    f"Column {name!r} of the returns holds {dtype}, not numbers. Drop it, convert "
+                    "it, or make it the index."
+                )
+        if not all(isinstance(dtype, np.dtype) for dtype in table.dtypes):
+            table = table.astype(float)
+    array = np.asarray(table)
+    if array.dtype not in (np.float32, np.float64) or min(array.strides, default=0) < 0:
+        array = array.astype(np.float64, order="C")
+    with warnings.catch_warnings():
+        # The table is only read, so it need not be writable.
+        warnings.simplefilter("ignore", UserWarning)
+        return torch.from_numpy(array)

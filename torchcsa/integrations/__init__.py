@@ -1,0 +1,1 @@
+"""Other libraries, a module each. Import the one that you need."""

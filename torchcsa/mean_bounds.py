@@ -1,0 +1,74 @@
+"""One-sided confidence bounds on a mean.
+
+Each takes `growth`: the bound that the same data would give if it were that many times larger.
+"""
+
+import math
+
+import numpy as np
+from scipy import optimize, special, stats
+
+from torchcsa._common import Array
+
+# Bounded data that turns out to sit at its two ends gets this part of the risk; other data
+# gets the rest. Looking at the data to pick a bound is valid only if the two parts add up.
+TWO_POINT_SHARE = 0.9
+BETS = 0.95 / 2.0 ** np.arange(12)
+
+
+def upper_bound(
+    samples: Array, risk: float, bounds: tuple[float, float] | None, binary: bool, growth: float
+) -> float:
+    """Above the true mean with probability 1 − risk. `binary` promises samples at the bounds."""
+    if bounds is None:
+        return _unbounded(samples, risk, growth)
+    low, high = bounds
+    unit = np.clip((samples - low) / (high - low), 0, 1)
+    if binary:
+        top = clopper_pearson(unit, risk, growth)
+    elif (np.minimum(unit, 1 - unit) < 1e-6).all():
+        top = clopper_pearson(unit.round(), TWO_POINT_SHARE * risk, growth) + 1e-6
+    else:
+        top = _betting(unit, (1 - TWO_POINT_SHARE) * risk, growth)
+    return low + (high - low) * min(top, 1.0)
+
+
+def clopper_pearson(hits: Array, risk: float, growth: float) -> float:
+    count, total = growth * hits.sum(), growth * len(hits)
+    return 1.0 if count == total else float(stats.beta.isf(risk, count + 1, total - count))
+
+
+def _betting(unit: Array, risk: float, growth: float) -> float:
+    """The least mean against which betting on lower samples multiplies one's stake by 1/risk.
+
+    At the true mean the stake is a martingale, so Markov's inequality holds at any sample size.
+    """
+
+    def log_stake_over_goal(mean: float) -> float:
+        returns = (mean - unit) / (1 - mean)
+        logs = [growth * np.log1p(bet * returns).sum() for bet in BETS]
+        return float(special.logsumexp(logs)) + math.log(risk / len(BETS))
+
+    top = 1 - 1e-12
+    if unit.mean() >= top or log_stake_over_goal(top) <= 0:
+        return 1.0
+    return float(optimize.brentq(log_stake_over_goal, unit.mean(), top))
+
+
+def _unbounded(samples: Array, risk: float, growth: float) -> float:
+    """Student's bound, made cautious about a long upper tail. It is only approximate."""
+    distinct = np.unique(samples)
+    if len(distinct) < 2:
+        # Equal samples say nothing about how large a rare one might be.
+        return math.inf
+    count = growth * len(samples)
+    mean, deviation = samples.mean(), samples.std(ddof=1)
+    quantile = float(stats.t.isf(risk, count - 1))
+    skew = max(float((((samples - mean) / deviation) ** 3).mean()), 0.0)
+    # The first Edgeworth term, and room for one more sample as large as the largest.
+    quantile += skew * (2 * quantile**2 + 1) / (6 * math.sqrt(count))
+    top = mean + quantile * deviation / math.sqrt(count) + (distinct[-1] - mean) / (count + 1)
+    if len(distinct) == 2:
+        share = clopper_pearson(samples == distinct[1], risk, growth)
+        top = max(top, distinct[0] + share * (distinct[1] - distinct[0]))
+    return float(top)
