@@ -50,13 +50,15 @@ def save(run: Run, inners: Sequence[Optimizer], fixed_keys: bool) -> dict[str, A
             entry[ITERATE] = param.detach().clone()
         if entry:
             state[index] = entry
-        keys.append(real)
+        keys.append({key: _shape(entry[key]) for key in real})
 
+    settings = [list(group) for group in groups]
     groups[0][VERSION] = FORMAT_VERSION
     groups[0][RUN] = json.dumps(
         {
             "setup": _setup(run, inners),
             "keys": keys,
+            "settings": settings,
             "rule": run.rule.state_dict(),
             "output": run.output.state(),
             "ledger": run.ledger.state(),
@@ -74,7 +76,7 @@ def load(run: Run, inners: Sequence[Optimizer], saved: dict[str, Any]) -> None:
     params = _params(inners)
     try:
         meta = _read_meta(saved, _setup(run, inners))
-        entries = _read_entries(saved, meta["keys"], params, inners)
+        entries = _read_entries(saved, meta)
         copy.deepcopy(run.rule).load_state_dict(copy.deepcopy(meta["rule"]))
         output = copy.copy(run.output)
         output.load(meta["output"])
@@ -138,24 +140,25 @@ def _read_meta(saved: dict[str, Any], setup: dict[str, Any]) -> dict[str, Any]:
     return meta
 
 
-def _read_entries(
-    saved: dict[str, Any], keys: list[list[str]], params: list[Tensor], inners: Sequence[Optimizer]
-) -> list[dict[str, Any]]:
-    """Each parameter's real state, without the stand-ins."""
-    groups = [group for inner in inners for group in inner.param_groups]
-    if [len(g["params"]) for g in saved["param_groups"]] != [len(g["params"]) for g in groups]:
+def _shape(value: Any) -> list[int] | None:
+    return list(value.shape) if isinstance(value, Tensor) else None
+
+
+def _read_entries(saved: dict[str, Any], meta: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each parameter's real state, without the stand-ins, once all of it is known to be there."""
+    sizes = [size for inner in meta["setup"]["group sizes"] for size in inner]
+    if [len(group["params"]) for group in saved["param_groups"]] != sizes:
         raise IndexError("param_groups")
-    for ours, theirs in zip(groups, saved["param_groups"], strict=True):
-        if "lr" in ours and "lr" not in theirs:
-            raise KeyError("lr")
+    for group, settings in zip(saved["param_groups"], meta["settings"], strict=True):
+        if missing := set(settings) - set(group):
+            raise KeyError(*missing)
     names = [name for group in saved["param_groups"] for name in group["params"]]
     entries = []
-    for name, real, param in zip(names, keys, params, strict=True):
-        entry = {key: saved["state"][name][key] for key in real}
-        for key in (OUTPUT, ITERATE):
-            if key in entry and entry[key].shape != param.shape:
-                raise IndexError(f"{key} of parameter {name} has shape {tuple(entry[key].shape)}")
-        entries.append(entry)
+    for name, shapes in zip(names, meta["keys"], strict=True):
+        entries.append({key: saved["state"][name][key] for key in shapes})
+        for key, shape in shapes.items():
+            if shape is not None and _shape(entries[-1][key]) != shape:
+                raise IndexError(f"{key} of parameter {name} should have the shape {shape}")
     return entries
 
 

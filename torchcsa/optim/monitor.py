@@ -83,7 +83,11 @@ class Monitor:
         lowest = self.entries["lowest"]
         failed = lowest > 0
         if by_mean and self.steps >= SETTLING_STEPS:
-            failed |= clear & (self.entries["recent"] > 0)
+            # A small violation that the rule is not even fighting hard is no sign of a dead end.
+            cornered = self.entries["share"].sum() > 0.75
+            stuck = clear if cornered else self._estimates(allowance=0.5)[1]
+            # An entry such as relu(g) has a mean above zero however well it is met.
+            failed |= stuck & (self.entries["recent"] > 0) & (lowest < 0)
         if not has_output and not failed.any():
             failed = excess > 0
         reasons = []
@@ -104,13 +108,13 @@ class Monitor:
         slots = track.slots[track.slots < self.entries.size]
         return slots[np.isfinite(self.entries["lowest"][slots])]
 
-    def _estimates(self) -> tuple[Array, Array]:
+    def _estimates(self, allowance: float = 0.05) -> tuple[Array, Array]:
         """Each entry's mean excess, and whether that is clearly above zero."""
         mean, evidence, square = (self.entries[name] for name in ("mean", "evidence", "square"))
         deviation = np.sqrt(np.maximum(square - mean * mean, 0.0))
-        # Weights of k³ leave 7/16 of the steps' worth of samples. The fixed part allows for a
+        # Weights of k³ leave 7/16 of the steps' worth of samples. The allowance is for a
         # rule that is still settling, which no number of samples averages away.
-        slack = 3 / math.sqrt(max(self.steps, 1) * 7 / 16) + 0.05
+        slack = 3 / math.sqrt(max(self.steps, 1) * 7 / 16) + allowance
         return mean / np.maximum(evidence, 1e-300), mean > slack * deviation
 
 

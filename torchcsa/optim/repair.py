@@ -18,7 +18,9 @@ from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.optim.distributed import any_sharded, assign, drop_gathered_weights, whole
 from torchcsa.optim.survey import Survey
 
-ROUNDS = 50
+ROUNDS = 100
+# A round goes at least this part of its move, even uphill, so that it cannot sit in a dip.
+SHORTEST = 1 / 64
 # Gradients held at once. More violated entries than this are bundled.
 MOST_DIRECTIONS = 24
 # Each round aims past the limit by this part of the distance, doubling up to the second.
@@ -96,7 +98,7 @@ class _Search:
             plan = self._plan(here, values, watched, overshoot)
             if plan is None:
                 break
-            here, values = self._advance(here, *plan, longest=2.0**attempt)
+            here, values = self._advance(here, *plan, longest=2.0 ** min(attempt, 30))
             if (values <= 0).all():
                 self._pull_back(start, here)
                 return
@@ -113,7 +115,7 @@ class _Search:
         )
 
     def _measure(self) -> Array:
-        values = self.survey.measure()
+        values = self.values = self.survey.measure()
         for name, worst in self.survey.worst_values().items():
             self.best[name] = min(worst, self.best.get(name, np.inf))
         return values
@@ -125,7 +127,7 @@ class _Search:
     def _plan(
         self, here: Tensor, values: Array, watched: Array, overshoot: float
     ) -> tuple[Tensor, Callable[[Array], float]] | None:
-        """The move, and the blend of the entries that it is meant to bring to zero."""
+        """The move, and a measure of the violation that it is meant to remove."""
         from scipy.optimize import nnls
 
         known = np.where(np.isfinite(values), values, 0.0)
@@ -156,42 +158,40 @@ class _Search:
         target = blend @ known / distance + overshoot
         duals = nnls(factor.T, np.linalg.solve(factor, target), maxiter=100 * len(gram))[0]
         move = -(to_device(duals * distance, here).unsqueeze(1) * directions).sum(0)
-        weights = duals @ blend
-        used, slack = weights > 0, overshoot * distance * duals.sum()
+        scales, aim = blend.max(0), overshoot * distance / 2
 
         def remaining(trial: Array) -> float:
             if (trial == np.inf).any():
                 return np.inf
             if (trial <= 0).all():
-                return -np.inf
-            return float(weights[used] @ trial[used] + slack / 2)
+                return 0.0
+            distances = scales[scales > 0] * trial[scales > 0]
+            return float(np.square(np.maximum(distances + aim, 0)).sum())
 
         return move, remaining
 
     def _advance(
         self, here: Tensor, move: Tensor, remaining: Callable[[Array], float], longest: float
     ) -> tuple[Tensor, Array]:
-        """Go about the shortest multiple of `move` that does its job, or else the best one.
+        """Go about the shortest multiple of `move` that leaves nothing remaining, or the least.
 
         Early rounds keep `longest` small, since a fresh gradient gives a cheaper path.
         """
-        scores = {0.0: remaining(self.survey.measure())}
+        before, scores = remaining(self.values), dict[float, float]()
 
         def score(length: float) -> float:
             if length not in scores:
                 scores[length] = remaining(self._visit(here + length * move))
             return scores[length]
 
+        # Hard rates are flat between rows, so a tie means too short and not too long.
         length = 1.0
-        while score(length) > scores[0.0] and length > 1e-9:
+        while length > SHORTEST and (score(length) > before or score(length / 2) < score(length)):
             length /= 2
-        while 0 < score(length) <= min(scores.values()) and length < min(longest, 1e9):
+        while 0 < score(length) <= before and length < longest and score(2 * length) <= score(length):
             length *= 2
-        if score(length) <= 0:
-            short = max(t for t, value in scores.items() if t < length and value > 0 or not t)
-            length = _bisect(lambda t: score(t) <= 0, short, length, 5)
-        else:
-            length = min((t for t in scores if t), key=lambda t: (scores[t], abs(np.log(t))))
+        if score(length) == 0:
+            length = _bisect(lambda t: score(t) == 0, 0.0, length, 5)
         values = self._visit(here + length * move)
         return self.point.read(), values
 

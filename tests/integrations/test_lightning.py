@@ -1,0 +1,81 @@
+import lightning
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader
+
+from tests.helpers import both_weights, build, flat, network, people, problem, train
+from torchcsa.integrations.lightning import SolutionCallback
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+BATCHES = [people(64, k) for k in range(20)]
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, kind, switch):
+        super().__init__()
+        self.model, self.kind, self.switch = network(), kind, switch
+
+    def training_step(self, batch):
+        return self.optimizers().select(*problem(self.model, batch))
+
+    def validation_step(self, batch):
+        self.validated = flat(self.model)
+
+    def configure_optimizers(self):
+        self.opt = build(self.kind, self.switch, self.model)
+        return self.opt
+
+
+def fit(module, folder, epochs, batches=BATCHES, resume=None, plugins=None, **options):
+    callbacks = [SolutionCallback(folder / "solution.pt"), ModelCheckpoint(folder, "last")]
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        max_epochs=epochs,
+        callbacks=callbacks,
+        plugins=plugins,
+        logger=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        **options,
+    )
+    loaders = (DataLoader(data, batch_size=None) for data in (batches, BATCHES[:1]))
+    trainer.fit(module, *loaders, ckpt_path=resume)
+    return trainer
+
+
+def test_a_resumed_fit_equals_the_plain_loop(kind, switch, tmp_path):
+    model = network()
+    opt = build(kind, switch, model)
+    train(model, opt, [*range(20)] * 3)
+    expected = both_weights(model, opt)
+
+    fit(Module(kind, switch), tmp_path, 2)
+    module = Module(kind, switch)
+    trainer = fit(module, tmp_path, 3, resume=tmp_path / "last.ckpt")
+    assert torch.equal(module.validated, expected[1]) and torch.equal(flat(module), expected[1])
+    assert torch.equal(both_weights(module, module.opt), expected)
+    module.load_state_dict(torch.load(tmp_path / "solution.pt"))
+    assert torch.equal(flat(module), expected[1])
+    logged = trainer.callback_metrics["constraints/demographic_parity/estimate"]
+    assert logged == pytest.approx(opt.report().constraints["demographic_parity"].estimate)
+
+
+@pytest.mark.parametrize("rule", ["tracked", "soft"])
+def test_accumulation_with_validation_inside_a_window(kind, rule, tmp_path):
+    halves = [[column.chunk(2)[half] for column in batch] for batch in BATCHES for half in (0, 1)]
+    whole, split = Module(kind, rule), Module(kind, rule)
+    fit(whole, tmp_path, 2, gradient_clip_val=0.3)
+    options = {"accumulate_grad_batches": 2, "val_check_interval": 7, "gradient_clip_val": 0.3}
+    fit(split, tmp_path, 2, halves, **options)
+    torch.testing.assert_close(flat(split), flat(whole), atol=1e-4, rtol=0)
+
+
+def test_fp16_with_overflows_and_clipping(kind, switch, tmp_path):
+    scaler = torch.amp.GradScaler("cpu", init_scale=2.0**24)
+    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
+    module = Module(kind, switch)
+    fit(module, tmp_path, 3, plugins=[plugin], gradient_clip_val=1.0)
+    report = module.opt.report()
+    assert 2**24 / scaler.get_scale() == 2 ** (60 - report.steps) > 1
+    assert report.skipped == 0 and flat(module).isfinite().all()

@@ -1,0 +1,60 @@
+import re
+import subprocess
+import sys
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
+from torch.utils.tensorboard import SummaryWriter
+
+from tests.helpers import scalar, take_step
+from torchcsa import CSAOptimizer
+from torchcsa.integrations.tensorboard import TensorBoardLogger
+
+NAME = "gap (a+b)"
+
+
+def test_the_event_files_hold_the_run(switch, tmp_path):
+    x, seen = scalar(), {}
+    opt = CSAOptimizer([x], lr=0.05, switch=switch, tolerance=0.25)
+    with TensorBoardLogger(opt, tmp_path, every=20):
+        for k in range(1, 106):
+            seen[k] = x.item()
+            take_step(opt, -x, {NAME: x - 1, "slack": x - 9})
+    take_step(opt, -x, {NAME: x - 1, "slack": x - 9})
+
+    events = EventAccumulator(str(tmp_path)).Reload()
+
+    def logged(tag):
+        return {event.step: event.value for event in events.Scalars(tag)}
+
+    steps = [20, 40, 60, 80, 100, 105]
+    assert logged("objective") == pytest.approx({k: -seen[k] for k in steps}, abs=1e-6)
+    assert logged(f"constraints/{NAME}/value") == pytest.approx({k: seen[k] - 1 for k in steps}, abs=1e-6)
+    assert logged(f"constraints/{NAME}/threshold") == dict.fromkeys(steps, 0.25)
+    assert logged("step_size") == pytest.approx(dict.fromkeys(steps, 0.05))
+    share = logged(f"share/constraints/{NAME}")[105]
+    assert share > 0.3 and logged("share/objective")[105] == pytest.approx(1 - share)
+
+    config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
+    (chart,) = (c for c in Layout.FromString(config).category[0].chart if NAME in c.title)
+    drawn = [t for t in events.Tags()["scalars"] if any(re.match(p, t) for p in chart.multiline.tag)]
+    assert drawn == [f"constraints/{NAME}/estimate", f"constraints/{NAME}/threshold"]
+
+
+def test_a_writer_is_left_open(tmp_path):
+    x, writer = scalar(), SummaryWriter(tmp_path)
+    opt = CSAOptimizer([x], lr=0.05)
+    with TensorBoardLogger(opt, writer, every=1):
+        take_step(opt, -x, x - 1)
+    assert writer.file_writer is not None
+    assert len(EventAccumulator(str(tmp_path)).Reload().Scalars("objective")) == 1
+    with pytest.raises(TypeError, match="Wrap it"):
+        TensorBoardLogger(torch.optim.Adam([x]), writer)
+
+
+def test_integrations_are_imported_only_on_use():
+    heavy = {"tensorboard", "lightning", "transformers", "pandas", "scipy"}
+    code = f"import sys, torchcsa; assert not {heavy} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,28 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.optim.ranks import SCENARIOS
+
+
+def test_two_ranks_under_torchrun(tmp_path):
+    """One launch for all scenarios, since starting the ranks takes longer than they do."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    subprocess.run(
+        [sys.executable, "-m", *launch.split(), "-m", "tests.optim.ranks", tmp_path],
+        cwd=Path(__file__).parents[2],
+        env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
+        check=True,
+        timeout=400,
+    )
+    for rank in range(2):
+        outcomes = json.loads((tmp_path / f"{rank}.json").read_text())
+        assert len(outcomes) == 6 * len(SCENARIOS)
+        failures = [f"{name}\n{text}" for name, text in outcomes.items() if text != "passed"]
+        assert not failures, "\n".join(failures)
