@@ -9,17 +9,22 @@ from typing import Any
 
 import torch
 
-QUICK_DATA = "Quick mode with no --data uses made-up tables, so its figures mean nothing."
 
-
-def parser(description: str | None, data: bool = False) -> argparse.ArgumentParser:
+def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--quick", action="store_true", help="a smoke test, not a measurement")
     result.add_argument("--out", type=Path, default=Path("runs"), help="folder for plots")
-    if data:
-        result.add_argument("--data", type=Path, help=f"folder of the UCI tables. {QUICK_DATA}")
-        result.add_argument("--jobs", type=int, default=2, help="worker processes")
     return result
+
+
+def table_options(description: str | None) -> argparse.Namespace:
+    options = parser(description)
+    options.add_argument("--data", type=Path, help="folder of the UCI tables; --quick needs none")
+    options.add_argument("--jobs", type=int, default=2, help="worker processes")
+    args = options.parse_args()
+    if args.data is None and not args.quick:
+        args.data = Path("data")
+    return args
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

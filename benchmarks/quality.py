@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import trials
-from benchmarks.common import in_workers, parser, print_table, pyplot, save_figure
+from benchmarks.common import in_workers, print_table, pyplot, save_figure, table_options
 from benchmarks.peers import PEERS
 from benchmarks.tasks import TASKS
 from benchmarks.trials import OURS, Trial
@@ -94,7 +94,9 @@ def plot(ratios: dict[str, list[float]], folder: Path) -> None:
     figure, axes = pyplot().subplots(figsize=(8, 4))
     places = np.arange(len(ratios))
     for column, label in enumerate([*OURS, "Cooper, tuned"]):
-        axes.barh(places + 0.27 * column, [row[column] for row in ratios.values()], 0.25, label=label)
+        axes.barh(
+            places + 0.27 * column, [row[column] for row in ratios.values()], 0.25, label=label
+        )
     axes.axvline(1, color="black", linewidth=1)
     axes.set_yticks(places + 0.27, list(ratios))
     axes.invert_yaxis()
@@ -104,11 +106,8 @@ def plot(ratios: dict[str, list[float]], folder: Path) -> None:
 
 
 def main() -> None:
-    options = parser(__doc__, data=True)
-    args = options.parse_args()
-    if args.data is None and not args.quick:
-        options.error("--data is needed: a folder with the UCI Adult, Bank and Spambase tables")
-    tasks, seeds = (list(TASKS)[:2], 1) if args.quick else (list(TASKS), 5)
+    args = table_options(__doc__)
+    tasks, seeds = (list(TASKS)[1:3], 1) if args.quick else (list(TASKS), 5)
     results = Results(args.data, 20 if args.quick else None, 1 if args.quick else args.jobs)
 
     results.extend([(t, m, 0, 1.0) for t in tasks for m in ("unconstrained", *OURS)], seeds)
@@ -131,7 +130,12 @@ def main() -> None:
         tuning = sum(results.runs[key][0].train_seconds for key in grids[task, winner[1]])
         seconds = [results.mean(key).seconds for key in ours] + [tuning]
         rows.append(
-            [task, winner[1], *(f"{r:.2f}" for r in ratios[task]), " / ".join(f"{s:.1f}" for s in seconds)]
+            [
+                task,
+                winner[1],
+                *(f"{r:.2f}" for r in ratios[task]),
+                " / ".join(f"{s:.1f}" for s in seconds),
+            ]
         )
     print_scales(results, winners)
     header = ["task", "best peer", *OURS, "Cooper, tuned", "CPU s: tracked / soft / peer's grid"]

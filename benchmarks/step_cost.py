@@ -132,7 +132,9 @@ def main() -> None:
     for method in METHODS[1:4]:
         steppers = [stepper(method, many_constraints(n, device)) for n in (1000, 10_000)]
         few, many = seconds_per_step(steppers, 50, rounds, device)
-        small, large = (peak_bytes(method, many_constraints(n, device), device) for n in (1000, 10_000))
+        small, large = (
+            peak_bytes(method, many_constraints(n, device), device) for n in (1000, 10_000)
+        )
         rows.append([method, f"{many / few:.1f}×", f"{large / small:.1f}×"])
     print_table("From 1,000 to 10,000 constraints", ["rule", "time", "memory"], rows)
 

@@ -41,23 +41,13 @@ def run(
     task = TASKS[name]
     train, test = load(task.table, folder)
     model = network(train, seed)
-    adam = torch.optim.Adam(model.parameters(), lr=LR)
     started = time.process_time()
     if method in OURS:
-        opt = CSAOptimizer(adam, switch=method)
-        for rows in batches(train, steps or task.steps, seed):
-            logits = model(rows.features)
-            if scale == 1:
-                constraint = task.constraint(logits, rows, None)
-            else:
-                constraint = Constraint(*(scale * t for t in fixed_size(task, logits, rows, train)))
-            opt.zero_grad()
-            opt.select(loss_of(logits, rows.labels), constraint).backward()
-            opt.step()
+        opt = train_ours(task, method, scale, model, train, steps or task.steps, seed)
     else:
-        _train_peer(task, method, settings, scale, model, adam, train, steps or task.steps, seed)
+        _train_peer(task, method, settings, scale, model, train, steps or task.steps, seed)
         # With no step taken, this serves only to lend the peer our last stage.
-        opt = CSAOptimizer(adam)
+        opt = CSAOptimizer(model.parameters(), lr=0.0)
     opt.eval()
     train_seconds = time.process_time() - started
     raw = score(task, model, train)
@@ -65,7 +55,25 @@ def run(
         with suppress(NoFeasibleIterateError):
             opt.make_feasible(lambda: task.constraint(model(train.features), train, None))
     seconds = time.process_time() - started
-    return Trial(*raw, *score(task, model, train), *score(task, model, test), train_seconds, seconds)
+    return Trial(
+        *raw, *score(task, model, train), *score(task, model, test), train_seconds, seconds
+    )
+
+
+def train_ours(
+    task: Task, rule: str, scale: float, model: nn.Module, train: Table, steps: int, seed: int
+) -> CSAOptimizer:
+    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=LR), switch=rule)
+    for rows in batches(train, steps, seed):
+        logits = model(rows.features)
+        if scale == 1:
+            constraint = task.constraint(logits, rows, None)
+        else:
+            constraint = Constraint(*(scale * t for t in fixed_size(task, logits, rows, train)))
+        opt.zero_grad()
+        opt.select(loss_of(logits, rows.labels), constraint).backward()
+        opt.step()
+    return opt
 
 
 def fixed_size(task: Task, logits: Tensor, rows: Table, train: Table) -> tuple[Tensor, Tensor]:
@@ -91,7 +99,6 @@ def _train_peer(
     settings: dict[str, Any],
     scale: float,
     model: nn.Module,
-    adam: torch.optim.Optimizer,
     train: Table,
     steps: int,
     seed: int,
@@ -99,6 +106,7 @@ def _train_peer(
     """Leaves the weights averaged as ours are, with step k weighing about k³."""
     build = peers.unconstrained if method == "unconstrained" else peers.PEERS[method][0]
     entries = task.constraint(model(train.features), train, None).value.numel()
+    adam = torch.optim.Adam(model.parameters(), lr=LR)
     step = build(adam, entries, len(train.labels) // BATCH, **settings)
     params = list(model.parameters())
     average, total = [param.detach().clone() for param in params], 0

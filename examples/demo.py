@@ -69,7 +69,9 @@ with TensorBoardLogger(opt, args.logs):
         opt.step()
 opt.make_feasible(lambda: false_negative_rate(model(features), malignant, at_most=LIMIT))
 
-print(f"\n{opt.report()}\n\nOn the {len(features)} training rows, with a limit of {LIMIT:.0%} missed:")
+print(
+    f"\n{opt.report()}\n\nOn the {len(features)} training rows, with a limit of {LIMIT:.0%} missed:"
+)
 describe("plain Adam", plain)
 with opt.solution():
     feasible = describe("torchcsa", model)

@@ -55,8 +55,12 @@ def test_several_constraints_hold_together():
         groups = rng.integers(3, size=300)
         logits = torch.tensor(rates[groups] - rng.random(300))
         many = rng.random((100, 20)) < 0.5
-        result = certify({"gap": C.demographic_parity(logits, groups, 0.0), "many": many}, 0.8, (0, 1))
-        covered += result.constraints["gap"].upper >= 0.2 and result.constraints["many"].upper >= 0.5
+        result = certify(
+            {"gap": C.demographic_parity(logits, groups, 0.0), "many": many}, 0.8, (0, 1)
+        )
+        covered += (
+            result.constraints["gap"].upper >= 0.2 and result.constraints["many"].upper >= 0.5
+        )
     assert covered >= 160
     events = np.arange(100) < 7
     twice = certify({"a": C.chance(torch.tensor(events - 0.5), 0.0), "b": events}, bounds=(0, 1))
@@ -64,7 +68,10 @@ def test_several_constraints_hold_together():
 
 
 def test_a_gap_is_bounded_by_each_groups_own_interval():
-    groups, hits = torch.arange(300) < 100, torch.arange(300) % 100 < torch.arange(300) // 100 * 20 + 5
+    groups, hits = (
+        torch.arange(300) < 100,
+        torch.arange(300) % 100 < torch.arange(300) // 100 * 20 + 5,
+    )
     upper = certify(C.demographic_parity(hits.float() - 0.5, groups, 0.1)).upper
     level = 1 - 0.05 / 4
     expected = clopper_pearson(70, 200, level) - (1 - clopper_pearson(95, 100, level)) - 0.1

@@ -41,7 +41,8 @@ def test_two_phase_sizes():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"), [((0, 1, 1), "steps"), ((9, math.inf, 1), "diameter"), ((9, 1, 0), "bound")]
+    ("arguments", "message"),
+    [((0, 1, 1), "steps"), ((9, math.inf, 1), "diameter"), ((9, 1, 0), "bound")],
 )
 def test_bad_policies(arguments, message):
     with pytest.raises(ValueError, match=message):

@@ -25,6 +25,8 @@ class Lanes:
     `state` holds the fields in order. They and the per-entry inputs are floats or vectors.
     """
 
+    _state: Any
+
     def __init__(self, fields: Sequence[str]) -> None:
         self.fields = list(fields)
         self.load({name: np.zeros(0) for name in fields})
@@ -66,6 +68,6 @@ class Lanes:
     def load(self, state: dict[str, Array]) -> None:
         columns = [state[name] for name in self.fields]
         self.size = len(columns[0])
-        self._state: Any = columns
+        self._state = columns
         if self.size <= FEW:
             self._state = list(zip(*(column.tolist() for column in columns), strict=True))

@@ -78,7 +78,9 @@ class Certificate:
         return self.holds
 
     def __str__(self) -> str:
-        rows = [("constraint", "samples", "estimate", f"{100 * self.confidence:g}% bound", "verdict")]
+        rows = [
+            ("constraint", "samples", "estimate", f"{100 * self.confidence:g}% bound", "verdict")
+        ]
         for name, item in self.constraints.items():
             label = f"{name} ({item.entry})" if item.entry else name
             numbers = str(item.samples), f"{item.estimate:+.4g}", f"{item.upper:+.4g}"
@@ -169,7 +171,7 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds) -> _Data:
         )
     if not len(item.terms.first):
         raise ValueError(f"{name!r} compares groups, but the rows hold fewer than two.")
-    index = 0 if item.groups.index is None else item.groups.index.numpy()
+    index = 0 if item.groups.places is None else item.groups.places.numpy()
     cells = [
         samples[(index == group) & (mass[:, column] > 0), column]
         for group in range(len(item.groups.keys))
@@ -203,7 +205,10 @@ def _bound(data: _Data, risk: float) -> CertifiedConstraint:
     def uppers(growth: float) -> Array:
         tops = {0.0: np.zeros(len(data.cells))}
         for cell, sign in data.sides():
-            ends = data.bounds and (min(sign * b for b in data.bounds), max(sign * b for b in data.bounds))
+            ends = data.bounds and (
+                min(sign * b for b in data.bounds),
+                max(sign * b for b in data.bounds),
+            )
             tops.setdefault(sign, np.zeros(len(data.cells)))[cell] = upper_bound(
                 sign * data.cells[cell], risk, ends, data.binary, growth
             )

@@ -71,7 +71,9 @@ def estimate_constants(
             rows.append(torch.stack(row))
     pilot = torch.stack(rows).double()
     if not pilot.isfinite().all():
-        raise ValueError("The pilot sample gave a non-finite value or gradient. Use larger batches.")
+        raise ValueError(
+            "The pilot sample gave a non-finite value or gradient. Use larger batches."
+        )
     objective_bound, constraint_bound = pilot[:, :2].square().mean(0).sqrt().tolist()
     return Constants(objective_bound, constraint_bound, pilot[:, 2].std().item())
 

@@ -64,7 +64,7 @@ def test_tensors_caps_and_no_grad(device):
         result = cvar_portfolio(table, 8.0, max_weight=0.1)
     check(result, table.double().cpu().numpy(), 8.0, caps=0.1)
     capped = cvar_portfolio(MONTHLY, 8.0, max_weight={"UNH": 0.01, "PG": 0.02}).weights
-    assert (capped.UNH, capped.PG) == pytest.approx((0.01, 0.02))
+    assert pytest.approx((0.01, 0.02)) == (capped.UNH, capped.PG)
 
 
 def test_cash_meets_a_limit_of_zero():

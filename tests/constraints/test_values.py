@@ -28,7 +28,10 @@ def test_binary_values_agree_with_sklearn_and_fairlearn(seed, weighted, sliced):
     theirs = {"sample_weight": weights[keep] if weighted else None}
     by_group = {"sensitive_features": groups[keep], **theirs}
     cases = [
-        (C.false_positive_rate(z, y, 0.1, **options), fair.false_positive_rate(*pair, **theirs) - 0.1),
+        (
+            C.false_positive_rate(z, y, 0.1, **options),
+            fair.false_positive_rate(*pair, **theirs) - 0.1,
+        ),
         (C.false_negative_rate(z, y, 0.1, **options), 0.9 - metrics.recall_score(*pair, **theirs)),
         (C.recall(z, y, 0.8, **options), 0.8 - metrics.recall_score(*pair, **theirs)),
         (C.precision(z, y, 0.8, **options), 0.8 - metrics.precision_score(*pair, **theirs)),
@@ -42,7 +45,9 @@ def test_binary_values_agree_with_sklearn_and_fairlearn(seed, weighted, sliced):
             fair.demographic_parity_difference(*pair, **by_group) - 0.1,
         ),
         (
-            C.demographic_parity(z, groups, ratio=fair.demographic_parity_ratio(*pair, **by_group), **options),
+            C.demographic_parity(
+                z, groups, ratio=fair.demographic_parity_ratio(*pair, **by_group), **options
+            ),
             0.0,
         ),
         (

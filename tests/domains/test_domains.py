@@ -28,7 +28,7 @@ SETS = {
     "entropic": (Simplex(0.4, entropic=True), lambda z: [z >= 0, z <= 0.4, cp.sum(z, axis=1) == 1]),
     "capped columns": (
         Simplex(CAPS, dim=0),
-        lambda z: [z >= 0, z.T <= np.tile(CAPS, (4, 1)), cp.sum(z, axis=0) == 1],
+        lambda z: [z >= 0, np.tile(CAPS, (4, 1)) >= z.T, cp.sum(z, axis=0) == 1],
     ),
     "tight caps": (Simplex(0.25), lambda z: [z == 0.25]),
     "l2": (L2Ball(1.5), lambda z: [cp.norm(z, "fro") <= 1.5]),

@@ -31,7 +31,9 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
 
     steps = [20, 40, 60, 80, 100, 105]
     assert logged("objective") == pytest.approx({k: -seen[k] for k in steps}, abs=1e-6)
-    assert logged(f"constraints/{NAME}/value") == pytest.approx({k: seen[k] - 1 for k in steps}, abs=1e-6)
+    assert logged(f"constraints/{NAME}/value") == pytest.approx(
+        {k: seen[k] - 1 for k in steps}, abs=1e-6
+    )
     assert logged(f"constraints/{NAME}/threshold") == dict.fromkeys(steps, 0.25)
     assert logged("step_size") == pytest.approx(dict.fromkeys(steps, 0.05))
     share = logged(f"share/constraints/{NAME}")[105]
@@ -39,7 +41,9 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
 
     config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
     (chart,) = (c for c in Layout.FromString(config).category[0].chart if NAME in c.title)
-    drawn = [t for t in events.Tags()["scalars"] if any(re.match(p, t) for p in chart.multiline.tag)]
+    drawn = [
+        t for t in events.Tags()["scalars"] if any(re.match(p, t) for p in chart.multiline.tag)
+    ]
     assert drawn == [f"constraints/{NAME}/estimate", f"constraints/{NAME}/threshold"]
 
 

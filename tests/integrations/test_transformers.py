@@ -30,7 +30,9 @@ def test_accelerate_equals_the_plain_loop(kind, switch, tmp_path):
                     opt.zero_grad()
         opt.eval()
         accelerator.save_state(tmp_path)
-    torch.testing.assert_close(both_weights(model, opt), both_weights(reference, plain), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        both_weights(model, opt), both_weights(reference, plain), atol=1e-4, rtol=0
+    )
 
 
 NEW, OLD = torch.randint(16, (2, 32, 8), generator=torch.Generator().manual_seed(0))

@@ -41,7 +41,9 @@ def weights(model, opt):
     both = []
     for swap in (opt.eval, opt.train):
         swap()
-        both += [p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for p in model.parameters()]
+        both += [
+            p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for p in model.parameters()
+        ]
     return torch.cat([tensor.detach().flatten() for tensor in both])
 
 
@@ -146,7 +148,9 @@ def fsdp_with_domains_and_a_checkpoint(kind, switch, folder):
             dcp.save(saved, checkpoint_id=folder / str(k))
             model, opt, state = fresh()
             dcp.load(state, checkpoint_id=folder / str(k))
-            set_state_dict(model, opt, model_state_dict=state["model"], optim_state_dict=state["optim"])
+            set_state_dict(
+                model, opt, model_state_dict=state["model"], optim_state_dict=state["optim"]
+            )
             opt.train()
         if k == 30:
             opt.eval()
@@ -178,7 +182,9 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     root, outcomes = Path(sys.argv[1]), {}
-    for scenario, *case in itertools.product(SCENARIOS, ["csa", "cspa"], ["tracked", "soft", "sampled"]):
+    for scenario, *case in itertools.product(
+        SCENARIOS, ["csa", "cspa"], ["tracked", "soft", "sampled"]
+    ):
         name = " ".join([scenario.__name__, *case])
         try:
             scenario(*case, root / name)

@@ -213,7 +213,9 @@ def test_a_killed_process_resumes(tmp_path):
     assert same(snapshot(opt), snapshot(uninterrupted))
 
 
-ACTIONS = "train train train select step eval resume solution save load nan huge empty rename repair"
+ACTIONS = (
+    "train train train select step eval resume solution save load nan huge empty rename repair"
+)
 
 
 @given(
@@ -249,7 +251,14 @@ def test_any_sequence_keeps_the_weights_finite_and_inside(kind, switch, actions)
                 else:
                     {"step": opt.step, "eval": opt.eval, "resume": opt.train}[action]()
             except (RuntimeError, ValueError) as error:
-                expected = "swapped in", "no batch", "accumulation", "same names", "feasib", "output"
+                expected = (
+                    "swapped in",
+                    "no batch",
+                    "accumulation",
+                    "same names",
+                    "feasib",
+                    "output",
+                )
                 assert any(words in str(error) for words in expected)
         for group in opt.param_groups:
             assert all(group["domain"].contains(param.detach()) for param in group["params"])

@@ -13,7 +13,9 @@ def test_two_ranks_under_torchrun(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launch = f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    launch = (
+        f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+    )
     subprocess.run(
         [sys.executable, "-m", *launch.split(), "-m", "tests.optim.ranks", tmp_path],
         cwd=Path(__file__).parents[2],

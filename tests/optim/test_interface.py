@@ -344,8 +344,9 @@ def test_select_reads_nothing_from_the_device_and_step_once(kind, rule):
         loss, parity = problem(model, people(64, k))
         constraints = {"parity": parity, "plain": model[0].bias - 0.1}
         opt.zero_grad()
-        for action, allowed in ((lambda: opt.select(loss, constraints).backward(), 0), (opt.step, 1)):  # noqa: B023
-            with Reads() as reads:
-                action()
-            assert reads.count == allowed
+        with Reads() as reads:
+            opt.select(loss, constraints).backward()
+            assert reads.count == 0
+            opt.step()
+            assert reads.count == 1
     assert took_both_branches(opt)

@@ -41,7 +41,9 @@ def test_the_move_is_about_the_shortest(domain, units):
     shortest = cvxpy.Problem(cvxpy.Minimize(cvxpy.norm(z - start)), [z @ matrix <= limits, *inside])
     x = scalar(start)
     opt = CSAOptimizer([{"params": [x], "domain": domain}], lr=0.1)
-    opt.make_feasible(lambda: (x @ torch.tensor(matrix) - torch.tensor(limits)) * torch.tensor(units))
+    opt.make_feasible(
+        lambda: (x @ torch.tensor(matrix) - torch.tensor(limits)) * torch.tensor(units)
+    )
     found = output(opt, x)
     assert (found.numpy() @ matrix <= limits).all() and (domain is None or domain.contains(found))
     assert np.linalg.norm(found.numpy() - start) <= 1.05 * shortest.solve()
@@ -56,14 +58,19 @@ def test_several_hard_rates_at_once(kind, dtype, device):
 
     def evaluate():
         z = model(x)
-        return {"parity": C.demographic_parity(z, group, 0.05), "fp": C.false_positive_rate(z, y, 0.15)}
+        return {
+            "parity": C.demographic_parity(z, group, 0.05),
+            "fp": C.false_positive_rate(z, y, 0.15),
+        }
 
     opt.make_feasible(evaluate)
     assert torch.equal(flat(model), iterate) and model[0].weight.grad is gradient
     with opt.solution():
         predicted = (model(x) > 0).flatten().cpu()
         assert loss_of(model(x), y) < 0.69
-    assert demographic_parity_difference(predicted, predicted, sensitive_features=group.cpu()) <= 0.05
+    assert (
+        demographic_parity_difference(predicted, predicted, sensitive_features=group.cpu()) <= 0.05
+    )
     assert predicted[y.cpu() == 0].double().mean() <= 0.15
 
 

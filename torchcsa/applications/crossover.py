@@ -22,7 +22,9 @@ ACCURACY = 1e-9
 LEAST_ADDED = 20
 
 
-def cross_over(data: Returns, start: Tensor, limit: float, tail: float, caps: Tensor | None) -> Tensor:
+def cross_over(
+    data: Returns, start: Tensor, limit: float, tail: float, caps: Tensor | None
+) -> Tensor:
     program = _Program(data, start, tail, caps)
     margin = ACCURACY
     while True:

@@ -74,7 +74,7 @@ class MetricSVM(nn.Module):
         gaps = first - second
         if distances.shape != gaps.shape[:-1]:
             raise ValueError(
-                f"distances has shape {tuple(distances.shape)}, but {tuple(gaps.shape[:-1])} is needed."
+                f"distances has shape {tuple(distances.shape)}, not {tuple(gaps.shape[:-1])}."
             )
         return at_most(((gaps @ self.metric * gaps).sum(-1) - distances).abs(), self.level)
 
@@ -110,9 +110,7 @@ class _RememberingBall(PSDTraceBall):
 
     def root_of(self, metric: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues and eigenvectors of A^½. They carry no gradient: x is not y's to move."""
-        matrix = self._known[0] if self._known else None
-        same_kind = matrix is not None and (matrix.device, matrix.dtype) == (metric.device, metric.dtype)
-        if not (same_kind and torch.equal(matrix, metric)):
+        if self._known is None or not _identical(self._known[0], metric):
             with torch.inference_mode(False):
                 self._remember(metric.detach(), *self._spectrum(metric))
         assert self._known is not None
@@ -125,3 +123,8 @@ class _RememberingBall(PSDTraceBall):
 
     def _remember(self, matrix: Tensor, values: Tensor, vectors: Tensor) -> None:
         self._known = matrix.clone(), values.sqrt().to(matrix.dtype), vectors.to(matrix.dtype)
+
+
+def _identical(first: Tensor, second: Tensor) -> bool:
+    same_kind = (first.device, first.dtype) == (second.device, second.dtype)
+    return same_kind and torch.equal(first, second)

@@ -39,7 +39,8 @@ class Returns:
                 "scenario and a column per asset."
             )
         self.rows, self.assets = self.table.shape
-        self.mean = sum(part.sum(0, dtype=torch.float64) for part in self._chunks()) / self.rows
+        sums = [part.sum(0, dtype=torch.float64) for part in self._chunks()]
+        self.mean = torch.stack(sums).sum(0) / self.rows
         if not self.mean.isfinite().all():
             column = int((~self.mean.isfinite()).nonzero()[0])
             row = int((~self.table[:, column].isfinite()).int().argmax())

@@ -12,11 +12,12 @@ from torchcsa._common import Array, padded, to_device, to_host
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.forms import Form, Terms, entry_label, terms_of
 
+
 class Groups(NamedTuple):
-    """Row r belongs to the group `keys[index[r]]`. Without an index there is one group."""
+    """Row r belongs to the group `keys[places[r]]`. Without places there is one group."""
 
     keys: tuple[Hashable, ...] = (None,)
-    index: Tensor | None = None
+    places: Tensor | None = None
 
 
 class MeanConstraint(Constraint):
@@ -72,10 +73,10 @@ class MeanConstraint(Constraint):
 
     def by_group(self, rows: Tensor) -> Tensor:
         """The column sums of `rows` within each group."""
-        if self.groups.index is None:
+        if self.groups.places is None:
             return rows.sum(0, keepdim=True)
         totals = rows.new_zeros(len(self.groups.keys), rows.shape[1])
-        return totals.index_add(0, self.groups.index, rows)
+        return totals.index_add(0, self.groups.places, rows)
 
     def totals(self) -> Tensor:
         """Per group, the weighted sum in each column and then the mass of each column."""
@@ -90,8 +91,8 @@ class MeanConstraint(Constraint):
             places = [keys.index(key) if key in keys else -1 for key in self.groups.keys]
             factors = padded(factors, len(keys) + 1)[places]
         per_row = to_device(factors, self.mass)
-        if self.groups.index is not None:
-            per_row = per_row.index_select(0, self.groups.index)
+        if self.groups.places is not None:
+            per_row = per_row.index_select(0, self.groups.places)
         return (self._weighted_stand_in() * per_row).sum()
 
     def standard_errors(self) -> Array:
@@ -104,7 +105,7 @@ class MeanConstraint(Constraint):
             rates = (means * rows + 2) / (rows + 4)
             variances = rates * (1 - rates) / rows
         else:
-            centres = means if self.groups.index is None else means[self.groups.index]
+            centres = means if self.groups.places is None else means[self.groups.places]
             variances = self.by_group(((self.samples - centres) * self.mass) ** 2) / (mass * mass)
         cells, terms = to_host(variances).ravel(), self.terms
         return np.sqrt(
@@ -118,8 +119,8 @@ class MeanConstraint(Constraint):
         twin.samples = twin._differentiable = self.samples.cpu().double()
         twin.mass = self.mass.cpu().double()
         twin.smooth = None
-        if self.groups.index is not None:
-            twin.groups = Groups(self.groups.keys, self.groups.index.cpu())
+        if self.groups.places is not None:
+            twin.groups = Groups(self.groups.keys, self.groups.places.cpu())
         return twin
 
     def joined(self, parts: Sequence["MeanConstraint"]) -> "MeanConstraint":
@@ -127,7 +128,7 @@ class MeanConstraint(Constraint):
         whole = copy.copy(self)
         whole.samples = whole._differentiable = torch.cat([part.samples for part in parts])
         whole.mass = torch.cat([part.mass for part in parts])
-        if self.groups.index is not None:
+        if self.groups.places is not None:
             keys = tuple(sorted({key for part in parts for key in part.groups.keys}, key=repr))
             indices = [
                 index.new_tensor([keys.index(key) for key in part_keys])[index]
@@ -154,4 +155,4 @@ class MeanConstraint(Constraint):
             + to_device(terms.second_factor, means) * means[second]
             + to_device(terms.offset, means)
         )
-        return entries[0] if len(entries) == 1 and self.groups.index is None else entries
+        return entries[0] if len(entries) == 1 and self.groups.places is None else entries

@@ -53,6 +53,6 @@ def joined(batches: list[tuple[Named, float]]) -> Named:
             raise ValueError(f"Constraint {name!r} changes shape between batches. Take its mean.")
         else:
             weights = [weight for _, weight in batches]
-            mean = sum(p.value * (w / sum(weights)) for p, w in zip(parts, weights, strict=True))
-            whole[name] = Constraint(mean)
+            mean: Any = sum(p.value * w for p, w in zip(parts, weights, strict=True))
+            whole[name] = Constraint(mean / sum(weights))
     return whole

@@ -11,7 +11,9 @@ from torchcsa.optim.solution import CooperativeOptimizer
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
 except ImportError as error:
-    raise ImportError('This needs Lightning. Install torchcsa with its "lightning" extra.') from error
+    raise ImportError(
+        'This needs Lightning. Install torchcsa with its "lightning" extra.'
+    ) from error
 
 
 class SolutionCallback(Callback):

@@ -30,7 +30,7 @@ class TensorBoardLogger:
         self, opt: Optimizer, log_dir_or_writer: str | os.PathLike | SummaryWriter, every: int = 10
     ) -> None:
         self._opt = unwrapped(opt)
-        self._target = log_dir_or_writer
+        self._target: Any = log_dir_or_writer
         self._every = counting_number("every", every)
         self._writer: Any = None
 

@@ -182,7 +182,9 @@ def _load_inners(
         groups = []
         for live in inner.param_groups:
             group = {k: v for k, v in next(next_group).items() if k not in (VERSION, RUN)}
-            groups.append({**group, "params": list(range(len(own), len(own) + len(live["params"])))})
+            groups.append(
+                {**group, "params": list(range(len(own), len(own) + len(live["params"])))}
+            )
             own += [next(next_entry) for _ in live["params"]]
         # A copy, or two optimizers loaded from one dict would share their moments.
         state = copy.deepcopy({index: entry for index, entry in enumerate(own) if entry})

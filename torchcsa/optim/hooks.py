@@ -22,7 +22,11 @@ def is_watched(optimizer: Optimizer) -> bool:
 def plain_step(optimizer: Optimizer) -> None:
     step = type(optimizer).step
     # A scheduler on the inner optimizer patches `step` on the instance.
-    if getattr(step, "hooked", False) and "step" not in vars(optimizer) and not is_watched(optimizer):
+    if (
+        getattr(step, "hooked", False)
+        and "step" not in vars(optimizer)
+        and not is_watched(optimizer)
+    ):
         step.__wrapped__(optimizer)  # type: ignore[attr-defined]
     else:
         optimizer.step()

@@ -63,6 +63,8 @@ class Ledger:
     def measure(self, named: dict[str, Constraint], loss: Tensor | None) -> Batch:
         if not self.tracks:
             self.tracks = {name: track_type(item)(item) for name, item in named.items()}
+            for track in self.tracks.values():
+                self._give_slots(track)
         batch = Batch(None if loss is None else loss.detach(), [], [])
         for name, track in self.tracks.items():
             vector, layout = track.measure(named[name])
@@ -135,6 +137,11 @@ class Ledger:
             ledger.size += len(track.slots)
         return ledger
 
+    def _give_slots(self, track: Track) -> None:
+        extra = track.size - len(track.slots)
+        track.slots = np.append(track.slots, np.arange(self.size, self.size + extra))
+        self.size += extra
+
     def _in_slots(self, parts: list[Any]) -> Array:
         if len(parts) == 1:
             return parts[0]
@@ -149,9 +156,7 @@ class Ledger:
             for _, layouts in measured:
                 if track.is_new(layouts[index]):
                     track.admit(layouts[index])
-            if extra := track.size - len(track.slots):
-                track.slots = np.append(track.slots, np.arange(self.size, self.size + extra))
-                self.size += extra
+                    self._give_slots(track)
             parts = [track.place(vectors[index], layouts[index]) for vectors, layouts in measured]
             by_track.append(sum(parts[1:], parts[0]))
         return by_track

@@ -46,7 +46,9 @@ def enter_domains(bounded: Bounded) -> None:
         assign(param, point)
 
 
-def step_within(optimizer: torch.optim.Optimizer, closure: Any = None, stretch: float = 1.0) -> None:
+def step_within(
+    optimizer: torch.optim.Optimizer, closure: Any = None, stretch: float = 1.0
+) -> None:
     """One step of `optimizer`, then the prox-mapping of each domain."""
     bounded = [pair for pair in bounded_params(optimizer.param_groups) if pair[0].grad is not None]
     starts = [None if domain.euclidean else whole(param).clone() for param, domain in bounded]

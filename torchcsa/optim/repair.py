@@ -188,7 +188,9 @@ class _Search:
         length = 1.0
         while length > SHORTEST and (score(length) > before or score(length / 2) < score(length)):
             length /= 2
-        while 0 < score(length) <= before and length < longest and score(2 * length) <= score(length):
+        while (
+            0 < score(length) <= before and length < longest and score(2 * length) <= score(length)
+        ):
             length *= 2
         if score(length) == 0:
             length = _bisect(lambda t: score(t) == 0, 0.0, length, 5)

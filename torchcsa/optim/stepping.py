@@ -108,6 +108,11 @@ class SwitchingOptimizer(OptimizerWrapper):
             terms = run.ledger.weighted(named, padded(choice.constraints, run.ledger.size), totals)
         if loss is not None and choice.objective:
             terms.append(loss if choice.objective == 1 else loss * choice.objective)
+        if not terms:
+            raise ValueError(
+                "The switch rule gave weight only to entries that it has not observed yet. Take "
+                "an objective step first."
+            )
         result = sum(terms[1:], terms[0])
         if group is not None:
             result = Touch.apply(result, loss, *(item._differentiable for item in named.values()))

@@ -30,7 +30,9 @@ class Margin:
         self.confidence = None if confidence is None else probability("confidence", confidence)
         if unseen_rows is not None and confidence is None:
             raise ValueError("unseen_rows has no effect without confidence. Pass both.")
-        self.unseen = math.inf if unseen_rows is None else counting_number("unseen_rows", unseen_rows)
+        self.unseen = (
+            math.inf if unseen_rows is None else counting_number("unseen_rows", unseen_rows)
+        )
 
     def of(self, name: str, constraint: Constraint, risks: int) -> Array | float:
         """`risks` is the number of ways to fail, which share 1 − confidence."""
@@ -103,7 +105,9 @@ class Survey:
                             "a surrogate, and do not turn gradients off inside evaluate."
                         )
                 share = rows / self.total_weight
-                terms = [_weighted(named[n], self.whole[n], w * ranks, share) for n, w in own.items()]
+                terms = [
+                    _weighted(named[n], self.whole[n], w * ranks, share) for n, w in own.items()
+                ]
                 others = [item._differentiable for item in named.values()]
                 Touch.apply(sum(terms[1:], terms[0]), *others).backward()
 

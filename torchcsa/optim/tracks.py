@@ -121,7 +121,7 @@ class MeanTrack(Track):
 
     @staticmethod
     def describe(constraint: MeanConstraint) -> str:
-        grouped = "" if constraint.groups.index is None else " by group"
+        grouped = "" if constraint.groups.places is None else " by group"
         return f"a {constraint.form.kind} on {len(constraint.columns)} mean(s){grouped}"
 
     def measure(self, constraint: MeanConstraint) -> tuple[Tensor, Any]:

@@ -74,7 +74,9 @@ class Touch(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: torch.autograd.function.FunctionCtx, result: Tensor, *others: Tensor) -> Tensor:
+    def forward(
+        ctx: torch.autograd.function.FunctionCtx, result: Tensor, *others: Tensor
+    ) -> Tensor:
         return result.clone()
 
     @staticmethod

@@ -32,7 +32,7 @@ def inner_optimizers(given: dict[str, Any], lr: float | None, policy: Any) -> li
         if isinstance(item, Optimizer):
             inners.append(item)
             continue
-        items = [item] if isinstance(item, Tensor | dict) else list(item)
+        items: list[Any] = [item] if isinstance(item, Tensor | dict) else list(item)
         for group in items:
             if isinstance(group, dict) and "lr" in group:
                 non_negative("lr", group["lr"])
@@ -41,7 +41,9 @@ def inner_optimizers(given: dict[str, Any], lr: float | None, policy: Any) -> li
                     f"{name} needs a step size. Pass lr or a policy, give every group an "
                     '"lr", or pass an optimizer such as torch.optim.Adam(...).'
                 )
-        inners.append(torch.optim.SGD(items, lr=items[0]["lr"] if lr is None and items else lr or 0))
+        inners.append(
+            torch.optim.SGD(items, lr=items[0]["lr"] if lr is None and items else lr or 0)
+        )
     return inners
 
 
@@ -145,7 +147,9 @@ class OptimizerWrapper(Optimizer):
 
     def _add_group(self, inner: Optimizer, group: dict[str, Any]) -> None:
         if self._run.swap.iterate is not None:
-            raise RuntimeError("The solution is swapped in. Call opt.train() before adding a group.")
+            raise RuntimeError(
+                "The solution is swapped in. Call opt.train() before adding a group."
+            )
         known = params_of(self)
         inner.add_param_group(group)
         try:

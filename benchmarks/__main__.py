@@ -1,0 +1,15 @@
+"""Every benchmark in quick mode, as a smoke test: python -m benchmarks --quick."""
+
+import importlib
+import sys
+
+NAMES = (
+    "quality reductions feasibility step_cost portfolio_speed psd_step convergence paper endurance"
+)
+
+if __name__ == "__main__":
+    if "--quick" not in sys.argv:
+        raise SystemExit(f"Pass --quick, or run one in full as python -m benchmarks.NAME: {NAMES}")
+    for name in NAMES.split():
+        print(f"\n# {name}", flush=True)
+        importlib.import_module(f"benchmarks.{name}").main()
