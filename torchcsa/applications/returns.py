@@ -17,11 +17,13 @@ CHUNK = 2**20
 
 @dataclass(frozen=True)
 class Portfolio:
-    """Attributes:
-    weights: They are 0 or more and sum to 1: a Series if the returns were a DataFrame,
-        otherwise a NumPy array.
-    mean_return: In the returns' units.
-    cvar: The mean loss in the worst `tail` share of the scenarios.
+    """Weights, and how they fare on the returns.
+
+    Attributes:
+        weights: They are 0 or more and sum to 1: a Series if the returns were a DataFrame,
+            otherwise a NumPy array.
+        mean_return: In the returns' units.
+        cvar: The mean loss in the worst `tail` share of the scenarios.
     """
 
     weights: Any

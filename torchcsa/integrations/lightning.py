@@ -15,6 +15,8 @@ except ImportError as error:
         'This needs Lightning. Install torchcsa with its "lightning" extra.'
     ) from error
 
+__all__ = ["SolutionCallback"]
+
 
 class SolutionCallback(Callback):
     """Validates and exports the solution, and logs the constraints.

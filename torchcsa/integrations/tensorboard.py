@@ -11,6 +11,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torchcsa._common import counting_number
 from torchcsa.integrations._shared import scalars, unwrapped
 
+__all__ = ["TensorBoardLogger"]
+
 
 class TensorBoardLogger:
     """Logs a run from the optimizer's step hook, for the length of a `with` block.

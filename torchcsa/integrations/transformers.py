@@ -11,6 +11,8 @@ except ImportError as error:
         'This needs Transformers. Install torchcsa with its "transformers" extra.'
     ) from error
 
+__all__ = ["SolutionCallback"]
+
 
 class SolutionCallback(TrainerCallback):
     """Makes every model that the `Trainer` saves the solution, and logs the constraints.

@@ -22,10 +22,12 @@ def holds(values: dict[Tensor, Tensor]) -> bool:
 
 
 class Swap:
-    """Attributes:
-    iterate: The training weights while the output is in the model; otherwise None.
-    loaded: The training weights from a checkpoint that was saved while swapped. They are kept
-        until training resumes, because loading the model afterwards would overwrite them.
+    """Holds the training weights while they are out of the model.
+
+    Attributes:
+        iterate: The training weights while the output is in the model; otherwise None.
+        loaded: The training weights from a checkpoint that was saved while swapped. They are
+            kept until training resumes, because loading the model would overwrite them.
     """
 
     def __init__(self) -> None:

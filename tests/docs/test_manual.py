@@ -1,0 +1,99 @@
+"""Every Python block of a page runs, in order, on the small problem that `setting` makes."""
+
+import ast
+import functools
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from tests.helpers import loss_of, network, people
+from torchcsa import Constraint, constraints
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", read(page), re.MULTILINE | re.DOTALL)
+
+
+def setting():
+    rows = {name: people(3000, seed) for seed, name in enumerate(["train", "spare", "unused"])}
+    return {
+        "torch": torch,
+        "device": "cpu",
+        "model": network(),
+        "new_model": network,
+        "criterion": loss_of,
+        "loader": [people(64, 10 + k) for k in range(160)],
+        **{f"{name}_rows": table for name, table in rows.items()},
+    }
+
+
+@pytest.fixture
+def trainers(monkeypatch):
+    """What the recipes of integrations.md need besides."""
+    from transformers import GPT2Config, GPT2LMHeadModel
+
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("ACCELERATE_USE_CPU", "1")
+    config = GPT2Config(vocab_size=16, n_positions=8, n_embd=8, n_layer=1, n_head=1)
+    new, reference = torch.randint(16, (2, 32, 8))
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    yield {
+        "language_model": GPT2LMHeadModel(config),
+        "reference": reference,
+        "new_text": [{"input_ids": row, "labels": row} for row in new],
+    }
+    dist.destroy_process_group()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "page", **setting()}
+    if page.name == "integrations.md":
+        if torch.cuda.is_available():
+            pytest.skip("The trainers would move the model away from the CPU batches.")
+        names.update(request.getfixturevalue("trainers"))
+    for number, block in enumerate(blocks(page), 1):
+        exec(compile(block, f"{page.name}, block {number}", "exec"), names)
+    assert all(param.isfinite().all() for param in names["model"].parameters())
+
+
+def test_the_guide_calls_every_constraint_rightly():
+    x, labels, groups = people(200)
+    logits = network()(x)
+    names = {"logits": logits, "old_logits": -logits, "losses": logits.square()}
+    names.update(vars(constraints), labels=labels, groups=groups)
+    table = [line for line in read(ROOT / "docs/constraints.md").splitlines() if line[:1] == "|"]
+    calls = re.findall(r"`(.*?)`", "\n".join(table))
+    assert all(isinstance(eval(call, names), Constraint) for call in calls)
+    called = {ast.parse(call).body[0].value.func.id for call in calls}
+    assert called == set(constraints.__all__) - {"Constraint"}
+
+
+def test_the_api_reference_is_up_to_date():
+    builder = runpy.run_path(str(ROOT / "docs/build_api.py"))
+    assert builder["page"]() == read(builder["PAGE"]), "Run python docs/build_api.py"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
