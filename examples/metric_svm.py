@@ -12,7 +12,7 @@ from torchcsa.integrations.tensorboard import TensorBoardLogger
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--logs", type=Path, default=Path("runs/metric_svm"))
-parser.add_argument("--steps", type=int, default=3000)
+parser.add_argument("--steps", type=int, default=2000)
 args = parser.parse_args()
 
 torch.manual_seed(0)
@@ -20,8 +20,8 @@ images, digits = map(torch.tensor, load_digits(return_X_y=True))
 images = (images - images.mean(0)).float() / 16
 train, test = torch.randperm(len(digits)).split(1300)
 
-svm = MetricSVM(64, max_trace=32.0, level=0.2, classes=10)
-opt = svm.optimizer(lr=0.3, metric_lr=0.1)
+svm = MetricSVM(64, max_trace=32.0, level=0.22, classes=10)
+opt = svm.optimizer(lr=0.3, metric_lr=0.02)
 with TensorBoardLogger(opt, args.logs):
     for _ in range(args.steps):
         first, second = train[torch.randint(len(train), (2, 64))]

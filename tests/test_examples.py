@@ -1,0 +1,107 @@
+"""Each script in examples/ runs, on a small budget and with no download."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from examples import tables
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run_script(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        try:
+            runpy.run_path(str(EXAMPLES / name), run_name="__main__")
+        except SystemExit as stop:
+            assert not stop.code
+        return capsys.readouterr().out
+
+    return run_script
+
+
+def write_adult(folder, rows=600):
+    generator = np.random.default_rng(0)
+    for name, title, stop in (
+        ("adult.data", "", ""),
+        ("adult.test", "|1x3 Cross validator\n", "."),
+    ):
+        lines = []
+        for age, male in generator.integers([20, 0], [70, 2], (rows, 2)):
+            sex, income = ("Female", "Male")[male], ">50K" if age + 10 * male > 55 else "<=50K"
+            lines.append(f"{age}, a, 1, b, 9, c, ?, d, White, {sex}, 0, 0, 40, e, {income}{stop}\n")
+        (folder / name).write_text(title + "".join(lines))
+
+
+def test_the_demo_meets_a_limit_that_adam_breaks(run, tmp_path):
+    output = run("demo.py", "--steps", 600)
+    assert re.search(r"plain Adam .* breaks the constraint", output)
+    assert re.search(r"torchcsa .* meets the constraint", output)
+    assert list(tmp_path.glob("runs/demo/events.*"))
+
+
+def test_adult_parity_ends_with_a_certificate(run, tmp_path):
+    write_adult(tmp_path)
+    output = run("adult_parity.py", "--data", tmp_path, "--epochs", 50)
+    assert float(re.search(r"Test accuracy ([\d.]+)%", output)[1]) > 75
+    assert "95% bound" in output
+
+
+def test_the_portfolio_meets_its_limit(run, tmp_path):
+    assert float(re.search(r"worst 5% ([\d.]+)%", run("portfolio.py"))[1]) <= 2.5
+    assert {path.suffix for path in tmp_path.glob("runs/portfolio/*")} > {".png"}
+
+
+def test_the_metric_svm_reads_digits(run, tmp_path):
+    output = run("metric_svm.py", "--steps", 800)
+    assert float(re.search(r"Test accuracy ([\d.]+)%", output)[1]) > 85
+    assert {path.suffix for path in tmp_path.glob("runs/metric_svm/*")} > {".png"}
+
+
+def test_the_forgetting_budget_holds_on_a_tiny_model(run, tmp_path):
+    from transformers import ByT5Tokenizer, GPT2Config, GPT2LMHeadModel
+
+    config = GPT2Config(vocab_size=384, n_positions=64, n_embd=16, n_layer=1, n_head=1)
+    GPT2LMHeadModel(config).save_pretrained(tmp_path)
+    ByT5Tokenizer().save_pretrained(tmp_path)
+    # An untrained model has nothing to forget, so this budget demands a gain.
+    output = run("forgetting_budget.py", "--model", tmp_path, "--steps", 10, "--budget", -0.2)
+    assert re.search(r"plain AdamW: .* OVER the budget", output)
+    assert re.search(r"torchcsa: .* within the budget", output)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace(", ", "\t").encode("utf-16"),
+        lambda text: (tables.ADULT_COLUMNS.replace(" ", ",") + "\n" + text + "\n").encode(),
+    ],
+)
+def test_a_resaved_table_reads_the_same(change, tmp_path):
+    write_adult(tmp_path, rows=20)
+    before, path = tables.adult(tmp_path)[0], tmp_path / "adult.data"
+    path.write_bytes(change(path.read_text()))
+    after = tables.adult(tmp_path)[0]
+    assert after.features.equal(before.features) and after.labels.equal(before.labels)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [(", 40, e", "", "line 1: expected 15"), (", 40,", ", n/a,", "hours"), ("50K", "5K", "label")],
+)
+def test_a_damaged_table_is_refused(old, new, message, tmp_path):
+    write_adult(tmp_path, rows=20)
+    path = tmp_path / "adult.data"
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.raises(SystemExit, match=message):
+        tables.adult(tmp_path)
