@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.common import in_workers, print_table, table_options
-from benchmarks.tasks import LR, batches, load, loss_of, network
+from benchmarks.tasks import adam_for, batches, load, loss_of, network
 from examples.tables import Table
 from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError
 from torchcsa import constraints as C
@@ -62,7 +62,7 @@ def run(case: str, seed: int, folder: Path | None, steps: int) -> list[float]:
     name, make, limit = CASES[case]
     train, spare, unseen = deal(name, folder, seed)
     model = network(train, seed)
-    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=LR))
+    opt = CSAOptimizer(adam_for(model))
     for rows in batches(train, steps, seed):
         logits = model(rows.features)
         opt.zero_grad()

@@ -69,7 +69,7 @@ def digits() -> Instance:
         distances = (labels[first] != labels[second]).float()
         return Rows(images[first], labels[first], images[second], distances)
 
-    return Instance(*map(rows, torch.randperm(len(labels)).split(1300)), 32.0, 0.2, 0.3, 0.1)
+    return Instance(*map(rows, torch.randperm(len(labels)).split(1300)), 32.0, 0.22, 0.3, 0.02)
 
 
 def online(instance: Instance, steps: int, switch: str) -> MetricSVM:

@@ -1,8 +1,9 @@
 """The price of a constraint, loss − unconstrained loss, against tuned peers.
 
 Every method trains the same network on the same batches and averages its weights in the same
-way. Each peer tries all its settings on the first seed and its best two on all five. The peers
-also get `make_feasible`, so that every loss is that of a feasible model.
+way. Each peer tries all its settings on the first seed. Its best, and the three best of the rest
+across all peers, then run on all five. The peers also get `make_feasible`, so that every loss is
+that of a feasible model.
 """
 
 import math
@@ -56,6 +57,12 @@ def settings(method: str, place: int) -> dict:
 
 def candidates(task: str, peer: str, quick: bool) -> list[Key]:
     return [(task, peer, place, 1.0) for place in range(2 if quick else len(PEERS[peer][1]))]
+
+
+def shortlist(grids: list[list[Key]], results: Results) -> list[Key]:
+    ranked = [sorted(grid, key=results.price) for grid in grids]
+    others = sorted((key for grid in ranked for key in grid[1:]), key=results.price)
+    return [grid[0] for grid in ranked] + others[:3]
 
 
 def print_task(task: str, results: Results, tuned: dict[str, Key], best: float) -> None:
@@ -113,9 +120,12 @@ def main() -> None:
     results.extend([(t, m, 0, 1.0) for t in tasks for m in ("unconstrained", *OURS)], seeds)
     grids = {(t, peer): candidates(t, peer, args.quick) for t in tasks for peer in PEERS}
     results.extend([key for grid in grids.values() for key in grid], 1)
-    finalists = {name: sorted(grid, key=results.price)[:2] for name, grid in grids.items()}
-    results.extend([key for keys in finalists.values() for key in keys], seeds)
-    tuned = {t: {p: min(finalists[t, p], key=results.price) for p in PEERS} for t in tasks}
+    finalists = [key for t in tasks for key in shortlist([grids[t, p] for p in PEERS], results)]
+    results.extend(finalists, seeds)
+    tuned = {
+        t: {p: min((k for k in finalists if k in grids[t, p]), key=results.price) for p in PEERS}
+        for t in tasks
+    }
     winners = {task: min(tuned[task].values(), key=results.price) for task in tasks}
     scaled = [*winners.values(), *((task, rule, 0, 1.0) for task in tasks for rule in OURS)]
     results.extend([(*key[:3], scale) for key in scaled for scale in SCALES], seeds)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from benchmarks import trials
 from benchmarks.common import in_workers, print_table, table_options
-from benchmarks.tasks import LR, TASKS, batches, load, network
+from benchmarks.tasks import TASKS, adam_for, batches, load, network
 from examples.tables import Table
 
 MOMENTS = {
@@ -38,7 +38,7 @@ class Learner(BaseEstimator):
         )
         table = Table(x, y, {"weight": weights / weights.mean()})
         self.model_ = network(table, self.seed)
-        adam = torch.optim.Adam(self.model_.parameters(), lr=LR)
+        adam = adam_for(self.model_)
         for rows in batches(table, self.steps, self.seed):
             logits = self.model_(rows.features).flatten()
             adam.zero_grad()
@@ -90,7 +90,7 @@ def run(name: str, method: str | float, seed: int, folder: Path | None, steps: i
 
 def main() -> None:
     args = table_options(__doc__)
-    seeds, steps, workers = (1, 10, 1) if args.quick else (5, 2000, args.jobs)
+    seeds, steps, workers = (1, 10, 1) if args.quick else (5, 1000, args.jobs)
     bounds, rows = BOUNDS[:1] if args.quick else BOUNDS, []
     for name in list(MOMENTS)[: 1 if args.quick else None]:
         grid = in_workers(run, [(name, bound, 0, args.data, steps) for bound in bounds], workers)

@@ -24,7 +24,7 @@ class Task(NamedTuple):
 
     table: str
     constraint: Callable[[Tensor, Table, Tensor | None], Constraint]
-    steps: int = 2000
+    steps: int = 1000
 
 
 def mean_score_parity(logits: Tensor, rows: Table, where: Tensor | None) -> Constraint:
@@ -80,6 +80,10 @@ def network(train: Table, seed: int) -> nn.Module:
         return nn.Sequential(nn.Linear(train.features.shape[1], 64), nn.ReLU(), nn.Linear(64, 1))
     first, second = nn.Conv2d(1, 8, 3), nn.Conv2d(8, 16, 3, stride=2)
     return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), nn.Flatten(), nn.Linear(64, 10))
+
+
+def adam_for(model: nn.Module) -> torch.optim.Adam:
+    return torch.optim.Adam(model.parameters(), lr=LR, fused=True)
 
 
 def loss_of(logits: Tensor, labels: Tensor) -> Tensor:

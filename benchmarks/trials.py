@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks import peers
-from benchmarks.tasks import BATCH, LR, TASKS, Task, batches, load, loss_of, network, score
+from benchmarks.tasks import BATCH, TASKS, Task, adam_for, batches, load, loss_of, network, score
 from examples.tables import Table
 from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError
 
@@ -63,7 +64,7 @@ def run(
 def train_ours(
     task: Task, rule: str, scale: float, model: nn.Module, train: Table, steps: int, seed: int
 ) -> CSAOptimizer:
-    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=LR), switch=rule)
+    opt = CSAOptimizer(adam_for(model), switch=rule)
     for rows in batches(train, steps, seed):
         logits = model(rows.features)
         if scale == 1:
@@ -81,7 +82,7 @@ def fixed_size(task: Task, logits: Tensor, rows: Table, train: Table) -> tuple[T
     where = None
     if "sex_race" in rows.groups:
         # Masked rows, one per group, keep every group present.
-        everyone = torch.arange(int(train.groups["sex_race"].max()) + 1)
+        everyone = _all_groups(train.groups["sex_race"])
         extra = {"sex": everyone % 2, "sex_race": everyone}
         groups = {key: torch.cat([rows.groups[key], extra[key]]) for key in extra}
         rows = Table(rows.features, torch.cat([rows.labels, everyone > 0]), groups)
@@ -91,6 +92,11 @@ def fixed_size(task: Task, logits: Tensor, rows: Table, train: Table) -> tuple[T
     values, surrogates = constraint.value, constraint.surrogate
     surrogates = (values if surrogates is None else surrogates) * values.isfinite()
     return values.detach().nan_to_num(0.0).reshape(-1), surrogates.reshape(-1)
+
+
+@cache
+def _all_groups(column: Tensor) -> Tensor:
+    return column.unique()
 
 
 def _train_peer(
@@ -105,9 +111,9 @@ def _train_peer(
 ) -> None:
     """Leaves the weights averaged as ours are, with step k weighing about k³."""
     build = peers.unconstrained if method == "unconstrained" else peers.PEERS[method][0]
-    entries = task.constraint(model(train.features), train, None).value.numel()
-    adam = torch.optim.Adam(model.parameters(), lr=LR)
-    step = build(adam, entries, len(train.labels) // BATCH, **settings)
+    few = train.rows(slice(BATCH))
+    entries = len(fixed_size(task, model(few.features), few, train)[0])
+    step = build(adam_for(model), entries, len(train.labels) // BATCH, **settings)
     params = list(model.parameters())
     average, total = [param.detach().clone() for param in params], 0
     for k, rows in enumerate(batches(train, steps, seed), 1):
