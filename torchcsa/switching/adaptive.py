@@ -7,6 +7,9 @@ from torchcsa.switching.pressure import Pressure
 from torchcsa.switching.rule import Choice, SwitchRule
 from torchcsa.switching.units import LONGEST_GRADIENT, GradientUnits
 
+# The most by which the learning rate may be raised to keep the objective at its own pace.
+LONGEST_STRETCH = 2.0
+
 
 class AdaptiveRule(SwitchRule):
     """Keeps each entry's pressure: its pull, with the objective's pull counted as 1."""
@@ -37,7 +40,7 @@ class AdaptiveRule(SwitchRule):
         weights = self.units.weights(self.controller, constraints * step_norm / self.total)
         shares = self.controller.map(_share, self.total, constraints / (objective + constraints))
         if objective:
-            return Choice(objective, weights, shares)
+            return Choice(objective, weights, shares, stretch=stretch)
         trust = LONGEST_GRADIENT if self.units.norm_per_size else constraints
         return Choice(0.0, weights, shares, trust * step_norm, stretch)
 

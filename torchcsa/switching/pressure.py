@@ -23,7 +23,7 @@ EARLY_BOOST, EARLY_STEPS = 2.5, 200
 # After SETTLED_STEPS under pressure, a growing part of each push fades at the rate LEAK. That
 # damps the slow swing which a pure integral sets up when the steps are small.
 SETTLED_STEPS, LEAK, LEAST_LASTING = 1000, 1 / 300, 0.1
-PROPORTIONAL_GAIN = 0.5
+PROPORTIONAL_GAIN = 0.25
 SMOOTHING = 0.1
 # Pressure grows linearly up to about this size, and geometrically beyond.
 KNEE = 0.1

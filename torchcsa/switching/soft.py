@@ -1,15 +1,22 @@
 """The rule that blends."""
 
+import math
+
 from torchcsa._common import Array
-from torchcsa.switching.adaptive import AdaptiveRule
+from torchcsa.switching.adaptive import LONGEST_STRETCH, AdaptiveRule
 from torchcsa.switching.rule import Choice
 from torchcsa.switching.units import URGENT
 
-LONGEST_PAUSE = 100
+PAUSE_GROWTH, LONGEST_PAUSE = 10, 100
+# In objective gradients. It keeps the step bounded when a limit is out of reach.
+LONGEST_BLEND = 4.0
 
 
 class SoftRule(AdaptiveRule):
     """Descends on the objective plus each constraint times its pressure.
+
+    A blend is longer than the objective's gradient, so Adam would slow the objective down. The
+    blend is therefore shortened, and the step stretched by the same factor.
 
     A blend hides the lengths of its parts, so now and then one blend is split into an
     objective step and a constraint step: often at first, then once in `LONGEST_PAUSE` steps.
@@ -26,10 +33,11 @@ class SoftRule(AdaptiveRule):
     def choose(self, excess: Array | None) -> Choice:
         if not self.total or self.until_split == 1:
             return Choice()
-        # Shrinking both parts keeps the step bounded when a limit is out of reach.
-        shrink = 1 / max(1.0, self.total)
+        length = math.hypot(1.0, self.total)
+        stretch = min(length, LONGEST_STRETCH)
+        shrink = 1 / max(stretch, length / LONGEST_BLEND)
         blends = self.until_split and self.total <= URGENT
-        return self._mix(shrink if blends else 0.0, shrink * self.total)
+        return self._mix(shrink if blends else 0.0, shrink * self.total, stretch)
 
     def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
         if self.total and self.until_split:
@@ -37,5 +45,5 @@ class SoftRule(AdaptiveRule):
         elif self.total:
             # A flat constraint tells nothing about its length, so that split does not count.
             self.splits += gradient_norm > 0
-            self.until_split = max(1, min(2 * self.splits, LONGEST_PAUSE))
+            self.until_split = max(1, min(PAUSE_GROWTH * self.splits, LONGEST_PAUSE))
         return super().observe(excess, choice, gradient_norm)

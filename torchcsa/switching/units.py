@@ -10,7 +10,7 @@ SLOWEST_RATE = 0.02
 # A gradient may be this many times longer than planned before it is shortened.
 LONGEST_GRADIENT = 10.0
 # Under this much pressure a constraint step may outgrow the objective's.
-URGENT = 10.0
+URGENT = 50.0
 URGENT_GROWTH = 1.05
 # An entry's first measurements may be off by orders of magnitude, so they count in log space.
 ROUGH_MEASUREMENTS = 3
