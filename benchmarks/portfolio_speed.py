@@ -9,7 +9,7 @@ import multiprocessing
 import os
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import clarabel
@@ -80,10 +80,11 @@ def ours(table: np.ndarray, limit: float, exact: bool = True) -> np.ndarray:
     return cvar_portfolio(table, limit, exact=exact).weights
 
 
+REFERENCE = partial(highs, method="highs-ipm")
 LADDERS: dict[str, list[Solver]] = {
     "ours, exact=False": [partial(ours, exact=False)],
     "HiGHS simplex": [partial(highs, method="highs-ds")],
-    "HiGHS interior": [partial(highs, method="highs-ipm")],
+    "HiGHS interior": [REFERENCE],
     "Clarabel": [partial(interior_point, tolerance=t) for t in (1e-3, 1e-4, 1e-8)],
     "CVQP": [partial(admm, tolerance=t) for t in (1e-3, 1e-4, 1e-5, 1e-6)],
     "SAA": [partial(saa, steps=steps) for steps in (250, 1000, 4000, 16_000, 64_000)],
@@ -119,11 +120,16 @@ def capped(solver: Solver, case: tuple[int, int, float], cap: float) -> tuple[fl
     return result if result[0] <= cap else None
 
 
+@cache
+def exact(case: tuple[int, int, float]) -> tuple[float, ...] | None:
+    return capped(REFERENCE, case, 600.0)
+
+
 def climb(
     ladder: list[Solver], case: tuple[int, int, float], cap: float, own: tuple[float, ...]
 ) -> str:
     for solver in ladder:
-        result = capped(solver, case, cap)
+        result = exact(case) if solver is REFERENCE else capped(solver, case, cap)
         if result is None:
             return f"cap hit (> {cap / own[0]:.0f}×)"
         seconds, mean, violation, _ = result
@@ -136,7 +142,7 @@ def climb(
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--cap", type=float, default=60.0, help="seconds for each attempt")
+    options.add_argument("--cap", type=float, default=40.0, help="seconds for each attempt")
     args = options.parse_args()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     rows = []
@@ -145,8 +151,8 @@ def main() -> None:
         assert own is not None and own[2] <= 0
         # The general solvers would need several copies of 10⁸ sparse entries.
         skipped = ("HiGHS", "Clarabel") if case == LARGE_CASE else ()
-        exact = None if skipped else capped(LADDERS["HiGHS interior"][0], case, 600.0)
-        gap = f"{1 - own[1] / exact[1]:.0e}" if exact else "–"
+        best = None if skipped else exact(case)
+        gap = f"{1 - own[1] / best[1]:.0e}" if best else "–"
         cells = [
             "not run"
             if name.startswith(skipped)

@@ -1,9 +1,9 @@
 """The price of a constraint, loss − unconstrained loss, against tuned peers.
 
 Every method trains the same network on the same batches and averages its weights in the same
-way. Each peer tries all its settings on the first seed. Its best, and the three best of the rest
-across all peers, then run on all five. The peers also get `make_feasible`, so that every loss is
-that of a feasible model.
+way. Each peer tries all its settings on the first seed. Its best then runs on all five, as do the
+three best of the rest and the two best that ended feasible unaided. The peers also get
+`make_feasible`, so that every loss is that of a feasible model.
 """
 
 import math
@@ -50,6 +50,12 @@ class Results:
             return math.inf
         return self.mean(key).loss - self.mean((key[0], "unconstrained", 0, 1.0)).loss
 
+    def unaided_price(self, key: Key) -> float:
+        """The price without `make_feasible`; infinite unless the seeds' mean is feasible."""
+        if self.mean(key).raw_violation > 0:
+            return math.inf
+        return self.mean(key).raw_loss - self.mean((key[0], "unconstrained", 0, 1.0)).loss
+
 
 def settings(method: str, place: int) -> dict:
     return PEERS[method][1][place] if method in PEERS else {}
@@ -62,7 +68,8 @@ def candidates(task: str, peer: str, quick: bool) -> list[Key]:
 def shortlist(grids: list[list[Key]], results: Results) -> list[Key]:
     ranked = [sorted(grid, key=results.price) for grid in grids]
     others = sorted((key for grid in ranked for key in grid[1:]), key=results.price)
-    return [grid[0] for grid in ranked] + others[:3]
+    unaided = sorted((key for grid in grids for key in grid), key=results.unaided_price)
+    return list(dict.fromkeys([grid[0] for grid in ranked] + others[:3] + unaided[:2]))
 
 
 def print_task(task: str, results: Results, tuned: dict[str, Key], best: float) -> None:
@@ -86,15 +93,32 @@ def print_task(task: str, results: Results, tuned: dict[str, Key], best: float) 
     print_table(f"**{task}**", header, rows)
 
 
-def print_scales(results: Results, winners: dict[str, Key]) -> None:
+def print_scales(results: Results, winners: dict[str, Key], seeds: int) -> None:
     rows = []
     for task, winner in winners.items():
-        cells = []
-        for _, method, place, _ in [*((task, rule, 0, 1.0) for rule in OURS), winner]:
-            means = [results.mean((task, method, place, s)) for s in (SCALES[0], 1.0, SCALES[1])]
-            cells.append("; ".join(f"{m.raw_loss:.3f} / {m.raw_violation:+.3f}" for m in means))
+        keys = [*((task, rule, 0, 1.0) for rule in OURS), winner]
+        scaled = [[(*key[:3], scale) for scale in SCALES] for key in keys]
+        results.extend([key for pair in scaled for key in pair], seeds)
+        means = [map(results.mean, pair) for pair in scaled]
+        cells = ["; ".join(f"{m.raw_loss:.3f} / {m.raw_violation:+.3f}" for m in p) for p in means]
         rows.append([task, *cells])
-    print_table("Constraint × 0.01; × 1; × 100, as trained", ["task", *OURS, "best peer"], rows)
+    print_table("Constraint × 0.01; × 100, as trained", ["task", *OURS, "best peer"], rows)
+
+
+def print_pace(results: Results, winners: dict[str, Key], seeds: int) -> None:
+    """Our rules stretch the step up to twofold, so see what that alone does for a peer."""
+    rows = []
+    for task, winner in winners.items():
+        faster = {**settings(*winner[1:3]), "pace": 2.0}
+        jobs = [
+            (task, winner[1], faster, seed, 1.0, results.folder, results.steps)
+            for seed in range(seeds)
+        ]
+        means = [results.mean(key) for key in [*((task, rule, 0, 1.0) for rule in OURS), winner]]
+        means.append(Trial(*np.mean(in_workers(trials.run, jobs, results.workers), axis=0)))
+        rows.append([task, *(f"{m.loss:.4f} / {m.test_loss:.4f}" for m in means)])
+    header = ["task", *OURS, "best peer", "the same at twice the learning rate"]
+    print_table("Loss after repair, in training / held out", header, rows)
 
 
 def plot(ratios: dict[str, list[float]], folder: Path) -> None:
@@ -127,8 +151,6 @@ def main() -> None:
         for t in tasks
     }
     winners = {task: min(tuned[task].values(), key=results.price) for task in tasks}
-    scaled = [*winners.values(), *((task, rule, 0, 1.0) for task in tasks for rule in OURS)]
-    results.extend([(*key[:3], scale) for key in scaled for scale in SCALES], seeds)
 
     rows, ratios = [], {}
     for task, winner in winners.items():
@@ -137,6 +159,7 @@ def main() -> None:
         ours = [(task, rule, 0, 1.0) for rule in OURS]
         cooper = min(results.price(key) for peer, key in tuned[task].items() if "Cooper" in peer)
         ratios[task] = [price / best for price in (*map(results.price, ours), cooper)]
+        unaided = min(results.unaided_price(key) for key in finalists if key[0] == task)
         tuning = sum(results.runs[key][0].train_seconds for key in grids[task, winner[1]])
         seconds = [results.mean(key).seconds for key in ours] + [tuning]
         rows.append(
@@ -144,11 +167,14 @@ def main() -> None:
                 task,
                 winner[1],
                 *(f"{r:.2f}" for r in ratios[task]),
+                " / ".join(f"{results.price(key) / unaided:.2f}" for key in ours),
                 " / ".join(f"{s:.1f}" for s in seconds),
             ]
         )
-    print_scales(results, winners)
-    header = ["task", "best peer", *OURS, "Cooper, tuned", "CPU s: tracked / soft / peer's grid"]
+    print_scales(results, winners, min(seeds, 2))
+    print_pace(results, winners, seeds)
+    header = ["task", "best peer", *OURS, "Cooper, tuned", "ours, to unaided peers"]
+    header.append("CPU s: tracked / soft / peer's grid")
     print_table("Price ratio to the best tuned peer", header, rows)
     plot(ratios, args.out)
 

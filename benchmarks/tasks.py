@@ -82,8 +82,8 @@ def network(train: Table, seed: int) -> nn.Module:
     return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), nn.Flatten(), nn.Linear(64, 10))
 
 
-def adam_for(model: nn.Module) -> torch.optim.Adam:
-    return torch.optim.Adam(model.parameters(), lr=LR, fused=True)
+def adam_for(model: nn.Module, pace: float = 1.0) -> torch.optim.Adam:
+    return torch.optim.Adam(model.parameters(), lr=pace * LR, fused=True)
 
 
 def loss_of(logits: Tensor, labels: Tensor) -> Tensor:

@@ -113,7 +113,9 @@ def _train_peer(
     build = peers.unconstrained if method == "unconstrained" else peers.PEERS[method][0]
     few = train.rows(slice(BATCH))
     entries = len(fixed_size(task, model(few.features), few, train)[0])
-    step = build(adam_for(model), entries, len(train.labels) // BATCH, **settings)
+    settings = dict(settings)
+    adam = adam_for(model, settings.pop("pace", 1.0))
+    step = build(adam, entries, len(train.labels) // BATCH, **settings)
     params = list(model.parameters())
     average, total = [param.detach().clone() for param in params], 0
     for k, rows in enumerate(batches(train, steps, seed), 1):
