@@ -24,9 +24,8 @@ class AdaptiveRule(SwitchRule):
         if choice.constraints is None:
             self.units.observe_objective(gradient_norm)
         elif not choice.objective:
-            self.units.observe_constraints(
-                self.controller, choice.constraints, gradient_norm, self.total
-            )
+            self.units.observe_constraints(self.controller, choice.constraints, gradient_norm)
+        self.units.observe_pressure(self.total)
         self.controller.observe(excess)
         self.total = self.controller.norm("pressure")
         # It is the mean over all iterates that is driven to the limit, so all of them join the

@@ -19,7 +19,7 @@ class SoftRule(AdaptiveRule):
     blend is therefore shortened, and the step stretched by the same factor.
 
     A blend hides the lengths of its parts, so now and then one blend is split into an
-    objective step and a constraint step: often at first, then once in `LONGEST_PAUSE` steps.
+    objective step and a constraint step: often for new entries, then once in `LONGEST_PAUSE` steps.
     Under urgent pressure the objective's part is too small to matter, and is left out.
     """
 
@@ -27,7 +27,6 @@ class SoftRule(AdaptiveRule):
 
     def __init__(self) -> None:
         super().__init__()
-        self.splits = 0
         self.until_split = 0
 
     def choose(self, excess: Array | None) -> Choice:
@@ -40,10 +39,11 @@ class SoftRule(AdaptiveRule):
         return self._mix(shrink if blends else 0.0, shrink * self.total, stretch)
 
     def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
-        if self.total and self.until_split:
+        pressed = self.total > 0
+        in_output = super().observe(excess, choice, gradient_norm)
+        if pressed and self.until_split:
             self.until_split -= 1
-        elif self.total:
-            # A flat constraint tells nothing about its length, so that split does not count.
-            self.splits += gradient_norm > 0
-            self.until_split = max(1, min(PAUSE_GROWTH * self.splits, LONGEST_PAUSE))
-        return super().observe(excess, choice, gradient_norm)
+        elif choice.shares is not None:
+            pause = PAUSE_GROWTH * self.units.measurements(choice.shares)
+            self.until_split = max(1, min(round(pause), LONGEST_PAUSE))
+        return in_output

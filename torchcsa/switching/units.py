@@ -29,12 +29,13 @@ class GradientUnits:
     def __init__(self) -> None:
         self.objective = self.peak = self.norm_per_size = 0.0
         self.objective_count = 0
+        self.urgency = 1.0
         self.entries = Lanes(["norm", "count", "floor"])
 
     @property
     def step_norm(self) -> float:
         """The length that a constraint step's gradient should have."""
-        return self.objective or 1.0
+        return (self.objective or 1.0) * self.urgency
 
     def weights(self, controller: Lanes, factor: float) -> Array:
         """Weights at which each entry's gradient has the length factor × its pressure."""
@@ -48,22 +49,28 @@ class GradientUnits:
         self.objective = math.sqrt((1 - rate) * self.objective**2 + rate * norm**2)
         self.peak = max(self.peak, self.objective)
 
-    def observe_constraints(
-        self, controller: Lanes, weights: Array, norm: float, pressure: float
-    ) -> None:
-        if pressure > URGENT:
-            # At the objective's own minimum its gradient is no guide to a useful step.
-            self.objective = min(self.step_norm * URGENT_GROWTH, max(self.peak, 1.0))
+    def observe_pressure(self, pressure: float) -> None:
+        """At the objective's own minimum its gradient is no guide to a useful step."""
+        if pressure > URGENT or self.urgency > 1:
+            change = URGENT_GROWTH if pressure > URGENT else 1 / URGENT_GROWTH
+            most = max(self.peak, 1.0) / (self.objective or 1.0)
+            self.urgency = max(min(self.urgency * change, most), 1.0)
+
+    def measurements(self, shares: Array) -> float:
+        """How often the entries have been measured, on average over these shares of a step."""
+        return float(self.entries["count"][: len(shares)] @ shares / shares.sum())
+
+    def observe_constraints(self, controller: Lanes, weights: Array, norm: float) -> None:
         if norm == 0:
             return
         norms = controller.map(_norm, self.norm_per_size or 1.0, beside=self.entries)
-        lengths = padded(weights, len(norms)) * norms
-        expected = lengths.dot(lengths)
-        surprise = norm * norm / expected
+        squares = (padded(weights, len(norms)) * norms) ** 2
+        expected = float(squares.sum())
+        parts, surprise = squares / expected, norm * norm / expected
         if not self.norm_per_size:
             self.norm_per_size = math.sqrt(surprise)
             norms, surprise = norms * self.norm_per_size, 1.0
-        self.entries.update(_learn, (norms, lengths), float(expected), float(surprise))
+        self.entries.update(_learn, (norms, parts), float(parts.dot(parts)), surprise)
 
     def state(self) -> dict[str, Any]:
         return {**vars(self), "entries": self.entries.state()}
@@ -82,12 +89,13 @@ def _weight(ops: Any, control: Any, entry: Any, factor: float, norm_per_size: fl
     return factor * control[0] / _norm(ops, control, entry, norm_per_size)
 
 
-def _learn(ops: Any, entry: Any, norm: Any, length: Any, expected: float, surprise: float) -> tuple:
+def _learn(ops: Any, entry: Any, norm: Any, part: Any, focus: float, surprise: float) -> tuple:
     _, count, floor = entry
     floor = floor * (count > 0) + SMALLEST_NORM * norm * (count == 0)
-    part = length * length / expected
     count = count + part
     rate = part * ops.maximum(1 / ops.maximum(count, 1.0), SLOWEST_RATE)
-    rough, fine = surprise**rate, 1 + rate * (min(surprise, LONGEST_GRADIENT**2) - 1)
+    # Many entries in equal parts may all be off alike, so each takes the whole of the surprise.
+    rough = surprise ** ops.minimum(rate / focus, 1.0)
+    fine = 1 + rate * (min(surprise, LONGEST_GRADIENT**2) - 1)
     factor = rough * (count < ROUGH_MEASUREMENTS) + fine * (count >= ROUGH_MEASUREMENTS)
     return ops.maximum(norm * ops.sqrt(factor), floor), count, floor
