@@ -84,7 +84,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--jobs", type=int, default=2)
     args = options.parse_args()
-    horizons, seeds = ([50, 100], 1) if args.quick else ([125, 500, 2000, 8000], 8)
+    horizons, seeds = ([50, 100], 1) if args.quick else ([100, 400, 1600, 6400], 6)
     jobs = [
         (p, r, n, seed) for p in PROBLEMS for r in RULES for n in horizons for seed in range(seeds)
     ]

@@ -140,7 +140,7 @@ def cells(svm: MetricSVM, instance: Instance) -> list[str]:
 
 
 def report(quick: bool) -> None:
-    horizons = [400] if quick else [20, 200, 2000, 8000]
+    horizons = [400] if quick else [20, 200, 2000, 6000]
     instances = (
         {"d = 10": synthetic(10)} if quick else {f"d = {d}": synthetic(d) for d in (100, 200)}
     )

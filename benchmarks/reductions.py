@@ -96,10 +96,10 @@ def main() -> None:
         grid = in_workers(run, [(name, bound, 0, args.data, steps) for bound in bounds], workers)
         best = min(range(len(bounds)), key=lambda place: (max(grid[place][1], 0), grid[place][0]))
         for method in (*trials.OURS, bounds[best]):
-            jobs = [(name, method, seed, args.data, steps) for seed in range(seeds)]
-            error, violation, test_error, test_violation, seconds = np.mean(
-                in_workers(run, jobs, workers), 0
-            )
+            runs = [] if isinstance(method, str) else [grid[best]]
+            jobs = [(name, method, seed, args.data, steps) for seed in range(len(runs), seeds)]
+            runs += in_workers(run, jobs, workers)
+            error, violation, test_error, test_violation, seconds = np.mean(runs, 0)
             label = method if isinstance(method, str) else f"fairlearn (bound {method} × gap)"
             cells = f"{error:.2%} / {violation:+.3f}", f"{test_error:.2%} / {test_violation:+.3f}"
             rows.append([name, label, *cells, f"{seconds:.0f}"])

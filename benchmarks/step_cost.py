@@ -111,10 +111,10 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--device", type=torch.device, default=torch.device("cpu"))
     args = options.parse_args()
-    device, rounds = args.device, 1 if args.quick else 30
+    device, rounds = args.device, 1 if args.quick else 20
     torch.set_num_threads(1)
     methods = METHODS if device.type == "cpu" else METHODS[:-1]
-    sizes = {(64,): 100} if args.quick else {(64,): 100, (950, 950): 10, (3100, 3100): 2}
+    sizes = {(64,): 100} if args.quick else {(64,): 100, (950, 950): 10, (2000, 2000): 3}
 
     times, memory = [], []
     for widths, steps in sizes.items():

@@ -19,7 +19,7 @@ from torchcsa.constraints import at_most
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--model", default="distilbert/distilgpt2")
 parser.add_argument("--budget", type=float, default=0.05, help="in nats per token")
-parser.add_argument("--steps", type=int, default=120)
+parser.add_argument("--steps", type=int, default=50)
 parser.add_argument("--lr", type=float, default=2e-4)
 args = parser.parse_args()
 
@@ -27,7 +27,7 @@ device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 tokenizer = AutoTokenizer.from_pretrained(args.model)
 
 
-def passages(text: str, count: int, length: int = 48) -> Tensor:
+def passages(text: str, count: int, length: int = 32) -> Tensor:
     tokens = torch.tensor(tokenizer(text, verbose=False).input_ids, device=device)
     rows = tokens[: len(tokens) // length * length].reshape(-1, length)
     return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]
@@ -46,10 +46,10 @@ def all_losses(model: torch.nn.Module, rows: Tensor) -> Tensor:
 
 
 source = "".join(map(inspect.getsource, (argparse, inspect)))
-code, unseen_code = passages(re.sub(r" +", " ", source), 544).split(512)
+code, unseen_code = passages(re.sub(r" +", " ", source), 272).split(256)
 paragraphs = (p for text in topics.values() for p in text.split("\n\n"))
 prose = " ".join(" ".join(p.split()) for p in paragraphs if p[:1].isalpha() and len(p) > 200)
-reference, unseen_reference = passages(prose, 96).split(64)
+reference, unseen_reference = passages(prose, 48).split(32)
 
 
 def fine_tune(constrained: bool) -> None:
@@ -62,7 +62,7 @@ def fine_tune(constrained: bool) -> None:
         return at_most(losses(model, reference[index]) - before[0][index], args.budget)
 
     label = "torchcsa" if constrained else "plain AdamW"
-    adamw = torch.optim.AdamW(model.parameters(), lr=args.lr)
+    adamw = torch.optim.AdamW(model.parameters(), lr=args.lr, fused=True)
     opt = CSAOptimizer(adamw) if constrained else adamw
     for _ in trange(args.steps, desc=label):
         new, old = code[torch.randint(len(code), (4,))], torch.randint(len(reference), (4,))
