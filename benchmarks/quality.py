@@ -50,6 +50,12 @@ class Results:
             return math.inf
         return self.mean(key).loss - self.mean((key[0], "unconstrained", 0, 1.0)).loss
 
+    def ratio(self, key: Key, peer: Key) -> str:
+        """The ratio of the prices, with the standard error of their difference over the seeds."""
+        gaps = [a.loss - b.loss for a, b in zip(self.runs[key], self.runs[peer], strict=True)]
+        error = np.std(gaps) / math.sqrt(max(len(gaps) - 1, 1)) / abs(self.price(peer))
+        return f"{self.price(key) / self.price(peer):.2f} ± {error:.2f}"
+
     def unaided_price(self, key: Key) -> float:
         """The price without `make_feasible`; infinite unless the seeds' mean is feasible."""
         if self.mean(key).raw_violation > 0:
@@ -166,7 +172,8 @@ def main() -> None:
             [
                 task,
                 winner[1],
-                *(f"{r:.2f}" for r in ratios[task]),
+                *(results.ratio(key, winner) for key in ours),
+                f"{ratios[task][-1]:.2f}",
                 " / ".join(f"{results.price(key) / unaided:.2f}" for key in ours),
                 " / ".join(f"{s:.1f}" for s in seconds),
             ]
