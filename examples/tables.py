@@ -59,7 +59,9 @@ def spambase(folder: Path) -> tuple[Table, Table]:
     names = [f"column {number}" for number in range(1, 59)]
     frame = _read(folder / "spambase.data", names)
     labels = _binary(frame.pop(names[-1]), "0", "1")
-    return _split(_encode(frame, names[:-1]).log1p(), labels, {}, *_shuffled(len(frame)))
+    return _split(
+        _encode(frame, names[:-1], r"\d*\.?\d+").log1p(), labels, {}, *_shuffled(len(frame))
+    )
 
 
 def _read(path: Path, columns: list[str]) -> pd.DataFrame:
@@ -77,9 +79,15 @@ def _read(path: Path, columns: list[str]) -> pd.DataFrame:
     rows = []
     for number, cells in enumerate(csv.reader(lines, delimiter=delimiter), 1):
         cells = [cell.strip() for cell in cells]
-        # In all three tables a row of data starts with a digit, and a title or header does not.
-        if not any(cells) or not (rows or cells[0][:1].isdigit()):
+        if not any(cells[len(columns) :]):
+            cells = cells[: len(columns)]
+        # In all three tables a row of data has several numbers, and a title or header has none.
+        if not any(cells) or not (rows or sum(cell.isdigit() for cell in cells) > 1):
             continue
+        if not "".join(cells).isascii():
+            raise SystemExit(
+                f"{path}, line {number} is not plain ASCII. Use the file as published."
+            )
         if len(cells) != len(columns) or not all(cells):
             raise SystemExit(
                 f"{path}, line {number}: expected {len(columns)} filled cells, found "
@@ -97,11 +105,12 @@ def _binary(column: pd.Series, no: str, yes: str) -> Tensor:
     return torch.tensor((column == yes).to_numpy())
 
 
-def _encode(frame: pd.DataFrame, numbers: list[str]) -> Tensor:
-    numeric = frame[numbers].apply(pd.to_numeric, errors="coerce")
+def _encode(frame: pd.DataFrame, numbers: list[str], form: str = r"-?\d+(\.0)?") -> Tensor:
+    """Numbers are whole unless `form` says otherwise, so 2.143 cannot be taken for 2,143."""
     for name in numbers:
-        if len(bad := frame[name][~np.isfinite(numeric[name])]):
-            raise SystemExit(f"Column {name} holds {bad.iloc[0]!r}, which is not a plain number.")
+        if len(bad := frame[name][~frame[name].str.fullmatch(form)]):
+            raise SystemExit(f"Column {name} holds {bad.iloc[0]!r}. Use the file as published.")
+    numeric = frame[numbers].apply(pd.to_numeric)
     words = [pd.get_dummies(frame[name]) for name in frame if name not in numbers]
     return torch.tensor(pd.concat([numeric, *words], axis=1).to_numpy(np.float32))
 

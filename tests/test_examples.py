@@ -84,6 +84,7 @@ def test_the_forgetting_budget_holds_on_a_tiny_model(run, tmp_path):
     [
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace(", ", "\t").encode("utf-16"),
+        lambda text: text.replace("\n", ",\n").encode(),
         lambda text: (tables.ADULT_COLUMNS.replace(" ", ",") + "\n" + text + "\n").encode(),
     ],
 )
@@ -97,7 +98,14 @@ def test_a_resaved_table_reads_the_same(change, tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [(", 40, e", "", "line 1: expected 15"), (", 40,", ", n/a,", "hours"), ("50K", "5K", "label")],
+    [
+        (", 40, e", "", "line 1: expected 15"),
+        (", 40,", ", n/a,", "hours"),
+        ("50K", "5K", "label"),
+        (", 40,", ", 4.000,", "hours"),
+        ("", "x", "age"),
+        (" a,", " é,", "ASCII"),
+    ],
 )
 def test_a_damaged_table_is_refused(old, new, message, tmp_path):
     write_adult(tmp_path, rows=20)
