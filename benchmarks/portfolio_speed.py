@@ -109,7 +109,7 @@ def measure(solver: Solver, case: tuple[int, int, float]) -> tuple[float, ...]:
 
 def capped(solver: Solver, case: tuple[int, int, float], cap: float) -> tuple[float, ...] | None:
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.portfolio_speed"])
+    context.set_forkserver_preload(["cvqp", "benchmarks.markets", "torchcsa.applications"])
     with context.Pool(1) as pool:
         pool.apply(int)
         try:

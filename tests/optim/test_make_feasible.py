@@ -168,3 +168,27 @@ def test_batchnorm_gets_the_solutions_statistics_and_gives_its_own_back(device):
     with pytest.raises(ValueError, match="empty"), fresh_batchnorm(model, []):
         pass
     assert same(list(model.buffers()), before) and model.training and model[1].momentum == 0.1
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda z, rare: C.demographic_parity(z, rare, gap=0.1),
+        lambda z, rare: C.positive_rate(z, 0.1, where=rare),
+    ],
+)
+def test_a_margin_that_no_model_could_leave_is_refused_at_once(limit):
+    model, opt, *_ = trained()
+    x, calls = people(2000)[0], []
+
+    def evaluate(rare_rows):
+        calls.append(rare_rows)
+        return limit(model(x), torch.arange(len(x)) < rare_rows)
+
+    before = both_weights(model, opt)
+    with pytest.raises(NoFeasibleIterateError, match="too few rows"):
+        opt.make_feasible(lambda: evaluate(10), confidence=0.95)
+    assert calls == [10] and torch.equal(both_weights(model, opt), before)
+    opt.make_feasible(lambda: evaluate(200), confidence=0.95)
+    with opt.solution():
+        assert evaluate(200).value.max() < -0.02

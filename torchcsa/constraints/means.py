@@ -95,14 +95,14 @@ class MeanConstraint(Constraint):
             per_row = per_row.index_select(0, self.groups.places)
         return (self._weighted_stand_in() * per_row).sum()
 
-    def standard_errors(self) -> Array:
-        """Each entry's sampling error, taking the rows as independent."""
+    def standard_errors(self, least: bool = False) -> Array:
+        """Each entry's sampling error on independent rows, or the `least` that a rate can have."""
         mass = self.by_group(self.mass)
         means = self.by_group(self.samples * self.mass) / mass
         rows = mass * mass / self.by_group(self.mass * self.mass)
         if self.is_rate:
             # Two more hits and two more misses, so that a rate of 0 is not taken as certain.
-            rates = (means * rows + 2) / (rows + 4)
+            rates = (2 if least else means * rows + 2) / (rows + 4)
             variances = rates * (1 - rates) / rows
         else:
             centres = means if self.groups.places is None else means[self.groups.places]

@@ -15,6 +15,7 @@ from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.means import MeanConstraint
 from torchcsa.constraints.pooling import Named, batches_of, joined, on_host
 from torchcsa.constraints.risk import TailConstraint
+from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.optim.distributed import gather
 from torchcsa.optim.window import Touch
 
@@ -51,7 +52,26 @@ class Margin:
             return self.fixed + guard
         quantile = max(NormalDist().inv_cdf(1 - (1 - self.confidence) / risks), 0.0)
         spread = math.sqrt(1 + len(constraint.mass) / self.unseen)
+        if isinstance(constraint, MeanConstraint) and constraint.is_rate:
+            _check_room(name, constraint, quantile * spread * constraint.standard_errors(True))
         return self.fixed + guard + quantile * spread * constraint.standard_errors()
+
+
+def _check_room(name: str, constraint: MeanConstraint, least_margins: Array) -> None:
+    """Refuse at once where no model could leave the margin, rather than search in vain."""
+    terms = constraint.terms
+    # A rate cannot fall below 0, and two groups cannot each be below the other. Floors are left
+    # out, since the rows behind a precision change with the model.
+    room = -terms.offset + np.maximum(-terms.first_factor - terms.second_factor, 0)
+    shortfall = np.nan_to_num(least_margins - room) * (terms.first_factor > 0)
+    if shortfall.max(initial=0) > 0:
+        entry = int(shortfall.argmax())
+        label = constraint.label(entry)
+        raise NoFeasibleIterateError(
+            f"Constraint {name!r}{f' ({label})' if label else ''} rests on too few rows for this "
+            f"confidence: it needs a margin of at least {least_margins[entry]:.3g}, and its limit "
+            f"leaves room for {room[entry]:.3g}. Use more rows, merge small groups, or loosen it."
+        )
 
 
 class Survey:
