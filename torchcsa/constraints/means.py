@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcsa._common import Array, padded, to_device, to_host
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.forms import Form, Terms, entry_label, terms_of
+from torchcsa.constraints.forms import Form, Limits, Terms, entry_label, terms_of
 
 
 class Groups(NamedTuple):
@@ -108,10 +108,12 @@ class MeanConstraint(Constraint):
             centres = means if self.groups.places is None else means[self.groups.places]
             variances = self.by_group(((self.samples - centres) * self.mass) ** 2) / (mass * mass)
         cells, terms = to_host(variances).ravel(), self.terms
-        return np.sqrt(
-            terms.first_factor**2 * cells[terms.first]
-            + terms.second_factor**2 * cells[terms.second]
-        )
+        first = cells[terms.first]
+        if self.is_rate and isinstance(self.form, Limits):
+            # The case to rule out is a rate at its limit, which is noisier than one far inside.
+            limits = np.abs(terms.offset)
+            first = np.maximum(first, limits * (1 - limits) / to_host(rows).ravel()[terms.first])
+        return np.sqrt(terms.first_factor**2 * first + terms.second_factor**2 * cells[terms.second])
 
     def on_host(self) -> "MeanConstraint":
         """A copy on the CPU, in float64, that holds no graph."""
