@@ -22,7 +22,9 @@ class Rows(NamedTuple):
     partners: Tensor
     distances: Tensor
 
-    def draw(self, count: int = BATCH) -> "Rows":
+    def draw(self) -> "Rows":
+        # The metric has d² entries to learn, so a large one needs more pairs per step.
+        count = max(BATCH, BATCH * self.inputs.shape[1] ** 2 // 100**2)
         index = torch.randint(len(self.labels), (count,))
         return Rows(*(column[index] for column in self))
 

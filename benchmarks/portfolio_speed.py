@@ -142,7 +142,7 @@ def climb(
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--cap", type=float, default=40.0, help="seconds for each attempt")
+    options.add_argument("--cap", type=float, default=25.0, help="seconds for each attempt")
     args = options.parse_args()
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     rows = []

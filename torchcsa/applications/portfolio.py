@@ -49,7 +49,7 @@ def cvar_portfolio(
         tail: That share.
         seed: Seeds the choice of rows from a table.
         max_weight: A cap on each weight: a number, one per asset, or a Series or dict by label.
-        steps: CSA steps. Unset, 300 before the exact step and 2,000 without it.
+        steps: CSA steps. Unset, 100 before the exact step and 2,000 without it.
         exact: False ends with `make_feasible` in place of the linear program.
         progress: Show a progress bar.
         log_dir: Log to TensorBoard in this folder.
@@ -64,7 +64,7 @@ def cvar_portfolio(
     limit, tail = finite("limit", limit), probability("tail", tail)
     sampled = callable(returns)
     exact = exact and not sampled
-    steps = counting_number("steps", (300 if exact else 2000) if steps is None else steps)
+    steps = counting_number("steps", (100 if exact else 2000) if steps is None else steps)
     data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns)
     data.check_for(tail)
     caps = _read_caps(max_weight, data)
