@@ -49,7 +49,8 @@ def cvar_portfolio(
         tail: That share.
         seed: Seeds the choice of rows from a table.
         max_weight: A cap on each weight: a number, one per asset, or a Series or dict by label.
-        steps: CSA steps. Unset, 100 before the exact step and 2,000 without it.
+        steps: CSA steps. Unset, 100 before the exact step, or more for a long table; and 2,000
+            without it.
         exact: False ends with `make_feasible` in place of the linear program.
         progress: Show a progress bar.
         log_dir: Log to TensorBoard in this folder.
@@ -64,11 +65,14 @@ def cvar_portfolio(
     limit, tail = finite("limit", limit), probability("tail", tail)
     sampled = callable(returns)
     exact = exact and not sampled
-    steps = counting_number("steps", (100 if exact else 2000) if steps is None else steps)
     data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns)
     data.check_for(tail)
     caps = _read_caps(max_weight, data)
     batch = round(TAIL_ROWS_PER_BATCH / tail)
+    if steps is None:
+        # The linear program stays small only if CSA has seen the table about twice over.
+        steps = max(100, 2 * data.rows // batch) if exact else 2000
+    steps = counting_number("steps", steps)
     draw = _from_sampler(returns, data, batch) if sampled else _from_table(data, batch, seed)
 
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
