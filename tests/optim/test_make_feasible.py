@@ -192,3 +192,11 @@ def test_a_margin_that_no_model_could_leave_is_refused_at_once(limit):
     opt.make_feasible(lambda: evaluate(200), confidence=0.95)
     with opt.solution():
         assert evaluate(200).value.max() < -0.02
+
+
+def test_a_caps_margin_is_the_sampling_error_of_a_rate_at_the_cap():
+    threshold, rows = scalar(), torch.linspace(-1, 1, 1000)
+    opt = CSAOptimizer([threshold], 0.1)
+    opt.make_feasible(lambda: C.positive_rate(rows - threshold, 0.03), confidence=0.95)
+    # 30 − 1.645·√(1000·0.03·0.97) = 21.1 rows. The observed rate's own error would allow 22.
+    assert (rows > output(opt, threshold)).sum() == 21
