@@ -67,6 +67,10 @@ def settings(method: str, place: int) -> dict:
     return PEERS[method][1][place] if method in PEERS else {}
 
 
+def our_keys(task: str) -> list[Key]:
+    return [(task, rule, 0, 1.0) for rule in OURS]
+
+
 def candidates(task: str, peer: str, quick: bool) -> list[Key]:
     return [(task, peer, place, 1.0) for place in range(2 if quick else len(PEERS[peer][1]))]
 
@@ -102,7 +106,7 @@ def print_task(task: str, results: Results, tuned: dict[str, Key], best: float) 
 def print_scales(results: Results, winners: dict[str, Key], seeds: int) -> None:
     rows = []
     for task, winner in winners.items():
-        keys = [*((task, rule, 0, 1.0) for rule in OURS), winner]
+        keys = [*our_keys(task), winner]
         scaled = [[(*key[:3], scale) for scale in SCALES] for key in keys]
         results.extend([key for pair in scaled for key in pair], seeds)
         means = [map(results.mean, pair) for pair in scaled]
@@ -120,7 +124,7 @@ def print_pace(results: Results, winners: dict[str, Key], seeds: int) -> None:
             (task, winner[1], faster, seed, 1.0, results.folder, results.steps)
             for seed in range(seeds)
         ]
-        means = [results.mean(key) for key in [*((task, rule, 0, 1.0) for rule in OURS), winner]]
+        means = [results.mean(key) for key in [*our_keys(task), winner]]
         means.append(Trial(*np.mean(in_workers(trials.run, jobs, results.workers), axis=0)))
         rows.append([task, *(f"{m.loss:.4f} / {m.test_loss:.4f}" for m in means)])
     header = ["task", *OURS, "best peer", "the same at twice the learning rate"]
@@ -162,7 +166,7 @@ def main() -> None:
     for task, winner in winners.items():
         best = results.price(winner)
         print_task(task, results, tuned[task], best)
-        ours = [(task, rule, 0, 1.0) for rule in OURS]
+        ours = our_keys(task)
         cooper = min(results.price(key) for peer, key in tuned[task].items() if "Cooper" in peer)
         ratios[task] = [price / best for price in (*map(results.price, ours), cooper)]
         unaided = min(results.unaided_price(key) for key in finalists if key[0] == task)
