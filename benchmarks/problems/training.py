@@ -1,0 +1,128 @@
+"""One run of one method on one problem of the suite."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from benchmarks.problems.duals import DUALS
+from benchmarks.problems.problem import Batch, Instance, Problem
+from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError
+from torchcsa.domains import Box
+
+INNERS: dict[str, Callable[..., Optimizer]] = {
+    "SGD": partial(torch.optim.SGD, fused=True),
+    "momentum": partial(torch.optim.SGD, momentum=0.9, fused=True),
+    "Adam": partial(torch.optim.Adam, fused=True),
+    "AdamW": partial(torch.optim.AdamW, weight_decay=1e-3, fused=True),
+}
+SCHEDULES: dict[str, Callable[[float], float]] = {
+    "constant": lambda done: 1.0,
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+    "warm-up": lambda done: min(1e-3 + (done / 0.4) ** 2, 1.0),
+}
+
+
+class Result(NamedTuple):
+    """`warned` tells whether torchcsa gave any warning or error about the run."""
+
+    cost: float
+    violation: float
+    optimum: float | None
+    warned: bool = False
+
+
+def start(problem: Problem, seed: int, folder: Path | None) -> tuple[Instance, Optimizer]:
+    torch.manual_seed(seed)
+    instance = problem.build(folder)
+    return instance, INNERS[problem.inner](instance.params, lr=problem.lr)
+
+
+def train_ours(
+    problem: Problem, instance: Instance, inner: Optimizer, rule: str, pace: float = 1.0
+) -> CSAOptimizer:
+    if instance.bounds:
+        inner.param_groups[0]["domain"] = Box(*instance.bounds)
+    opt = CSAOptimizer(inner, switch=rule)
+    for k in range(problem.steps):
+        _schedule(problem, opt, k, pace)
+        opt.zero_grad()
+        opt.select(*_in_units(problem, instance.batch(k))).backward()
+        _clip(problem, instance)
+        opt.step()
+    return opt
+
+
+def run_ours(problem: Problem, rule: str, pace: float, seed: int, folder: Path | None) -> Result:
+    instance, inner = start(problem, seed, folder)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        opt = train_ours(problem, instance, inner, rule, pace)
+        try:
+            with opt.solution():
+                warned = bool(caught)
+        except NoFeasibleIterateError:
+            warned = True
+    opt.eval()
+    return measure(instance)._replace(warned=warned)
+
+
+def run_peer(
+    problem: Problem, peer: str, setting: dict[str, Any], seed: int, folder: Path | None
+) -> dict[str, Result]:
+    """The last iterate, and the iterates averaged with torchcsa's weights."""
+    instance, inner = start(problem, seed, folder)
+    setting, params = dict(setting), instance.params
+    pace, duals = setting.pop("pace"), DUALS[peer](**setting)
+    average, total = [param.detach().clone() for param in params], 0.0
+    for k in range(problem.steps):
+        _schedule(problem, inner, k, pace)
+        total += (k + 1) ** 3
+        with torch.no_grad():
+            torch._foreach_lerp_(average, params, (k + 1) ** 3 / total)
+        inner.zero_grad()
+        loss = duals(*_in_units(problem, (instance.peer_batch or instance.batch)(k)))
+        if not loss.isfinite():
+            return dict.fromkeys(("last", "average"), Result(math.inf, math.inf, instance.optimum))
+        loss.backward()
+        _clip(problem, instance)
+        inner.step()
+        duals.after_step()
+        for param in params if instance.bounds else ():
+            param.data.clamp_(*instance.bounds)
+    last = measure(instance)
+    with torch.no_grad():
+        torch._foreach_copy_(params, average)
+    return {"last": last, "average": measure(instance)}
+
+
+@torch.no_grad()
+def measure(instance: Instance) -> Result:
+    cost, violation = (float(number) for number in instance.truth())
+    if not math.isfinite(cost + violation):
+        cost = violation = math.inf
+    return Result(cost, violation, instance.optimum)
+
+
+def _schedule(problem: Problem, opt: Optimizer, k: int, pace: float) -> None:
+    opt.param_groups[0]["lr"] = pace * problem.lr * SCHEDULES[problem.schedule](k / problem.steps)
+
+
+def _clip(problem: Problem, instance: Instance) -> None:
+    if problem.clip:
+        torch.nn.utils.clip_grad_norm_(instance.params, problem.clip)
+
+
+def _in_units(problem: Problem, batch: Batch) -> tuple[Tensor, dict[str, Constraint]]:
+    if problem.unit == 1:
+        return batch
+    return batch[0], {
+        name: Constraint(problem.unit * item.value, equality=item.equality)
+        for name, item in batch[1].items()
+    }
