@@ -49,7 +49,8 @@ class Cooper(Unconstrained):
             )
             ascent.zero_grad()
             for side in ("primal", "dual"):
-                loss = loss + constraint.compute_contribution(state, side).lagrangian_contribution
+                part = constraint.compute_contribution_to_lagrangian(state, side)
+                loss = loss + part.lagrangian_contribution
             self.pending.append((constraint, ascent))
         return loss
 

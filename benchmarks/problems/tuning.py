@@ -1,0 +1,94 @@
+"""Tunes each peer on each problem, and writes peers.json: python -m benchmarks.problems.tuning.
+
+The search walks the dual rate over five decades, then tries the best one's neighbours, two other
+penalties and twice the learning rate. Every run offers its last iterate and its average. Where
+the optimum is known, the search ends at the first setting that solves all three seeds.
+"""
+
+import json
+import math
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from benchmarks.common import table_options
+from benchmarks.problems import BY_NAME
+from benchmarks.problems.duals import PEERS
+from benchmarks.problems.problem import Problem
+from benchmarks.problems.training import Result, run_peer
+
+PATH = Path(__file__).with_name("peers.json")
+SEEDS = (0, 1, 2)
+RATES = (0.1, 0.01, 1.0, 0.001, 10.0)
+
+# The dual rate, the penalty in dual rates, and the multiple of the problem's learning rate.
+Setting = tuple[float, float, float]
+
+
+def shortfall(problem: Problem, result: Result) -> tuple[float, float]:
+    """Orders the results of one problem, best first. With an optimum, (0, …) means solved."""
+    misses = [result.violation / problem.over_limit]
+    if result.optimum is not None:
+        misses.append((result.cost - result.optimum) / problem.over_cost)
+    return (max(misses) if max(misses) > 1 else 0.0), result.cost
+
+
+def tune(problem: Problem, peer: str, folder: Path | None) -> dict[str, Any]:
+    @cache
+    def results(setting: Setting, seed: int) -> dict[str, Result]:
+        rate, ratio, pace = setting
+        rate /= problem.unit**2
+        options = {"rate": rate, "gain": ratio * rate, "pace": pace}
+        return run_peer(problem, peer, options, seed, folder)
+
+    def rank(choice: tuple[Setting, str]) -> tuple[float, float]:
+        return shortfall(problem, results(choice[0], 0)[choice[1]])
+
+    def solved(choice: tuple[Setting, str]) -> int:
+        return sum(not shortfall(problem, results(choice[0], s)[choice[1]])[0] for s in SEEDS)
+
+    tried: list[tuple[Setting, str]] = []
+
+    def settings() -> Iterator[Setting]:
+        yield from ((rate, 10.0, 1.0) for rate in RATES)
+        for change in ((1, 10, 1), (0.1, 10, 1), (1, 0.1, 1), (3, 1, 1), (1, 1, 2)):
+            best = min(tried, key=rank)[0]
+            yield tuple(float(f"{a * b:.3g}") for a, b in zip(best, change, strict=True))
+
+    confirmed = []
+    for setting in settings():
+        fresh = [(setting, output) for output in ("last", "average")]
+        tried += fresh
+        if results(setting, 0)["last"].optimum is not None:
+            confirmed += [choice for choice in fresh if not rank(choice)[0]]
+            if any(solved(choice) == len(SEEDS) for choice in confirmed):
+                break
+    setting, output = max(confirmed, key=solved) if confirmed else min(tried, key=rank)
+    runs = [results(setting, seed)[output] for seed in SEEDS]
+    return {"setting": setting, "output": output, "runs": [_rounded(run) for run in runs]}
+
+
+def _rounded(result: Result) -> list[float]:
+    return [float(f"{x:.7g}") if math.isfinite(x) else 1e30 for x in result[:2]]
+
+
+def main() -> None:
+    folder = table_options(__doc__).data
+    torch.set_num_threads(1)
+    table = json.loads(PATH.read_text()) if PATH.exists() else {}
+    for name, problem in BY_NAME.items():
+        if name in table:
+            continue
+        free = run_peer(problem, "unconstrained", {"pace": 1.0}, 0, folder)["last"]
+        table[name] = {peer: tune(problem, peer, folder) for peer in PEERS}
+        table[name]["unconstrained"] = _rounded(free)[0]
+        lines = (f"{json.dumps(key)}: {json.dumps(row)}" for key, row in table.items())
+        PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        print(name, table[name], flush=True)
+
+
+if __name__ == "__main__":
+    main()
