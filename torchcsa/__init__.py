@@ -2,9 +2,9 @@
 
 from torchcsa import constraints, domains, schedules, switching, theory
 from torchcsa.batchnorm import fresh_batchnorm
-from torchcsa.certificate import certify
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.errors import NoFeasibleIterateError
+from torchcsa.feasibility.certificate import certify
 from torchcsa.optim.csa import CSAOptimizer
 from torchcsa.optim.cspa import CSPAOptimizer
 from torchcsa.optim.two_phase import two_phase_cspa

@@ -3,7 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from torch import Tensor
+
+from torchcsa._common import Array, counting_number
 
 DEFAULT_NAME = "constraint"
 
@@ -16,11 +19,28 @@ class Constraint:
             hard 0/1 rate with no gradient.
         surrogate: A differentiable stand-in of the same shape, which rises and falls with
             `value`. Only its gradient is used. Unset, the gradient comes from `value`.
+        equality: Each entry is wanted = 0 in expectation.
+        index: The entries are these rows of a family of constraints, each with its own
+            multiplier. Multipliers live on the host, so an index on the CPU saves a device read.
+        size: The number of rows in that family.
     """
 
     _default_name = DEFAULT_NAME
+    _surrogate: Tensor | None = None
+    _rows: Array | None = None
+    equality = False
+    index: Any = None
+    size: int | None = None
 
-    def __init__(self, value: Tensor, surrogate: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        value: Tensor,
+        surrogate: Tensor | None = None,
+        *,
+        equality: bool = False,
+        index: Any = None,
+        size: int | None = None,
+    ) -> None:
         if not isinstance(value, Tensor):
             raise TypeError(
                 f"A constraint's value must be a tensor, but it is a {type(value).__name__}. "
@@ -46,6 +66,10 @@ class Constraint:
         self._value = value
         self._surrogate = surrogate
         self._differentiable = value if surrogate is None else surrogate
+        self.equality = bool(equality)
+        if index is not None or size is not None:
+            self._rows = _read_index(index, size, value)
+            self.index, self.size = index, counting_number("size", size)
 
     @property
     def value(self) -> Tensor:
@@ -61,11 +85,35 @@ class Constraint:
         return f"Constraint(value={self.value.detach()})"
 
 
+def _read_index(index: Any, size: Any, value: Tensor) -> Array:
+    if index is None or size is None:
+        raise ValueError("index and size go together: the batch's rows, and how many there are.")
+    rows = np.array(index.numpy(force=True) if isinstance(index, Tensor) else index)
+    if rows.dtype.kind not in "iu" and rows.size:
+        raise TypeError(
+            f"index must hold whole row numbers, but it is {rows.dtype}. For a mask, pass "
+            "mask.nonzero().flatten()."
+        )
+    if rows.size != value.numel() or rows.squeeze().shape != value.squeeze().shape:
+        raise ValueError(
+            f"index has shape {rows.shape} and the value {tuple(value.shape)}. Give one row "
+            "number per entry, and do not average the entries."
+        )
+    if rows.size and not 0 <= rows.min() <= rows.max() < counting_number("size", size):
+        raise ValueError(
+            f"index runs from {rows.min()} to {rows.max()}, but size is {size}. Number the rows "
+            "from 0 to size − 1."
+        )
+    return rows.astype(np.int64, copy=False).ravel()
+
+
 Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]
 
 
-def by_name(constraints: Any) -> dict[str, Constraint]:
+def by_name(constraints: Any, allow_none: bool = False) -> dict[str, Constraint]:
     """Any accepted form of constraints, as a dict of names to `Constraint`."""
+    if constraints is None and allow_none:
+        return {}
     if isinstance(constraints, Constraint):
         return {constraints._default_name: constraints}
     if isinstance(constraints, Tensor):
@@ -75,7 +123,7 @@ def by_name(constraints: Any) -> dict[str, Constraint]:
             "Constraints must be a tensor, a Constraint, or a dict of names to either, but "
             f"they are a {type(constraints).__name__}."
         )
-    if not constraints:
+    if not constraints and not allow_none:
         raise ValueError("The dict of constraints is empty. Pass at least one constraint.")
     named = {}
     for name, item in constraints.items():

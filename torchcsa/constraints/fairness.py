@@ -112,4 +112,6 @@ def _between_groups(
 ) -> Constraint:
     scores, predicted, columns, *_ = decisions
     members = read_groups(groups, scores)
-    return MeanConstraint(name, form, predicted, mass, scores, smooth_step, columns, members)
+    return MeanConstraint(
+        name, form, predicted, mass, scores, smooth_step, columns, members, decisions.logits
+    )

@@ -40,13 +40,19 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Limits:
-    """low ≤ mean ≤ high in every cell; each side is absent, or has one limit per column."""
+    """low ≤ mean ≤ high in every cell; each side is absent, or has one limit per column.
+
+    With `equality`, the mean is wanted at `high`.
+    """
 
     low: tuple[float, ...] | None
     high: tuple[float, ...] | None
+    equality: bool = False
 
     @property
     def kind(self) -> str:
+        if self.equality:
+            return "target"
         return "band" if self.low and self.high else "floor" if self.low else "cap"
 
 
@@ -57,6 +63,7 @@ class Pairs:
     ratio: float
     gap: float
     kind = "comparison of groups"
+    equality = False
 
 
 Form = Limits | Pairs
@@ -78,6 +85,37 @@ def terms_of(form: Form, groups: int, columns: int) -> Terms:
                 rows.append((cell, -1.0, cell, 0.0, form.low[column]))
     first, first_factor, second, second_factor, offset = np.array(rows).reshape(-1, 5).T.copy()
     return Terms(first.astype(int), first_factor, second.astype(int), second_factor, offset)
+
+
+class Statement(NamedTuple):
+    """An entry in the user's units: recall 0.812, "at least", 0.8."""
+
+    quantity: float
+    relation: str
+    limit: float
+
+
+def bare_statement(value: float, equality: bool, limit: float = 0.0) -> Statement:
+    return Statement(value + limit, "equal to" if equality else "at most", limit)
+
+
+def entry_statement(form: Form, terms: Terms, entry: int, value: float, means: Array) -> Statement:
+    """`value` is the entry's, and `means` are the cells'."""
+    offset = float(terms.offset[entry])
+    if isinstance(form, Pairs) and form.ratio != 1:
+        higher = float(means[terms.first[entry]])
+        return Statement(form.ratio - value / higher if higher else 1.0, "at least", form.ratio)
+    if isinstance(form, Limits) and terms.first_factor[entry] < 0:
+        return Statement(offset - value, "at least", offset)
+    return bare_statement(value, form.equality, 0.0 - offset)
+
+
+def group_means(means: Array, keys: Sequence[Hashable], columns: Sequence[str]) -> dict[str, float]:
+    """Each cell's mean by its label, where there are groups."""
+    if list(keys) == [None]:
+        return {}
+    labels = (f"{key}, {column}" if column else str(key) for key in keys for column in columns)
+    return dict(zip(labels, means.tolist(), strict=False))
 
 
 def entry_label(terms: Terms, entry: int, keys: Sequence[Hashable], columns: Sequence[str]) -> str:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcsa._common import non_negative
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.forms import Limits
+from torchcsa.constraints.forms import Form, Limits
 from torchcsa.constraints.inputs import Limit, read_groups, read_limit, read_mass, read_values
 from torchcsa.constraints.means import MeanConstraint
 
@@ -40,11 +40,17 @@ def within(
 
 @torch.compiler.disable
 def equal_to(
-    values: Tensor, target: Limit, tolerance: float, *, where: Any = None, weights: Any = None
+    values: Tensor, target: Limit, tolerance: float = 0.0, *, where: Any = None, weights: Any = None
 ) -> Constraint:
-    """The mean of `values` is within `tolerance` of `target`."""
+    """The mean of `values` is within `tolerance` of `target`.
+
+    With no tolerance it is a true equality: one entry per column, mean − target, whose
+    multiplier may have either sign.
+    """
     tolerance = non_negative("tolerance", tolerance)
     targets = read_limit("target", target, read_values("values", values).shape[1])
+    if not tolerance:
+        return mean_constraint("equal_to", values, Limits(None, targets, True), where, weights)
     band = {"low": [t - tolerance for t in targets], "high": [t + tolerance for t in targets]}
     return mean_constraint("equal_to", values, band, where, weights)
 
@@ -64,13 +70,18 @@ def read_limits(sides: dict[str, Any], columns: int, rate: bool = False) -> Limi
 
 
 def mean_constraint(
-    name: str, values: Tensor, sides: dict[str, Any], where: Any, weights: Any, groups: Any = None
+    name: str,
+    values: Tensor,
+    limits: dict[str, Any] | Form,
+    where: Any,
+    weights: Any,
+    groups: Any = None,
 ) -> Constraint:
     values = read_values("values", values)
     width = values.shape[1]
     return MeanConstraint(
         name,
-        read_limits(sides, width),
+        read_limits(limits, width) if isinstance(limits, dict) else limits,
         values.detach(),
         read_mass(values, where, weights),
         values,

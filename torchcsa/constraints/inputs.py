@@ -22,6 +22,7 @@ class Decisions(NamedTuple):
     columns: tuple[str, ...]
     classes: tuple[int, ...] | None  # None for a binary classifier
     class_count: int
+    logits: Tensor | None
 
 
 def above_zero(scores: Tensor) -> Tensor:
@@ -63,7 +64,7 @@ def read_decisions(logits: Any, classes: Classes) -> Decisions:
     count = logits.shape[1]
     if count <= 2 and classes is None:
         scores = logits if count == 1 else logits[:, 1:] - logits[:, :1]
-        return Decisions(scores, above_zero(scores), ("",), None, 2)
+        return Decisions(scores, above_zero(scores), ("",), None, 2, logits)
     if count == 1:
         raise ValueError("classes needs one logit per class, but logits has one column.")
     chosen = tuple(range(count) if classes is None else np.atleast_1d(classes).tolist())
@@ -76,7 +77,8 @@ def read_decisions(logits: Any, classes: Classes) -> Decisions:
     # A class that the user has masked out has the logit −inf.
     scores = scores.nan_to_num(torch.nan, 1e30, -1e30)
     predicted = torch.where(scores.isnan(), scores.detach(), wins.to(scores.dtype))
-    return Decisions(scores, predicted, tuple(f"class {c}" for c in chosen), chosen, count)
+    columns = tuple(f"class {c}" for c in chosen)
+    return Decisions(scores, predicted, columns, chosen, count, logits)
 
 
 def read_truth(labels: Any, decisions: Decisions, name: str = "labels") -> Tensor:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,6 +33,7 @@ class MeanConstraint(Constraint):
             samples are 0 or 1, and runs only on steps that need the gradient.
         columns: A label per column.
         groups: The group of each row.
+        logits: What the user passed as logits, to check that they are not probabilities.
     """
 
     def __init__(
@@ -45,10 +46,13 @@ class MeanConstraint(Constraint):
         smooth: Callable[[Tensor], Tensor] | None,
         columns: Sequence[str],
         groups: Groups | None = None,
+        logits: Tensor | None = None,
     ) -> None:
         self._default_name = name
         self._differentiable = scores
         self.form = form
+        self.equality = form.equality
+        self.logits = logits
         self.samples = samples
         self.mass = mass
         self.smooth = smooth
@@ -82,18 +86,25 @@ class MeanConstraint(Constraint):
         """Per group, the weighted sum in each column and then the mass of each column."""
         return self.by_group(torch.cat([self.samples * self.mass, self.mass], 1))
 
-    def weighted_sum(self, factors: Array, keys: Sequence[Hashable]) -> Tensor:
+    def weighted_sum(self, factors: Array, keys: Sequence[Hashable], rows: Any = None) -> Tensor:
         """Σ factors[group, column] × that cell's weighted sum of the stand-in.
 
-        The rows of `factors` belong to `keys`. Any other group counts for nothing.
+        The rows of `factors` belong to `keys`. Any other group counts for nothing, and so
+        does a row that the mask `rows` leaves out.
         """
         if tuple(keys) != self.groups.keys:
-            places = [keys.index(key) if key in keys else -1 for key in self.groups.keys]
+            known = {key: place for place, key in enumerate(keys)}
+            places = [known.get(key, -1) for key in self.groups.keys]
             factors = padded(factors, len(keys) + 1)[places]
         per_row = to_device(factors, self.mass)
         if self.groups.places is not None:
             per_row = per_row.index_select(0, self.groups.places)
+        if rows is not None:
+            per_row = per_row * rows.to(per_row.device).unsqueeze(1)
         return (self._weighted_stand_in() * per_row).sum()
+
+    def cell_means(self) -> Array:
+        return to_host(self.by_group(self.samples * self.mass) / self.by_group(self.mass)).ravel()
 
     def standard_errors(self, least: bool = False) -> Array:
         """Each entry's sampling error on independent rows, or the `least` that a rate can have."""
@@ -121,6 +132,9 @@ class MeanConstraint(Constraint):
         twin.samples = twin._differentiable = self.samples.cpu().double()
         twin.mass = self.mass.cpu().double()
         twin.smooth = None
+        # The range is all that is still needed of them.
+        if self.logits is not None and self.logits.numel():
+            twin.logits = torch.stack(self.logits.detach().aminmax()).cpu()
         if self.groups.places is not None:
             twin.groups = Groups(self.groups.keys, self.groups.places.cpu())
         return twin
@@ -130,10 +144,13 @@ class MeanConstraint(Constraint):
         whole = copy.copy(self)
         whole.samples = whole._differentiable = torch.cat([part.samples for part in parts])
         whole.mass = torch.cat([part.mass for part in parts])
+        ranges = [part.logits.flatten().cpu() for part in parts if part.logits is not None]
+        whole.logits = torch.cat(ranges) if ranges else None
         if self.groups.places is not None:
             keys = tuple(sorted({key for part in parts for key in part.groups.keys}, key=repr))
+            places = {key: place for place, key in enumerate(keys)}
             indices = [
-                index.new_tensor([keys.index(key) for key in part_keys])[index]
+                index.new_tensor([places[key] for key in part_keys])[index]
                 for part_keys, index in (part.groups for part in parts)
                 if index is not None
             ]

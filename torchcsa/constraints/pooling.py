@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchcsa._common import positive
@@ -28,31 +30,35 @@ def on_host(named: Named) -> Named:
     return {
         name: item.on_host()
         if isinstance(item, MeanConstraint | TailConstraint)
-        else Constraint(item.value.detach().cpu().double())
+        else _like(item, item.value.detach().cpu().double(), item._rows)
         for name, item in named.items()
     }
 
 
 def joined(batches: list[tuple[Named, float]]) -> Named:
-    """The constraints of all the rows together, from copies on the host."""
+    """Each constraint over the rows of all the batches that have it, from copies on the host."""
     if not batches:
         raise ValueError("There are no batches. Make a fresh iterator over the data on each call.")
-    first = batches[0][0]
-    for named, _ in batches:
-        if named.keys() != first.keys():
-            raise ValueError(
-                f"One batch has the constraints {list(first)} and another {list(named)}. "
-                "Give every batch the same names."
-            )
     whole: Named = {}
-    for name, head in first.items():
-        parts: list[Any] = [named[name] for named, _ in batches]
+    for name in dict.fromkeys(name for named, _ in batches for name in named):
+        parts: list[Any] = [named[name] for named, _ in batches if name in named]
+        head = parts[0]
         if isinstance(head, MeanConstraint | TailConstraint):
             whole[name] = head.joined(parts)
+        elif head.size is not None:
+            rows, places = np.unique(np.concatenate([p._rows for p in parts]), return_inverse=True)
+            values = torch.cat([part.value.reshape(-1) for part in parts]).numpy()
+            means = np.bincount(places, values) / np.bincount(places)
+            whole[name] = _like(head, torch.from_numpy(means), rows)
         elif any(part.value.shape != head.value.shape for part in parts):
             raise ValueError(f"Constraint {name!r} changes shape between batches. Take its mean.")
         else:
-            weights = [weight for _, weight in batches]
+            weights = [weight for named, weight in batches if name in named]
             mean: Any = sum(p.value * w for p, w in zip(parts, weights, strict=True))
-            whole[name] = Constraint(mean / sum(weights))
+            whole[name] = _like(head, mean / sum(weights), None)
     return whole
+
+
+def _like(model: Constraint, value: Tensor, rows: Any) -> Constraint:
+    index = None if rows is None else rows.reshape(value.shape)
+    return Constraint(value, equality=model.equality, index=index, size=model.size)

@@ -165,7 +165,8 @@ def _rate(
 ) -> Constraint:
     scores, predicted, columns, *_ = decisions
     form = read_limits({"at_least": at_least, "at_most": at_most}, len(columns), rate=True)
-    return MeanConstraint(name, form, predicted, mass, scores, step_for(form), columns)
+    smooth, logits = step_for(form), decisions.logits
+    return MeanConstraint(name, form, predicted, mass, scores, smooth, columns, logits=logits)
 
 
 def _disagreement(
@@ -206,6 +207,7 @@ class _Precision(MeanConstraint):
         super().__init__(
             "precision", form, truth, predicted_mass, decisions.scores, smooth, decisions.columns
         )
+        self.logits = decisions.logits
 
     def _weighted_stand_in(self) -> Tensor:
         assert self.smooth is not None

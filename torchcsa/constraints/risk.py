@@ -108,9 +108,10 @@ class TailConstraint(Constraint):
         filled = self.mass[order].cumsum(0)
         return worst_first[(filled < self.tail * filled[-1]).sum()]
 
-    def excess(self, threshold: float) -> Tensor:
+    def excess(self, threshold: float, rows: Any = None) -> Tensor:
         """Σ mass·(loss − τ)₊ / tail. A loss equal to τ has a gradient, so ties do not stall."""
-        return (self.mass * (self.losses - threshold).clamp(min=0)).sum() / self.tail
+        mass = self.mass if rows is None else self.mass * rows.to(self.mass.device)
+        return (mass * (self.losses - threshold).clamp(min=0)).sum() / self.tail
 
     def standard_errors(self) -> Array:
         """The value's sampling error, taking the rows as independent."""

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from torchcsa.optim.solution import CooperativeOptimizer
+from torchcsa.optim.base import CooperativeOptimizer
 
 
 def unwrapped(optimizer: Any) -> CooperativeOptimizer:

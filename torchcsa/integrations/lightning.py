@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchcsa.integrations._shared import scalars, unwrapped
-from torchcsa.optim.solution import CooperativeOptimizer
+from torchcsa.optim.base import CooperativeOptimizer
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer

@@ -45,7 +45,7 @@ class TensorBoardLogger:
             return self
         else:
             self._writer = SummaryWriter(os.fspath(self._target))
-        self._logged, self._has_layout = self._opt._run.monitor.steps, False
+        self._logged, self._has_layout = self._opt._run.evidence.steps, False
         self._hook = self._opt.register_step_post_hook(lambda *_: self._log(self._every))
         return self
 
@@ -61,7 +61,7 @@ class TensorBoardLogger:
         self._writer = None
 
     def _log(self, every: int) -> None:
-        step = self._opt._run.monitor.steps
+        step = self._opt._run.evidence.steps
         if step == self._logged or step % every:
             return
         self._logged = step

@@ -6,28 +6,37 @@ shapes that a fresh optimizer shows. So all that has no fixed shape goes into on
 
 import copy
 import json
-from collections.abc import Sequence
+import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
-from torchcsa.optim.ledger import Ledger
-from torchcsa.optim.outputs import wide_copy
+from torchcsa._distributed import active_group, any_sharded, local
+from torchcsa._state import DamagedStateError, from_json, to_json
+from torchcsa.estimators.pooling import Estimators
+from torchcsa.feasibility.evidence import Evidence
+from torchcsa.optim import format_1
+from torchcsa.optim.accumulation import Accumulation
+from torchcsa.optim.inner import Inner, params_of
+from torchcsa.optim.output import wide_copy
 from torchcsa.optim.run import Run
-from torchcsa.optim.swap import Swap, holds, write
+from torchcsa.optim.swap import Swap, write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
+# The attributes of a `Run` that declare their own state, under the same keys in the format.
+_PLAIN_PARTS = ("window", "presence", "diagnostics", "unused")
+_PARTS = ("estimators", "strategy", "evidence", "output", *_PLAIN_PARTS)
 
 
-def save(run: Run, inners: Sequence[Optimizer], fixed_keys: bool) -> dict[str, Any]:
-    """`fixed_keys` adds stand-ins, so that the keys do not depend on how far the run is."""
+def save(run: Run) -> dict[str, Any]:
+    params = params_of(run.inner)
+    # Across ranks, stand-ins keep the keys from depending on how far the run is.
+    fixed_keys = active_group(run.process_group) or any_sharded(params)
     state: dict[int, dict[str, Any]] = {}
     groups: list[dict[str, Any]] = []
-    for inner in inners:
+    for inner in run.inner:
         own, first = inner.state_dict(), sum(len(group["params"]) for group in groups)
         state.update({first + index: dict(entry) for index, entry in own["state"].items()})
         for group in own["param_groups"]:
@@ -37,7 +46,7 @@ def save(run: Run, inners: Sequence[Optimizer], fixed_keys: bool) -> dict[str, A
     placeholders = set(run.placeholders)
     iterate = run.swap.iterate or run.swap.loaded or {}
     keys = []
-    for index, param in enumerate(_params(inners)):
+    for index, param in enumerate(params):
         entry = state.pop(index, {})
         real = [] if param in placeholders else list(entry)
         for key, tensors in ((OUTPUT, run.output.tensors), (ITERATE, iterate)):
@@ -54,67 +63,70 @@ def save(run: Run, inners: Sequence[Optimizer], fixed_keys: bool) -> dict[str, A
 
     settings = [list(group) for group in groups]
     groups[0][VERSION] = FORMAT_VERSION
-    groups[0][RUN] = json.dumps(
-        {
-            "setup": _setup(run, inners),
-            "keys": keys,
-            "settings": settings,
-            "rule": run.rule.state_dict(),
-            "output": run.output.state(),
-            "ledger": run.ledger.state(),
-            "monitor": run.monitor.state(),
-            "joined": sorted(run.gaps.joined),
-            "constraints_reach": run.constraints_reach,
-        },
-        default=_encode,
+    parts = {name: getattr(run, name).state() for name in _PARTS}
+    groups[0][RUN] = to_json(
+        {"setup": _setup(run), "keys": keys, "settings": settings, "parts": parts}
     )
     return {"state": state, "param_groups": groups}
 
 
-def load(run: Run, inners: Sequence[Optimizer], saved: dict[str, Any]) -> None:
+def load(run: Run, saved: dict[str, Any]) -> None:
     """Check everything first, so that a refused state changes nothing."""
-    params = _params(inners)
     try:
-        meta = _read_meta(saved, _setup(run, inners))
+        meta = _read_meta(saved, _setup(run))
+        is_old = saved["param_groups"][0][VERSION] == 1
+        parts = _read_parts(run, format_1.migrate(meta, run.strategy) if is_old else meta["parts"])
         entries = _read_entries(saved, meta)
-        copy.deepcopy(run.rule).load_state_dict(copy.deepcopy(meta["rule"]))
-        output = copy.copy(run.output)
-        output.load(meta["output"])
-        fresh = Run(run.rule, output, Ledger.from_state(meta["ledger"]))
-        fresh.constraints_reach, fresh.gaps.joined = meta["constraints_reach"], set(meta["joined"])
-        fresh.monitor.load(meta["monitor"])
-        ours = {key: _take(key, entries, params) for key in (OUTPUT, ITERATE)}
-    except (KeyError, IndexError, TypeError, AttributeError, json.JSONDecodeError) as error:
+        ours = {key: _take(key, entries, params_of(run.inner)) for key in (OUTPUT, ITERATE)}
+    except (LookupError, TypeError, AttributeError, json.JSONDecodeError, DamagedStateError) as e:
+        cause = f"it lacks {e}" if isinstance(e, KeyError) else str(e)
         raise ValueError(
-            f"The optimizer state is truncated or damaged ({error!r}). Load another checkpoint."
-        ) from error
+            f"The optimizer state is truncated or damaged: {cause}. Load another checkpoint."
+        ) from e
 
-    _load_inners(inners, saved["param_groups"], entries)
-    run.rule.load_state_dict(meta["rule"])
+    _load_inner(run.inner, saved["param_groups"], entries)
     # Weights that still equal the old output were not loaded by the user, so they go back.
-    if run.swap.iterate is not None and holds(run.output.tensors):
+    if run.swap.iterate is not None and run.swap.foreign() is None:
         run.swap.leave()
-    output.tensors, fresh.swap = ours[OUTPUT], Swap()
+    vars(run).update(parts, strategy=run.strategy.adopt(parts["strategy"]))
+    run.output.tensors, run.placeholders = ours[OUTPUT], []
+    run.swap, run.accumulation = Swap(), Accumulation()
+    run.forget_plans()
     if ours[ITERATE]:
         write(ours[ITERATE])
-        fresh.swap.loaded = ours[ITERATE]
-    vars(run).update(vars(fresh))
+        run.swap.loaded = ours[ITERATE]
 
 
-def _params(inners: Sequence[Optimizer]) -> list[Tensor]:
-    return [p for inner in inners for group in inner.param_groups for p in group["params"]]
+def shape_inner_state(run: Run) -> None:
+    """Answer torch.distributed.checkpoint, which steps with lr 0 to see the state's keys."""
+    for optimizer in run.inner:
+        known = set(optimizer.state)
+        optimizer.step()
+        run.placeholders += [param for param in optimizer.state if param not in known]
 
 
-def _setup(run: Run, inners: Sequence[Optimizer]) -> dict[str, Any]:
-    """What the saving and the loading optimizer must have in common."""
-    groups = [group for inner in inners for group in inner.param_groups]
+def _read_parts(run: Run, state: dict[str, Any]) -> dict[str, Any]:
+    estimators, output = Estimators.from_state(state["estimators"]), copy.copy(run.output)
+    output.load(state["output"])
     return {
-        "algorithm": "CSA" if len(inners) == 1 else "CSPA",
-        "switch rule": getattr(run.rule, "name", type(run.rule).__name__),
-        "inner optimizers": [type(inner).__name__ for inner in inners],
-        "group sizes": [[len(g["params"]) for g in inner.param_groups] for inner in inners],
-        "parameter shapes": [list(param.shape) for param in _params(inners)],
-        "groups with a domain": [group.get("domain") is not None for group in groups],
+        "estimators": estimators,
+        "strategy": run.strategy.loaded(state["strategy"], estimators),
+        "evidence": Evidence.from_state(state["evidence"], estimators),
+        "output": output,
+        **{name: type(getattr(run, name))().load(state[name]) for name in _PLAIN_PARTS},
+    }
+
+
+def _setup(run: Run) -> dict[str, Any]:
+    """What the saving and the loading optimizer must have in common."""
+    inner = run.inner
+    return {
+        "algorithm": "CSA" if len(inner.sides) == 1 else "CSPA",
+        "switch rule": run.strategy.name,
+        "inner optimizers": [type(optimizer).__name__ for optimizer in inner],
+        "group sizes": [[len(g["params"]) for g in each.param_groups] for each in inner],
+        "parameter shapes": [list(param.shape) for param in params_of(inner)],
+        "groups with a domain": [group.get("domain") is not None for group in inner.param_groups],
     }
 
 
@@ -125,12 +137,12 @@ def _read_meta(saved: dict[str, Any], setup: dict[str, Any]) -> dict[str, Any]:
             "This is not the state of a torchcsa optimizer. To start from a plain optimizer's "
             "state, load it into that optimizer before you wrap it."
         )
-    if first[VERSION] != FORMAT_VERSION:
+    if first[VERSION] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"The state has format version {first[VERSION]}, and this torchcsa reads version "
+            f"The state has format version {first[VERSION]}, and this torchcsa reads up to "
             f"{FORMAT_VERSION}. Upgrade torchcsa to load a newer checkpoint."
         )
-    meta = json.loads(first[RUN], object_hook=_decode)
+    meta = from_json(first[RUN])
     for what, ours in setup.items():
         if meta["setup"][what] != ours:
             raise ValueError(
@@ -148,18 +160,31 @@ def _read_entries(saved: dict[str, Any], meta: dict[str, Any]) -> list[dict[str,
     """Each parameter's real state, without the stand-ins, once all of it is known to be there."""
     sizes = [size for inner in meta["setup"]["group sizes"] for size in inner]
     if [len(group["params"]) for group in saved["param_groups"]] != sizes:
-        raise IndexError("param_groups")
+        raise DamagedStateError("its parameter groups are not those that it lists")
     for group, settings in zip(saved["param_groups"], meta["settings"], strict=True):
         if missing := set(settings) - set(group):
-            raise KeyError(*missing)
+            raise KeyError(min(missing))
+        for key, value in group.items():
+            numbers = value if isinstance(value, tuple | list) else [value]
+            if any(isinstance(x, float | Tensor) and math.isnan(x) for x in numbers):
+                raise DamagedStateError(f"a group's {key!r} is NaN")
     names = [name for group in saved["param_groups"] for name in group["params"]]
     entries = []
     for name, shapes in zip(names, meta["keys"], strict=True):
         entries.append({key: saved["state"][name][key] for key in shapes})
         for key, shape in shapes.items():
             if shape is not None and _shape(entries[-1][key]) != shape:
-                raise IndexError(f"{key} of parameter {name} should have the shape {shape}")
+                raise DamagedStateError(f"{key} of parameter {name} should have the shape {shape}")
+            if shape is not None and _is_poisoned(key, entries[-1][key]):
+                raise DamagedStateError(f"{key} of parameter {name} holds NaN or infinity")
     return entries
+
+
+@torch.no_grad()
+def _is_poisoned(key: str, tensor: Tensor) -> bool:
+    values = local(tensor.coalesce().values() if tensor.is_sparse else tensor)
+    # A huge gradient can overflow a second moment, and the inner optimizer lives with that.
+    return bool((values.isnan() if key.endswith("_sq") else ~values.isfinite()).any())
 
 
 @torch.no_grad()
@@ -172,8 +197,8 @@ def _take(key: str, entries: list[dict[str, Any]], params: list[Tensor]) -> dict
     }
 
 
-def _load_inners(
-    inners: Sequence[Optimizer], saved_groups: list[dict[str, Any]], entries: list[dict[str, Any]]
+def _load_inner(
+    inners: Inner, saved_groups: list[dict[str, Any]], entries: list[dict[str, Any]]
 ) -> None:
     next_group, next_entry = iter(saved_groups), iter(entries)
     for inner in inners:
@@ -192,20 +217,3 @@ def _load_inners(
         for group, domain in zip(inner.param_groups, domains, strict=True):
             if domain is not None:
                 group["domain"] = domain
-
-
-def _encode(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, np.ndarray):
-        return {"array": value.ravel().tolist(), "dtype": value.dtype.name, "shape": value.shape}
-    raise TypeError(
-        f"A switch rule's state holds a {type(value).__name__}. Override its state_dict to "
-        "return only numbers, strings, NumPy arrays, lists and dicts."
-    )
-
-
-def _decode(fields: dict[str, Any]) -> Any:
-    if fields.keys() == {"array", "dtype", "shape"}:
-        return np.array(fields["array"], dtype=fields["dtype"]).reshape(fields["shape"])
-    return fields

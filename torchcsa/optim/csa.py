@@ -5,12 +5,12 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from torchcsa.optim.outputs import Average
-from torchcsa.optim.plan import Plan
-from torchcsa.optim.solution import CooperativeOptimizer
-from torchcsa.optim.wrapper import inner_optimizers
+from torchcsa.optim.base import CooperativeOptimizer
+from torchcsa.optim.inner import Inner
+from torchcsa.optim.output import Average
+from torchcsa.optim.settings import Settings
 from torchcsa.schedules import Policy
-from torchcsa.switching.named import CSA_RULES, make_rule
+from torchcsa.switching.choose import CSA_RULES, strategy_for
 from torchcsa.switching.rule import SwitchRule
 
 
@@ -22,13 +22,14 @@ class CSAOptimizer(CooperativeOptimizer):
 
     Args:
         params: Parameters or parameter groups, for the paper's step of size `lr`; or an
-            optimizer, whose update is followed by the projection.
+            optimizer, or a list of them, whose update is followed by the projection.
         lr: The step size γ for bare parameters.
         switch: `"tracked"`, `"soft"`, `"sampled"` or a `SwitchRule`.
         tolerance: η, the value at which a constraint counts as met: a number, or a function of
             the step k, counted from 1.
         average_from: Average the steps from this one on, weighted by the first group's `lr`,
-            as in (2.6). Unset, step k weighs k³, which needs no horizon.
+            as in (2.6). Unset, late steps count most, which needs no horizon; and while no
+            constraint binds, the output of "tracked" and "soft" is the latest iterate.
         policy: One of `torchcsa.schedules`, in place of `lr`, `tolerance` and `average_from`.
         process_group: The ranks that pool their constraint values. Unset, the default group if
             there is one; False for none.
@@ -56,10 +57,13 @@ class CSAOptimizer(CooperativeOptimizer):
         policy: Policy | None = None,
         process_group: Any = None,
     ) -> None:
-        rule, plan = make_rule(switch, CSA_RULES), Plan(tolerance, average_from, policy)
-        inners = inner_optimizers({"params": params}, lr, policy)
-        super().__init__(inners, rule, Average(), plan, process_group)
+        strategy, settings = (
+            strategy_for(switch, CSA_RULES),
+            Settings(tolerance, average_from, policy),
+        )
+        inner = Inner({"params": params}, lr, policy)
+        super().__init__(inner, strategy, Average(), settings, process_group)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, and project it onto its `"domain"` if it has one."""
-        self._add_group(self._inners[0], param_group)
+        self._add_group(0, param_group)

@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch.optim import Optimizer
 
-from torchcsa.optim.distributed import active_group
-from torchcsa.optim.outputs import RandomIterate
-from torchcsa.optim.plan import Plan
-from torchcsa.optim.solution import CooperativeOptimizer
-from torchcsa.optim.wrapper import inner_optimizers, params_of
+from torchcsa._distributed import active_group
+from torchcsa.optim.base import CooperativeOptimizer
+from torchcsa.optim.inner import Inner
+from torchcsa.optim.output import RandomIterate
+from torchcsa.optim.settings import Settings
 from torchcsa.schedules import Policy
-from torchcsa.switching.named import CSPA_RULES, make_rule
+from torchcsa.switching.choose import CSPA_RULES, strategy_for
 from torchcsa.switching.rule import SwitchRule
 
 
@@ -50,15 +50,16 @@ class CSPAOptimizer(CooperativeOptimizer):
         process_group: Any = None,
         seed: int | None = None,
     ) -> None:
-        rule, plan = make_rule(switch, CSPA_RULES), Plan(tolerance, average_from, policy)
-        inners = inner_optimizers({"x": x, "y": y}, lr, policy)
-        if set(params_of(inners[0])) & set(params_of(inners[1])):
-            raise ValueError("x and y share a parameter. Put each parameter in one of them only.")
+        strategy, settings = (
+            strategy_for(switch, CSPA_RULES),
+            Settings(tolerance, average_from, policy),
+        )
+        inner = Inner({"x": x, "y": y}, lr, policy)
         if seed is None:
             seed = torch.initial_seed() if active_group(None) is None else 0
         if not isinstance(seed, numbers.Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number, 0 or more, but it is {seed!r}.")
-        super().__init__(inners, rule, RandomIterate(seed), plan, process_group)
+        super().__init__(inner, strategy, RandomIterate(seed), settings, process_group)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to the side that its `"side"` key names: `"x"` or `"y"`."""
@@ -66,4 +67,4 @@ class CSPAOptimizer(CooperativeOptimizer):
         side = group.pop("side", None)
         if side not in ("x", "y"):
             raise ValueError('A new group of a CSPAOptimizer needs "side": "x" or "side": "y".')
-        self._add_group(self._inners["xy".index(side)], group)
+        self._add_group("xy".index(side), group)

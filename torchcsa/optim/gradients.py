@@ -9,21 +9,28 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchcsa._common import widen
-from torchcsa.optim.distributed import local, shard_count
+from torchcsa._distributed import local, shard_count
+from torchcsa._state import Stateful
 
 
 def gradient_norms(gradients: list[Tensor], group: Any, sharded: bool) -> Sequence[Tensor]:
     """Numbers whose squares, added up over the ranks of `group`, give the squared norm."""
+    if not gradients:
+        return []
     parts = [local(gradient) for gradient in gradients] if sharded else gradients
     parts = [widen(part.coalesce().values() if part.is_sparse else part) for part in parts]
     norms = torch._foreach_norm(parts)
     if group is not None:
-        ranks = dist.get_world_size(group)
-        norms = torch._foreach_mul(norms, [math.sqrt(shard_count(g) / ranks) for g in gradients])
+        norms = torch._foreach_mul(norms, [math.sqrt(rank_share(g, group)) for g in gradients])
     return norms
 
 
-class BranchGaps:
+def rank_share(tensor: Tensor, group: Any) -> float:
+    """The factor at which sums over each rank's part of `tensor` add up to the sum over all."""
+    return 1.0 if group is None else shard_count(tensor) / dist.get_world_size(group)
+
+
+class UnusedParameters(Stateful):
     """Makes one process and DDP treat a parameter that a branch leaves unused alike.
 
     One process gives it no gradient and DDP gives it zeros; Adam skips the first but applies
@@ -31,15 +38,27 @@ class BranchGaps:
     a missing gradient counts as zero. A run with no constraint step is left as it is.
     """
 
+    SCHEMA = {"joined": list, "constraints_reach": bool}
+    RENAMED = {"joined": "_sorted"}
+
     def __init__(self) -> None:
         self.joined: set[int] = set()
+        self.constraints_reach = False
 
-    def even_out(self, params: list[Tensor], first: int, fill: bool, reduced: bool) -> None:
+    @property
+    def _sorted(self) -> list[int]:
+        return sorted(self.joined)
+
+    @_sorted.setter
+    def _sorted(self, indices: list[int]) -> None:
+        self.joined = set(indices)
+
+    def even_out(self, params: list[Tensor], first: int, reduced: bool) -> None:
         """`first` is the index of `params[0]` among all the optimizer's parameters."""
         for index, param in enumerate(params, first):
             gradient = param.grad
             if index in self.joined:
-                if gradient is None and fill and param.requires_grad:
+                if gradient is None and self.constraints_reach and param.requires_grad:
                     param.grad = torch.zeros_like(param)
             elif gradient is not None and not gradient.is_sparse:
                 if reduced and not gradient.any():

@@ -4,19 +4,25 @@ It runs the step hooks and labels the step for the profiler. Paying for it twice
 inside, would add a tenth to a small model's step.
 """
 
+import sys
+
 import torch
 from torch.optim import Optimizer
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 
 def is_watched(optimizer: Optimizer) -> bool:
-    return bool(
-        optimizer._optimizer_step_pre_hooks
-        or optimizer._optimizer_step_post_hooks
-        or _global_optimizer_pre_hooks
-        or _global_optimizer_post_hooks
-        or torch.autograd._profiler_enabled()
-    )
+    """These names are private to torch. If one goes, every step takes the public, slower path."""
+    try:
+        module = sys.modules[Optimizer.__module__]
+        return bool(
+            optimizer._optimizer_step_pre_hooks
+            or optimizer._optimizer_step_post_hooks
+            or module._global_optimizer_pre_hooks
+            or module._global_optimizer_post_hooks
+            or torch.autograd._profiler_enabled()
+        )
+    except AttributeError:
+        return True
 
 
 def plain_step(optimizer: Optimizer) -> None:

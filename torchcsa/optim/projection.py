@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcsa._distributed import assign, local, whole
 from torchcsa.domains.domain import Domain
-from torchcsa.optim.distributed import assign, local, whole
 from torchcsa.optim.hooks import plain_step
 
 Bounded = list[tuple[Tensor, Domain]]

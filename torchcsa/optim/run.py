@@ -1,37 +1,341 @@
-"""Everything about a run that changes."""
+"""A training run: its parts, and the two halves of a step, `select` and `step`."""
 
-from dataclasses import dataclass, field
+import math
+import warnings
+from collections.abc import Callable, Collection
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchcsa.optim.gradients import BranchGaps
-from torchcsa.optim.ledger import Ledger
-from torchcsa.optim.monitor import Monitor
-from torchcsa.optim.outputs import Output
+from torchcsa._distributed import Touch, active_group, any_sharded, is_sharded
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.estimators.estimator import Reading
+from torchcsa.estimators.plain import PlainEstimator
+from torchcsa.estimators.pooling import Batch, Estimators, Totals, has_non_finite
+from torchcsa.feasibility.diagnostics import REVIEW_EVERY, Diagnostics
+from torchcsa.feasibility.evidence import Evidence
+from torchcsa.optim.accumulation import Accumulation, Record
+from torchcsa.optim.gradients import UnusedParameters, gradient_norms
+from torchcsa.optim.inner import Inner, params_of
+from torchcsa.optim.metric import metric_roots, read_metric
+from torchcsa.optim.output import Average, AveragingWindow, Output
+from torchcsa.optim.presence import Presence
+from torchcsa.optim.projection import step_within
+from torchcsa.optim.settings import Settings
 from torchcsa.optim.swap import Swap
-from torchcsa.optim.window import Window
-from torchcsa.switching.rule import Choice, SwitchRule
+from torchcsa.switching.controller import Controller
+from torchcsa.switching.strategy import Observation, Step, Strategy
 
 
-@dataclass
 class Run:
-    """Kept apart from the optimizer, whose own attributes are never rebound.
+    """Holds all that changes, since the optimizer's own attributes must never be rebound.
 
     Lightning hands users a proxy of the optimizer, and a write to the proxy would be lost.
 
     Attributes:
-        planned: The coming step's choice, once it has been asked for.
         placeholders: Parameters whose inner state only gives a checkpoint its shape.
-        constraints_reach: Whether a constraint step has ever produced a gradient.
+        replayed: The step that LBFGS's further calls of the closure must follow.
     """
 
-    rule: SwitchRule
-    output: Output
-    ledger: Ledger = field(default_factory=Ledger)
-    monitor: Monitor = field(default_factory=Monitor)
-    gaps: BranchGaps = field(default_factory=BranchGaps)
-    window: Window = field(default_factory=Window)
-    swap: Swap = field(default_factory=Swap)
-    planned: Choice | None = None
-    placeholders: list[Tensor] = field(default_factory=list)
-    constraints_reach: bool = False
+    def __init__(
+        self,
+        inner: Inner,
+        strategy: Strategy,
+        output: Output,
+        settings: Settings,
+        process_group: Any,
+    ) -> None:
+        self.inner, self.strategy, self.output = inner, strategy, output
+        self.settings, self.process_group = settings, process_group
+        self.estimators, self.presence = Estimators(), Presence()
+        self.evidence, self.diagnostics = Evidence(), Diagnostics()
+        self.window, self.unused = AveragingWindow(), UnusedParameters()
+        self.accumulation, self.swap = Accumulation(), Swap()
+        self.placeholders: list[Tensor] = []
+        self.replayed: Step | None = None
+        self.uses_window = (
+            isinstance(strategy, Controller)
+            and isinstance(output, Average)
+            and settings.average_from is None
+        )
+        self._plans: dict[tuple[str, ...], Step] = {}
+
+    def select(self, objective: Any, named: dict[str, Constraint]) -> Tensor:
+        group = active_group(self.process_group)
+        loss = None if callable(objective) and group is None else as_loss(objective)
+        batch, totals = Batch(_detached(loss), self.estimators.measure(named)), None
+        if self.strategy.reads_current_batch and self.replayed is None:
+            if loss is not None and not self.estimators:
+                _require_gradient(loss)
+            totals = self.estimators.pool([batch], [], group)
+            step = self._plan(totals.by_name, totals)
+        else:
+            step = self.replayed or self.plan(self.presence.assumed(named))
+        if loss is None and (step.objective or not step.weights.keys() & named.keys()):
+            loss = as_loss(objective)
+            batch = batch._replace(objective=loss.detach())
+
+        result = self._weighted_sum(step, loss, named, totals)
+        if group is not None:
+            result = Touch.apply(result, loss, *(item._differentiable for item in named.values()))
+        flags = self.diagnostics.range_flags(self.evidence.steps, named)
+        self.accumulation.add(Record(batch, step, flags, totals, result), self.gradients_are_empty)
+        return result
+
+    def step(self, closure: Callable[[], Any] | None) -> None:
+        records, params = self.accumulation.take(), params_of(self.inner)
+        group, sharded = active_group(self.process_group), any_sharded(params)
+        self._require_closure(closure)
+
+        totals, norm, metric, slope = self._pool(records, params, group, sharded)
+        if not totals.finite:
+            self._skip(totals)
+            return
+        taken = self._step_taken(records, totals)
+        step, k, lr = taken or Step(), self.evidence.steps + 1, self.inner.lr
+        self._require_gradients(step, params)
+        tolerance = self.settings.tolerance(k)
+        readings = self._read(totals, step, slope, tolerance, lr)
+        seen = Observation(taken, readings, totals, tolerance, norm, lr, metric)
+        in_output = self.strategy.observe(self.estimators, seen)
+        self._plans.clear()
+
+        self._apply_policy(step, k)
+        if in_output and not self.uses_window:
+            self._offer_iterate(params, k, sharded)
+        self._update(step, norm, closure, reduced=group is not None and not sharded)
+        if self.uses_window:
+            self.window.advance(self.strategy.is_pushing, in_output, lr)
+            self.output.move(params, self.window.fraction(lr), sharded)
+        if k % REVIEW_EVERY == 0:
+            self.diagnostics.review(k, self.strategy.troubles())
+
+    def plan(self, names: Collection[str]) -> Step:
+        key = tuple(names)
+        if key not in self._plans:
+            self._plans[key] = self._plan(names, None)
+        return self._plans[key]
+
+    def forget_plans(self) -> None:
+        self._plans = {}
+
+    def gradients_are_empty(self) -> bool:
+        # FSDP2 keeps accumulating gradients out of sight.
+        return all(param.grad is None and not is_sharded(param) for param in params_of(self.inner))
+
+    def _plan(self, names: Collection[str], current: Totals | None) -> Step:
+        eta = 0.0 if current is None else self.settings.tolerance(self.evidence.steps + 1)
+        step = self.strategy.plan(self.estimators, names, current, eta)
+        if len(self.inner.sides) > 1 and step.objective and step.weights:
+            raise ValueError("CSPA moves x or y, never both, so its switch rule must not blend.")
+        return step
+
+    def _weighted_sum(
+        self, step: Step, loss: Tensor | None, named: dict[str, Constraint], totals: Totals | None
+    ) -> Tensor:
+        terms = []
+        for name, weights in step.weights.items():
+            if name in named:
+                per_batch = _per_batch(totals, name)
+                term = self.estimators[name].weighted(named[name], weights, per_batch)
+                coverage = self.presence.coverage(name)
+                terms.append(term if coverage == 1 else term / coverage)
+        if not terms or step.objective:
+            assert loss is not None
+            if not terms:
+                _require_gradient(loss)
+            # A new tensor, so that `result /= n` leaves the user's loss alone.
+            terms.append(loss.clone() if step.objective == 1 and not terms else loss)
+            terms[-1] = terms[-1] if step.objective == 1 else terms[-1] * step.objective
+        return sum(terms[1:], terms[0])
+
+    def _pool(
+        self, records: list[Record], params: list[Tensor], group: Any, sharded: bool
+    ) -> tuple[Totals, float, Any, float]:
+        """The step's one device read. Also returns the gradient's norm, metric and slope."""
+        read, flags = records[-1].totals, records[-1].flags if group is None else {}
+        # Once `select` has pooled the values, DDP needs no second all-reduce: its gradients are
+        # alike on every rank.
+        ranks = None if read is not None and not sharded else group
+        movers = params if len(self.inner.sides) == 1 else self._moving(records[-1].step)
+        norms = gradient_norms([p.grad for p in movers if p.grad is not None], ranks, sharded)
+        if ranks is not None:
+            # Each rank must send as many numbers, whichever parameters have a gradient there.
+            norms = [torch.stack(list(norms)).norm() if norms else torch.zeros((), device="cpu")]
+        scale = self.strategy.metric_scale
+        roots = [] if scale is None else metric_roots(self.inner, scale, self.output.tensors, group)
+        batches = [record.batch for record in records]
+        if read is not None:
+            self._require_exact(records)
+            batches = [Batch(batch.objective, {}) for batch in batches]
+        totals = self.estimators.pool(batches, [*norms, *roots, *flags.values()], ranks)
+        if read is not None:
+            totals = read._replace(
+                objective=totals.objective, extras=totals.extras, finite=read.finite & totals.finite
+            )
+        extras, end = totals.extras, len(norms) + len(roots)
+        if flags and totals.finite:
+            self.diagnostics.observe_ranges(dict(zip(flags, extras[end:], strict=True)))
+        metric, slope = read_metric(self.inner, extras[len(norms) : end]) if roots else (None, 0.0)
+        return totals, math.sqrt(sum(extras[: len(norms)])), metric, slope
+
+    def _step_taken(self, records: list[Record], totals: Totals) -> Step | None:
+        """What all the micro-batches and ranks followed; None if they did not agree."""
+        if self.strategy.reads_current_batch:
+            return records[-1].step
+        agreed = self.presence.agreed(totals)
+        step = self.plan(self.presence.assumed(totals.by_name))
+        self.presence.observe(totals, self.evidence.steps + 1)
+        if not agreed or not step.weights.keys() <= totals.by_name.keys():
+            return None
+        return step
+
+    def _read(
+        self, totals: Totals, step: Step, slope: float, tolerance: float, lr: float
+    ) -> dict[str, Reading]:
+        """Each name's samples, once the evidence for the report has taken them in."""
+        evidence, readings = self.evidence, {}
+        rate = self.window.evidence_rate(lr)
+        if not self.uses_window:
+            rate = self.settings.evidence_rate(evidence.steps + 1, bool(self.output.tensors))
+        for name, (own, batches) in totals.by_name.items():
+            estimator, own_rate = self.estimators[name], evidence.rate_for(name, rate)
+            readings[name] = reading = estimator.advance(own, batches, own_rate)
+            evidence.observe(name, estimator, reading, own_rate)
+            self.diagnostics.observe(evidence.steps + 1, name, reading)
+            if estimator.limit_moved:
+                self.strategy.restart(name)
+                self.window.age = 0.0
+        aim = self.strategy.probe_direction if step.probe and self.window.age else None
+        if aim and step.probe and not self.estimators[step.probe].has_surrogate:
+            evidence.histories[step.probe].observe_bend(aim[0], slope / aim[1])
+        evidence.count_step(step.shares, tolerance, rate)
+        evidence.objective_steps += bool(step.objective)
+        if totals.objective is not None:
+            evidence.objective = totals.objective
+        return readings
+
+    def _apply_policy(self, step: Step, k: int) -> None:
+        if (policy := self.settings.policy) is not None:
+            done = self.evidence.objective_steps
+            lr = policy.step_size(k, bool(step.objective), done if step.objective else k - done)
+            for group in self.inner.param_groups:
+                group["lr"] = lr
+
+    def _offer_iterate(self, params: list[Tensor], k: int, sharded: bool) -> None:
+        lr = self.inner.sides[-1][0].param_groups[0].get("lr")
+        position = max(self.evidence.objective_steps, 1)
+        self.output.offer(params, self.settings.log_weight(k, position, lr), sharded)
+
+    def _update(self, step: Step, norm: float, closure: Any, reduced: bool) -> None:
+        moving = self._moving(step)
+        factor = min(step.rescale, step.max_norm / norm) if norm else 1.0
+        if factor != 1:
+            for param in moving:
+                if param.grad is not None:
+                    param.grad.mul_(factor)
+        for param in self.placeholders:
+            for optimizer in self.inner:
+                optimizer.state.pop(param, None)
+        self.placeholders.clear()
+        self.unused.constraints_reach |= bool(step.weights)
+        on_y = step.objective and len(self.inner.sides) > 1
+        self.unused.even_out(moving, len(self._moving(Step(0.0))) if on_y else 0, reduced)
+        for optimizer in self.inner.sides[-1 if step.objective else 0]:
+            if not isinstance(optimizer, torch.optim.LBFGS):
+                step_within(optimizer, stretch=step.stretch)
+                continue
+            # LBFGS calls the closure again and again, and must see one function throughout.
+            self.replayed = step
+            try:
+                step_within(optimizer, closure)
+            finally:
+                self.replayed, self.accumulation.records = None, []
+
+    def _moving(self, step: Step) -> list[Tensor]:
+        side = self.inner.sides[-1 if step.objective else 0]
+        return [param for optimizer in side for param in params_of(optimizer)]
+
+    def _require_closure(self, closure: Any) -> None:
+        if closure is None and any(isinstance(each, torch.optim.LBFGS) for each in self.inner):
+            raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
+
+    def _require_gradients(self, step: Step, params: list[Tensor]) -> None:
+        moving = params if len(self.inner.sides) == 1 else self._moving(step)
+        if any(param.grad is not None for param in moving):
+            return
+        if step.objective:
+            raise RuntimeError(
+                "step() found no gradients. Call backward() on the tensor that select returns, "
+                "and check that the objective depends on the optimizer's parameters."
+            )
+        if not self.unused.constraints_reach:
+            raise ValueError(
+                f"The constraints {list(step.weights)} gave no gradient to the parameters that a "
+                "constraint step moves. Call backward() on what select returns; if you did, pass "
+                "Constraint(value, surrogate=...) with a surrogate that depends on them."
+            )
+
+    def _require_exact(self, records: list[Record]) -> None:
+        """Micro-batches may each pick the branch only if all saw the same values."""
+        first, *others = (record.totals.by_name for record in records if record.totals)
+        for other in others:
+            if other.keys() != first.keys() or not all(
+                isinstance(self.estimators[name], PlainEstimator)
+                and np.array_equal(totals[0], other[name][0], equal_nan=True)
+                for name, totals in first.items()
+            ):
+                raise RuntimeError(
+                    'Gradient accumulation cannot work with switch="sampled", which picks the '
+                    'branch from a batch that it has not seen in full. Use switch="tracked" or '
+                    '"soft", or call select once per step.'
+                )
+
+    def _skip(self, totals: Totals) -> None:
+        self.evidence.skipped += 1
+        if self.evidence.skipped > 1:
+            return
+        parts = totals.by_name.items()
+        names = [f"constraint {name!r}" for name, (own, _) in parts if has_non_finite(own)]
+        warnings.warn(
+            f"Skipped a step because {' and '.join(names) or 'the loss or a gradient'} was not "
+            "finite. Later skips are only counted, in opt.report(). If a batch lacked a group, "
+            "the functions in torchcsa.constraints handle that without skipping.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def as_loss(objective: Any) -> Tensor:
+    loss = objective() if callable(objective) else objective
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"The objective must be a tensor, but it is a {type(loss).__name__}. Pass the loss "
+            "itself, without .item()."
+        )
+    if loss.numel() != 1:
+        raise ValueError(
+            f"The objective must be a scalar, but it has shape {tuple(loss.shape)}. Take its "
+            ".mean() over the batch."
+        )
+    return loss.reshape(()) if loss.dim() else loss
+
+
+def _detached(loss: Tensor | None) -> Tensor | None:
+    return None if loss is None else loss.detach()
+
+
+def _require_gradient(loss: Tensor) -> None:
+    if not loss.requires_grad:
+        raise ValueError(
+            "The objective has no gradient path to the parameters. Remove the .detach(), "
+            ".item() or no_grad behind it."
+        )
+
+
+def _per_batch(totals: Totals | None, name: str) -> Any:
+    if totals is None or isinstance(totals.by_name[name][0], list):
+        return None
+    return totals.by_name[name][0] / totals.by_name[name][1]

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchcsa.optim.distributed import any_sharded, drop_gathered_weights, local
+from torchcsa._common import widen
+from torchcsa._distributed import any_sharded, drop_gathered_weights, local
 
 
 @torch.no_grad()
@@ -21,6 +22,14 @@ def holds(values: dict[Tensor, Tensor]) -> bool:
     return all(torch.equal(local(p), local(value).to(local(p))) for p, value in values.items())
 
 
+@torch.no_grad()
+def fingerprint(params: list[Tensor]) -> bytes:
+    """Tells weights apart, short of a coincidence, without keeping a copy."""
+    parts = [widen(local(param)) for param in params]
+    numbers = [number.cpu() for part in parts for number in (part.sum(), part.norm())]
+    return torch.stack(numbers).double().numpy().tobytes()
+
+
 class Swap:
     """Holds the training weights while they are out of the model.
 
@@ -28,11 +37,13 @@ class Swap:
         iterate: The training weights while the output is in the model; otherwise None.
         loaded: The training weights from a checkpoint that was saved while swapped. They are
             kept until training resumes, because loading the model would overwrite them.
+        given: The fingerprint of the output as it was put into the model.
     """
 
     def __init__(self) -> None:
         self.iterate: dict[Tensor, Tensor] | None = None
         self.loaded: dict[Tensor, Tensor] | None = None
+        self.given = b""
 
     def enter(self, params: list[Tensor], output: dict[Tensor, Tensor]) -> None:
         self.leave()
@@ -44,6 +55,14 @@ class Swap:
             if weights is not None:
                 write(weights)
         self.iterate = self.loaded = None
+
+    def foreign(self) -> bytes | None:
+        """The fingerprint of the model's weights, if others have replaced the output there."""
+        now = fingerprint(list(self.iterate)) if self.iterate else self.given
+        return None if now == self.given else now
+
+    def seal(self) -> None:
+        self.given = fingerprint(list(self.iterate)) if self.iterate else b""
 
     def check_loaded(self) -> None:
         if self.loaded is not None and not holds(self.loaded):

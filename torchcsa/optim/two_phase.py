@@ -12,8 +12,8 @@ from torchcsa.constraints.constraint import Constraints, by_name
 from torchcsa.constraints.pooling import joined, on_host
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.optim.cspa import CSPAOptimizer
+from torchcsa.optim.inner import params_of
 from torchcsa.optim.swap import write
-from torchcsa.optim.wrapper import params_of
 
 Sample = Callable[[], tuple[Any, Constraints]]
 

@@ -31,7 +31,8 @@ class SwitchRule(ABC):
 
     A rule sees values, never parameters. `excess` is a NumPy vector of every constraint entry
     minus the tolerance, pooled over micro-batches and ranks. An entry on which a batch has no
-    evidence is 0. The vector grows at its end when a new group turns up.
+    evidence is 0. The vector grows at its end when a new name or group turns up. An equality g
+    takes two places, g and −g.
 
     Attributes:
         reads_current_batch: True if `choose` needs the values of the batch that it decides on.

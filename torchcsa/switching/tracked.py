@@ -1,57 +1,38 @@
 """The default rule: one gradient per step, chosen from earlier batches."""
 
-from torchcsa._common import Array
-from torchcsa.switching.adaptive import LONGEST_STRETCH, AdaptiveRule
-from torchcsa.switching.rule import Choice
+import math
+
+from torchcsa.switching import constants as c
+from torchcsa.switching.controller import LONGEST_CARRY, Controller, shares_of
+from torchcsa.switching.multipliers import Multipliers
+from torchcsa.switching.strategy import Step
 
 
-class TrackedRule(AdaptiveRule):
-    """Takes turns: at pressure p, there are p constraint steps for each objective step.
+class Tracked(Controller):
+    """After n objective steps, one constraint step follows n times the weights.
 
-    Both kinds of step have gradients of the same length. That split adds the least noise, and
-    it leaves gradient clipping and Adam's second moment undisturbed. Above a pressure of 1 the
-    constraint steps first grow longer instead of more frequent, so the objective keeps its half.
+    It comes once it would be nearly as long as an objective step, or sooner where a long wait
+    would make an exact constraint ring. It goes through backward no longer than the objective's
+    gradient, and gets its true length after the user's clipping.
 
-    Momentum averages the two kinds, which would slow the objective by the factor 1 + p. The
-    step is stretched to make up for that, so the objective keeps the user's learning rate.
+    Momentum averages the two kinds of step, which would slow the objective. The learning rate
+    is stretched to make up for that.
     """
 
     name = "tracked"
-    _longest_push = 3.0
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.owed = 0.0
-
-    def choose(self, excess: Array | None) -> Choice:
-        stretch = min(1 + self.total, LONGEST_STRETCH)
-        if self.owed >= 0.5 and self.total:
-            return self._mix(0.0, self._push(), stretch)
-        return Choice(stretch=stretch)
-
-    def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
-        in_output = super().observe(excess, choice, gradient_norm)
-        self.owed += self.total / (self._push() + self.total) - (not choice.objective)
-        return in_output
-
-    def _push(self) -> float:
-        """The length of a constraint step's gradient, in objective gradients."""
-        return min(max(self.total, 1.0), self._longest_push)
-
-
-class TrackedParameterRule(TrackedRule):
-    """The tracked rule for CSPA, where the constraints have variables of their own."""
-
-    _longest_push = 1.0
-
-    def choose(self, excess: Array | None) -> Choice:
-        choice = super().choose(excess)
-        if choice.constraints is None:
-            return Choice()
-        # Nothing pulls against x, so its own learning rate sets the length of its step.
-        return Choice(0.0, choice.constraints / choice.constraints.sum(), choice.shares)
-
-    def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
-        arrived = super().observe(excess, choice, gradient_norm)
-        # The output is one iterate and not a mean, so each candidate must look feasible itself.
-        return arrived and bool(choice.objective) and bool((self.controller["mean"] <= 0).all())
+    def _act(self, weighted: dict[str, Multipliers]) -> Step:
+        stretch = min(1 / (1 - self.pushing), c.LONGEST_STRETCH)
+        owing = {name: part for name, part in weighted.items() if part.carry}
+        lengths = {name: part.carry * part.length for name, part in owing.items()}
+        length, usual = math.hypot(*lengths.values()), self.probes.objective_norm
+        urgent = any(
+            part.carry >= LONGEST_CARRY or part.carry * part.loop_gain >= c.LOOP_GAIN / 2
+            for part in owing.values()
+        )
+        if not length or not (urgent or length >= c.PUSH_LENGTH * usual):
+            return Step(stretch=stretch)
+        rescale = min(max(length / usual, 1.0), 1e3) if usual else 1.0
+        weights = {name: part.weights(part.carry / rescale) for name, part in owing.items()}
+        shares = shares_of(lengths, sum(lengths.values()))
+        return Step(0.0, weights, shares, rescale, self._longest(owing, length), stretch)

@@ -88,3 +88,21 @@ def drop_gathered_weights() -> None:
     for module in list(_module_state_mapping):
         if isinstance(module, FSDPModule):
             module.reshard()
+
+
+class Touch(torch.autograd.Function):
+    """Returns `result`, and makes its backward pass visit `others` with no gradient.
+
+    DDP waits for every parameter, also for those that only the other branch uses. Passing
+    nothing rather than zeros skips the arithmetic, and cannot turn 0 × NaN into NaN.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: torch.autograd.function.FunctionCtx, result: Tensor, *others: Tensor
+    ) -> Tensor:
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: torch.autograd.function.FunctionCtx, *gradients: Tensor) -> tuple:
+        return gradients + (None,) * (len(ctx.needs_input_grad) - 1)  # type: ignore[attr-defined]

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa.optim.distributed import local
+from torchcsa._distributed import local
+from torchcsa._state import DamagedStateError, Stateful
 
 
 def wide_copy(param: Tensor) -> Tensor:
@@ -30,9 +31,11 @@ class Output(ABC):
             return
         high, low = max(self.log_total, log_weight), min(self.log_total, log_weight)
         self.log_total = high + math.log1p(math.exp(low - high))
-        fraction = self._fraction(math.exp(log_weight - self.log_total))
-        if not fraction:
-            return
+        if fraction := self._fraction(math.exp(log_weight - self.log_total)):
+            self.move(params, fraction, sharded)
+
+    def move(self, params: list[Tensor], fraction: float, sharded: bool) -> None:
+        """Go this part of the way to the present values of `params`."""
         stored, current = [], []
         for param in params:
             tensor = self.tensors.get(param)
@@ -60,10 +63,13 @@ class Output(ABC):
         """How far to move towards an iterate that has this share of the weight so far."""
 
     def state(self) -> dict[str, Any]:
-        return {"log_total": self.log_total}
+        return {"log_total": self.log_total if math.isfinite(self.log_total) else None}
 
     def load(self, state: dict[str, Any]) -> None:
-        self.log_total = state["log_total"]
+        total = state["log_total"]
+        if total is not None and not math.isfinite(total):
+            raise DamagedStateError("the output's total weight is not finite")
+        self.log_total = -math.inf if total is None else total
 
 
 class Average(Output):
@@ -90,3 +96,40 @@ class RandomIterate(Output):
         super().load(state)
         self.generator = np.random.Generator(np.random.PCG64(0))
         self.generator.bit_generator.state = state["generator"]
+
+
+class AveragingWindow(Stateful):
+    """Which iterates the default output of a controller averages.
+
+    Averaging removes the noise that pushing adds, and costs lag. So the output is the latest
+    iterate until the constraints have pushed and have been reached. From then on step k weighs
+    about k³. The window closes again when nothing pushes, and as the learning rate dies away.
+
+    Attributes:
+        age: The steps in the window.
+        idle: The steps since a constraint last had any weight.
+    """
+
+    SCHEMA = {"age": float, "idle": int, "peak_lr": float}
+
+    def __init__(self) -> None:
+        self.age, self.idle, self.peak_lr = 0.0, 0, 0.0
+
+    def advance(self, pushing: bool, arrived: bool, lr: float) -> None:
+        self.peak_lr = max(self.peak_lr, lr)
+        self.idle = 0 if pushing else self.idle + 1
+        if not arrived:
+            self.age = 0.0
+        elif self.idle > 20 + self.age / 4:
+            self.age = max(0.9 * self.age - 1, 0.0)
+        elif pushing or self.age:
+            self.age += 1
+
+    def fraction(self, lr: float) -> float:
+        """The latest iterate's share of the output."""
+        cooling = math.sqrt(min(lr / self.peak_lr, 1.0)) if self.peak_lr else 1.0
+        return min(4 / (self.age * cooling + 3), 1.0)
+
+    def evidence_rate(self, lr: float) -> float:
+        """A step's share of the evidence. At a small rate, older iterates still resemble the last."""
+        return min(self.fraction(lr), 8 / (self.age + 3))

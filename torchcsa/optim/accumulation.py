@@ -4,27 +4,27 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-import torch
 from torch import Tensor
 
-from torchcsa.optim.ledger import Batch, Totals
-from torchcsa.switching.rule import Choice
+from torchcsa.estimators.pooling import Batch, Totals
+from torchcsa.switching.strategy import Step
 
 
 @dataclass(eq=False)
 class Record:
     batch: Batch
-    choice: Choice
+    step: Step
+    flags: dict[str, Tensor]  # for the diagnostics
     totals: Totals | None  # already pooled, if the rule read this batch
     result: Tensor | None  # None once its backward pass is being watched
     live: bool = True
 
 
-class Window:
+class Accumulation:
     """A record counts as long as its gradient is in the parameters.
 
     When `GradScaler` skips a step, the optimizer is not told: the gradients are just cleared.
-    Nor does `zero_grad` mark the start of a window, since Lightning calls it between `select`
+    Nor does `zero_grad` mark the start of a step, since Lightning calls it between `select`
     and `backward`. So clearing the gradients sets all records aside, and a backward pass brings
     its own back. A lone record needs no such watching, which saves the plain loop a hook.
     """
@@ -44,7 +44,7 @@ class Window:
         self._watch(gradients_are_empty)
 
     def take(self) -> list[Record]:
-        """Empty the window. If no record is live, the user set the gradients by hand."""
+        """Hand the records over. If no record is live, the user set the gradients by hand."""
         records, self.records = self.records, []
         return [record for record in records if record.live] or records[-1:]
 
@@ -63,22 +63,4 @@ class Window:
 
     def __reduce__(self) -> tuple:
         """A copy starts empty, since graphs cannot be copied."""
-        return Window, ()
-
-
-class Touch(torch.autograd.Function):
-    """Returns `result`, and makes its backward pass visit `others` with no gradient.
-
-    DDP waits for every parameter, also for those that only the other branch uses. Passing
-    nothing rather than zeros skips the arithmetic, and cannot turn 0 × NaN into NaN.
-    """
-
-    @staticmethod
-    def forward(
-        ctx: torch.autograd.function.FunctionCtx, result: Tensor, *others: Tensor
-    ) -> Tensor:
-        return result.clone()
-
-    @staticmethod
-    def backward(ctx: torch.autograd.function.FunctionCtx, *gradients: Tensor) -> tuple:
-        return gradients + (None,) * (len(ctx.needs_input_grad) - 1)  # type: ignore[attr-defined]
+        return Accumulation, ()

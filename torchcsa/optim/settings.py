@@ -11,7 +11,7 @@ from torchcsa.schedules import Policy
 LATE_POWER = 3
 
 
-class Plan:
+class Settings:
     """Either the user's `tolerance` and `average_from`, or a policy that sets both."""
 
     def __init__(
@@ -46,3 +46,9 @@ class Plan:
             return self.policy.log_weight(k, position)
         lr = 1.0 if lr is None else float(lr)
         return math.log(lr) if lr > 0 else -math.inf
+
+    def evidence_rate(self, k: int, has_output: bool) -> float:
+        """About step k's share in the output, whether or not the rule lets it in."""
+        if not has_output:
+            return 1.0
+        return 1 / max(k - self.average_from + 1, 1) if self.average_from else 4 / (k + 3)

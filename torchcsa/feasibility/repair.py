@@ -12,13 +12,16 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from torchcsa._common import Array, to_device, to_host, widen
+from torchcsa._distributed import any_sharded, assign, drop_gathered_weights, whole
 from torchcsa.errors import NoFeasibleIterateError
-from torchcsa.optim.distributed import any_sharded, assign, drop_gathered_weights, whole
-from torchcsa.optim.survey import Survey
+from torchcsa.feasibility.measurement import Measurement
 
 ROUNDS = 100
+# The search gives up after this many rounds in a row without progress.
+PATIENCE = 12
 # A round goes at least this part of its move, even uphill, so that it cannot sit in a dip.
 SHORTEST = 1 / 64
 # Gradients held at once. More violated entries than this are bundled.
@@ -65,33 +68,42 @@ class Point:
 
 
 @torch.no_grad()
-def repair(survey: Survey, groups: list[dict[str, Any]], params: list[Tensor]) -> dict[str, float]:
-    """Leave a feasible point in the model and return its values, or raise and move nothing."""
+def repair(data: Measurement, groups: list[dict[str, Any]], params: list[Tensor]) -> bool:
+    """Leave a feasible point in the model and return whether it moved, or raise and move nothing."""
     point = Point(groups)
     start, gradients = point.read(), [param.grad for param in params]
     try:
-        _Search(survey, point, params).run(start)
+        data.spare_rows_for_gradients(len(start))
+        quiet = data.group is not None and dist.get_rank(data.group) > 0
+        with tqdm(desc="make_feasible", unit=" passes", delay=3, leave=False, disable=quiet) as bar:
+            return _Search(data, point, params, bar).run(start)
     except BaseException:
         point.write(start)
         raise
     finally:
         for param, gradient in zip(params, gradients, strict=True):
             param.grad = gradient
-    return survey.worst_values()
 
 
 class _Search:
-    def __init__(self, survey: Survey, point: Point, params: list[Tensor]) -> None:
-        self.survey, self.point, self.params = survey, point, params
-        self.best: dict[str, float] = {}
+    def __init__(self, data: Measurement, point: Point, params: list[Tensor], bar: Any) -> None:
+        self.data, self.point, self.params, self.bar = data, point, params, bar
+        self.best: dict[str, tuple[float, str]] = {}
 
-    def run(self, start: Tensor) -> None:
+    def run(self, start: Tensor) -> bool:
         values = self._measure()
         if (values <= 0).all():
-            return
+            return False
+        sizes, least, stalled = np.maximum(np.abs(values), 1e-300), np.inf, 0
         here, watched = start, np.zeros(len(values), dtype=bool)
         for attempt in range(ROUNDS):
             if (values == np.inf).any():
+                break
+            # Each entry counts in units of its largest violation, since their own may differ.
+            sizes = np.maximum(sizes, values)
+            left = float((values[values > 0] / sizes[values > 0]).sum())
+            least, stalled = min(left, least), 0 if left < 0.99 * least else stalled + 1
+            if stalled == PATIENCE:
                 break
             watched |= values > 0
             overshoot = min(FIRST_OVERSHOOT * 2**attempt, LAST_OVERSHOOT)
@@ -101,11 +113,12 @@ class _Search:
             here, values = self._advance(here, *plan, longest=2.0 ** min(attempt, 30))
             if (values <= 0).all():
                 self._pull_back(start, here)
-                return
-        failing = [n for n, part in self.survey.by_name(values).items() if not (part <= 0).all()]
+                return True
+        failing = [n for n, part in self.data.by_name(values).items() if not (part <= 0).all()]
         reasons = [
-            f"the best value of constraint {name!r} was {self.best[name]:+.4g}"
-            if np.isfinite(self.best[name])
+            f"the best value of constraint {name!r} was {self.best[name][0]:+.4g}"
+            f"{self.best[name][1]}"
+            if np.isfinite(self.best[name][0])
             else f"constraint {name!r} has no finite value on this data"
             for name in failing
         ]
@@ -115,9 +128,10 @@ class _Search:
         )
 
     def _measure(self) -> Array:
-        values = self.values = self.survey.measure()
-        for name, worst in self.survey.worst_values().items():
-            self.best[name] = min(worst, self.best.get(name, np.inf))
+        values = self.values = self.data.measure()
+        self.bar.update()
+        for name in self.data.whole:
+            self.best[name] = min(self.data.worst(name), self.best.get(name, (np.inf, "")))
         return values
 
     def _visit(self, vector: Tensor) -> Array:
@@ -135,8 +149,8 @@ class _Search:
         for weights in _bundles(values, watched):
             for param in self.params:
                 param.grad = None
-            self.survey.backward(weights)
-            gradient = self.point.gradient(self.survey.group)
+            self.data.backward(weights)
+            gradient = self.point.gradient(self.data.group)
             if 0 < (norm := float(gradient.norm())) < np.inf:
                 bundles.append(weights / norm)
                 rows.append(gradient / norm)

@@ -1,0 +1,90 @@
+"""How a part of a run declares, saves and checks what a checkpoint keeps of it."""
+
+import base64
+import json
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+
+class Vector(NamedTuple):
+    """A float64 vector, as long as the part's attribute `length` says."""
+
+    length: str = "size"
+    finite: bool = True
+
+
+class DamagedStateError(ValueError):
+    pass
+
+
+class Stateful:
+    """`SCHEMA` maps each saved key to a `Vector`, a type, or a union of types.
+
+    The keys are the format. To rename an attribute, keep its key and list it in `RENAMED`.
+    """
+
+    SCHEMA: ClassVar[dict[str, Any]] = {}
+    RENAMED: ClassVar[dict[str, str]] = {}
+
+    def state(self) -> dict[str, Any]:
+        return {key: getattr(self, self.RENAMED.get(key, key)) for key in self.SCHEMA}
+
+    def load(self, state: dict[str, Any]) -> Any:
+        """Take the state in and return the part. After an error, discard the part."""
+        part = type(self).__name__
+        for key in self.SCHEMA:
+            if key not in state:
+                raise DamagedStateError(f"{part} lacks {key!r}")
+            setattr(self, self.RENAMED.get(key, key), state[key])
+        for key, kind in self.SCHEMA.items():
+            if fault := self._fault(state[key], kind):
+                raise DamagedStateError(f"{key!r} of {part} {fault}")
+        return self
+
+    def _fault(self, value: Any, kind: Any) -> str | None:
+        if isinstance(kind, Vector):
+            shape = (getattr(self, kind.length),)
+            if not isinstance(value, np.ndarray) or value.shape != shape:
+                return f"should have the shape {shape}"
+            return "holds NaN or infinity" if kind.finite and not np.isfinite(value).all() else None
+        if not isinstance(value, int | float if kind is float else kind):
+            return f"is a {type(value).__name__}"
+        return "is not finite" if isinstance(value, float) and not math.isfinite(value) else None
+
+
+def to_json(state: Any) -> str:
+    return json.dumps(state, default=_encode)
+
+
+def from_json(text: str) -> Any:
+    return json.loads(text, object_hook=_decode)
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        data = value.ravel().tolist() if value.dtype.hasobject else _packed(value)
+        return {"array": data, "dtype": value.dtype.str, "shape": value.shape}
+    raise TypeError(
+        f"A switch rule's state holds a {type(value).__name__}. Override its state_dict to "
+        "return only numbers, strings, NumPy arrays, lists and dicts."
+    )
+
+
+def _packed(array: np.ndarray) -> str:
+    return base64.b64encode(array.tobytes()).decode()
+
+
+def _decode(fields: dict[str, Any]) -> Any:
+    if fields.keys() != {"array", "dtype", "shape"}:
+        return fields
+    data = fields["array"]
+    try:
+        if isinstance(data, str):
+            data = np.frombuffer(base64.b64decode(data), fields["dtype"])
+        return np.array(data, dtype=fields["dtype"]).reshape(fields["shape"])
+    except ValueError as error:
+        raise DamagedStateError(f"an array does not fit its shape {fields['shape']}") from error

@@ -1,0 +1,229 @@
+"""Constraints on means over rows, by group and column."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchcsa._common import Array, padded
+from torchcsa._state import Vector
+from torchcsa.constraints import forms
+from torchcsa.constraints.means import MeanConstraint
+from torchcsa.estimators.estimator import MovingLimit, Reading
+
+SLOWEST_SHARE_RATE = 0.002
+# How fast a cell's running mean follows its batches.
+RUNNING_RATE = 0.1
+# A cell counts as gone once it has been absent for this many of its usual gaps.
+PATIENCE = 20
+# Shuffled batches do not lack a cell that should have this many rows in them.
+SURELY_PRESENT = 15
+
+
+class MeanEstimator(MovingLimit):
+    """Totals are the row count, then for each group its sums and its masses.
+
+    A cell's sample is its running mean plus the batch's deviation from it, weighted by the
+    batch's mass over the usual mass. That has none of the bias of a ratio on few rows, and two
+    groups need not share a batch to be compared. The gradient divides by the usual mass too,
+    which makes it linear in the rows, so that any split of a batch gives the same step.
+    """
+
+    _VECTORS = ("mass_per_row", "sightings", "last_seen", "running", "average")
+    SCHEMA = {
+        **MovingLimit.SCHEMA,
+        "is_rate": bool,
+        "is_scalar": bool,
+        "columns": list,
+        "keys": list,
+        "form": list | None,
+        "steps": int,
+        "rows": float,
+        "unshuffled": float,
+        **dict.fromkeys(_VECTORS, Vector("cells")),
+    }
+    RENAMED = {"form": "_saved_form"}
+    kind = "mean"
+    form: forms.Form | None = None
+    mass_per_row = sightings = last_seen = running = average = np.zeros(0)
+    _present: Array | None = None
+
+    @staticmethod
+    def describe(constraint: MeanConstraint) -> str:
+        grouped = "" if constraint.groups.places is None else " by group"
+        return f"a {constraint.form.kind} on {len(constraint.columns)} mean(s){grouped}"
+
+    def start(self, constraint: MeanConstraint) -> None:
+        self.is_rate = self.has_surrogate = constraint.is_rate
+        self.is_scalar = constraint.groups.places is None
+        self.columns = list(constraint.columns)
+        self.keys: list[Any] = []
+        self.size, self.steps, self.rows, self.unshuffled = 0, 0, 0.0, 0.0
+
+    @property
+    def cells(self) -> int:
+        return len(self.keys) * len(self.columns)
+
+    @property
+    def width(self) -> int:
+        return 1 + 2 * self.cells
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return () if self.size == 1 and self.is_scalar else (self.size,)
+
+    def measure(self, constraint: MeanConstraint) -> tuple[Tensor, Any]:
+        layout = list(constraint.groups.keys), len(constraint.mass), constraint.form
+        return constraint.totals().view(-1), (*layout, constraint.is_rate)
+
+    def is_new(self, layout: Any) -> bool:
+        keys, _, form, _ = layout
+        return form != self.form or (keys != self.keys and not set(keys) <= set(self.keys))
+
+    def admit(self, layout: Any) -> None:
+        keys, _, form, self.is_rate = layout
+        if self.form is not None and form != self.form:
+            old, new = (forms.terms_of(f, 2, len(self.columns)) for f in (self.form, form))
+            self._move = float(
+                (new.offset - old.offset + new.first_factor - old.first_factor).sum()
+            )
+            self._move = self._move or float((new.offset - old.offset).max())
+        self.has_surrogate, self.keys = self.is_rate, list(dict.fromkeys(self.keys + keys))
+        self._set_form(form)
+        self.size = len(self._terms.first)
+        for name in self._VECTORS:
+            setattr(self, name, padded(getattr(self, name), self.cells))
+        self._present = self._present_entries()
+
+    def place(self, measured: Array, layout: Any) -> Array:
+        keys, rows, *_ = layout
+        totals = np.zeros(self.width)
+        totals[0] = rows
+        if keys == self.keys:
+            totals[1:] = measured
+        elif keys:
+            places = [self._places[key] for key in keys]
+            totals[1:].reshape(len(self.keys), -1)[places] = measured.reshape(len(keys), -1)
+        return totals
+
+    def values(self, totals: Array, batches: float) -> Array:
+        sums, masses = self._split(totals)
+        return self._terms.entries(sums / np.where(masses > 0, masses, np.nan))
+
+    def advance(self, totals: Array, batches: float, rate: float) -> Reading:
+        self._note_move()
+        self.steps += 1
+        sums, masses = self._split(totals)
+        self.rows = rows = max(float(totals[0]), 1.0)
+        share_rate = max(1 / self.steps, SLOWEST_SHARE_RATE)
+        usual = self.mass_per_row = self.mass_per_row + share_rate * (
+            masses / rows - self.mass_per_row
+        )
+        if self._present is None and np.count_nonzero(masses) == len(masses):
+            self.sightings, self.last_seen = self.sightings + 1, np.full(len(masses), self.steps)
+            self.unshuffled *= 1 - share_rate
+            expected = usual * rows
+        else:
+            self._note_absences(sums, masses, share_rate)
+            expected = np.where(usual > 0, usual * rows, np.inf)
+        self._evidence = masses / expected
+        deviation = (sums - masses * self.running) / expected
+        samples = self.running + deviation
+        self.running = self.running + deviation * (
+            RUNNING_RATE / (1 - RUNNING_RATE + RUNNING_RATE * self._evidence)
+        )
+        self.average = self.average + rate * (samples - self.average)
+        entries = self._terms.entries(samples)
+        return Reading(entries if self._present is None else entries * self._present, self._present)
+
+    def evidence(self) -> Array:
+        terms, cells = self._terms, self._evidence
+        return cells[terms.first] * np.where(terms.second_factor, cells[terms.second], 1.0)
+
+    def weighted(self, constraint: MeanConstraint, weights: Array, totals: Array | None) -> Tensor:
+        terms = forms.terms_of(constraint.form, len(self.keys), len(self.columns))
+        if totals is not None:
+            masses = self._split(totals)[1]
+        else:
+            masses = self.mass_per_row * len(constraint.mass)
+            # An entry that no longer gets evidence must not push blindly.
+            weights = weights if self._present is None else weights * self._present
+        factors = terms.cell_factors(weights, len(masses)) / np.where(masses > 0, masses, np.inf)
+        return constraint.weighted_sum(factors.reshape(-1, len(self.columns)), self.keys)
+
+    def label(self, entry: int) -> str:
+        if self.form is None:
+            return super().label(entry)
+        return forms.entry_label(self._terms, entry, self.keys, self.columns)
+
+    def statement(self, entry: int, value: float) -> forms.Statement:
+        if self.form is None:
+            return super().statement(entry, value)
+        return forms.entry_statement(self.form, self._terms, entry, value, self.average)
+
+    def groups(self) -> dict[str, float]:
+        means = np.where(self.sightings > 0, self.average, np.nan)
+        return {} if self.form is None else forms.group_means(means, self.keys, self.columns)
+
+    def rows_per_step(self) -> Array | None:
+        if not self.is_rate or self.form is None:
+            return None
+        rows = self._expected_rows()
+        return np.minimum(rows[self._terms.first], rows[self._terms.second])
+
+    def doubt(self) -> str:
+        if self.unshuffled > 0.05:
+            return "its rows come sorted by group or label, so shuffle them"
+        return ""
+
+    @property
+    def _saved_form(self) -> list[Any] | None:
+        if self.form is None:
+            return None
+        kind = "pairs" if isinstance(self.form, forms.Pairs) else "limits"
+        return [kind, *dataclasses.astuple(self.form)]
+
+    @_saved_form.setter
+    def _saved_form(self, saved: list[Any] | None) -> None:
+        if saved is not None:
+            fields = [tuple(field) if isinstance(field, list) else field for field in saved[1:]]
+            self.form = {"pairs": forms.Pairs, "limits": forms.Limits}[saved[0]](*fields)
+
+    def load(self, state: dict[str, Any]) -> Any:
+        super().load(state)
+        if self.form is not None:
+            self._set_form(self.form)
+            self._present = self._present_entries()
+        return self
+
+    def _set_form(self, form: forms.Form) -> None:
+        self.form, self._terms = form, forms.terms_of(form, len(self.keys), len(self.columns))
+        self._places = {key: place for place, key in enumerate(self.keys)}
+
+    def _note_absences(self, sums: Array, masses: Array, rate: float) -> None:
+        seen = masses > 0
+        fresh = seen & (self.last_seen == 0)
+        if fresh.any():
+            means = sums / np.where(seen, masses, 1.0)
+            self.running = np.where(fresh, means, self.running)
+            self.average = np.where(fresh, means, self.average)
+        self.sightings = self.sightings + seen
+        self.last_seen = np.where(seen, self.steps, self.last_seen)
+        missed = bool((self._expected_rows()[~seen] > SURELY_PRESENT).any())
+        self.unshuffled += rate * (missed - self.unshuffled)
+        self._present = self._present_entries()
+
+    def _expected_rows(self) -> Array:
+        # Sample weights may be on any scale.
+        return self.rows * self.mass_per_row / max(1.0, self.mass_per_row.sum() / len(self.columns))
+
+    def _present_entries(self) -> Array | None:
+        """Which entries have all their cells; None for all."""
+        recent = (self.steps - self.last_seen) * self.sightings <= PATIENCE * self.steps
+        present = recent & (self.last_seen > 0)
+        return None if present.all() else present[self._terms.first] & present[self._terms.second]
+
+    def _split(self, totals: Array) -> tuple[Array, Array]:
+        table = totals[1:].reshape(-1, 2, len(self.columns))
+        return table[:, 0].ravel(), table[:, 1].ravel()

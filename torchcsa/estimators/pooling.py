@@ -1,0 +1,170 @@
+"""All the estimators of a run, and adding up their measurements by one read and one all-reduce."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsa import _distributed
+from torchcsa._common import Array, to_host
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.risk import TailConstraint
+from torchcsa.estimators.estimator import Estimator
+from torchcsa.estimators.means import MeanEstimator
+from torchcsa.estimators.plain import IndexedEstimator, PlainEstimator
+from torchcsa.estimators.tail import TailEstimator
+
+KINDS: dict[str, Any] = {
+    kind.kind: kind for kind in (PlainEstimator, IndexedEstimator, MeanEstimator, TailEstimator)
+}
+
+
+class Measurement(NamedTuple):
+    """One batch of one constraint. The estimator is a new one if the name is."""
+
+    estimator: Estimator
+    vector: Any
+    layout: Any
+
+
+class Batch(NamedTuple):
+    objective: Tensor | None
+    measurements: dict[str, Measurement]
+
+
+class Totals(NamedTuple):
+    """A step's measurements on the host, added up over batches and ranks.
+
+    Attributes:
+        by_name: For each name that was measured, its totals and how many batches had it.
+        extras: The sum over the ranks of each number that the caller sent along.
+    """
+
+    by_name: dict[str, tuple[Any, float]]
+    batches: float
+    objective: float | None
+    extras: list[float]
+    finite: bool
+
+
+class Estimators(dict[str, Estimator]):
+    """By name, in the order in which the names turned up. Every rank holds the same."""
+
+    def measure(self, named: dict[str, Constraint]) -> dict[str, Measurement]:
+        """Changes nothing, and raises unless `named` can be trained on and fits earlier steps."""
+        measurements = {}
+        for name, constraint in named.items():
+            if not constraint._differentiable.requires_grad:
+                raise ValueError(
+                    f"Constraint {name!r} has no gradient path to the parameters. If it is a hard "
+                    "0/1 quantity, pass Constraint(value, surrogate=...) with a differentiable "
+                    "surrogate; otherwise remove the .detach(), .item() or no_grad behind it."
+                )
+            kind = _kind_of(constraint)
+            signature, estimator = kind.describe(constraint), self.get(name)
+            if estimator is None:
+                estimator = kind()
+                estimator.signature, estimator.equality = signature, constraint.equality
+                estimator.start(constraint)
+            elif signature != estimator.signature:
+                raise ValueError(
+                    f"Constraint {name!r} is {signature}, but was {estimator.signature} before. "
+                    "Keep its shape the same at every step: take the mean over the batch's rows, "
+                    "or pass Constraint(values, index=, size=) for a constraint per row."
+                )
+            measurements[name] = Measurement(estimator, *estimator.measure(constraint))
+        return measurements
+
+    def pool(self, batches: list[Batch], norms: Sequence[Tensor], group: Any) -> Totals:
+        """Add up `batches`. The `extras` of the result are the squares of `norms`."""
+        objectives = [batch.objective for batch in batches if batch.objective is not None]
+        items = [item for batch in batches for item in batch.measurements.items()]
+        pieces = [measurement.vector for _, measurement in items] + objectives + list(norms)
+        if not pieces:
+            return Totals({}, len(batches), None, [], True)
+        device = pieces[-1].device
+        host = to_host(torch.hstack([p if p.device == device else p.to(device) for p in pieces]))
+
+        measured, start = [], 0
+        for name, (estimator, vector, layout) in items:
+            end = start + vector.numel()
+            measured.append((name, Measurement(estimator, host[start:end], layout)))
+            start = end
+        scalars = host[start:].tolist()
+        header = [
+            len(batches),
+            len(objectives),
+            sum(scalars[: len(objectives)]),
+            not math.isfinite(host.dot(host)),
+            *(norm * norm for norm in scalars[len(objectives) :]),
+        ]
+        if group is None:
+            by_name = self._add_up(measured)
+        else:
+            header, by_name = self._across_ranks(header, measured, group, device)
+        count, objective_count, objective, non_finite, *extras = header
+        mean = objective / objective_count if objective_count else None
+        return Totals(by_name, count, mean, extras, not non_finite)
+
+    def state(self) -> list[Any]:
+        return [[name, estimator.kind, estimator.state()] for name, estimator in self.items()]
+
+    @classmethod
+    def from_state(cls, state: list[Any]) -> "Estimators":
+        return cls({name: KINDS[kind]().load(fields) for name, kind, fields in state})
+
+    def _add_up(self, measured: list[tuple[str, Measurement]]) -> dict[str, tuple[Any, float]]:
+        for name, (theirs, _, layout) in measured:
+            ours = self.setdefault(name, theirs)
+            if ours.signature != theirs.signature:
+                raise ValueError(
+                    f"Constraint {name!r} is {ours.signature} in one batch and {theirs.signature} "
+                    "in another. Give it the same shape in every micro-batch and on every rank."
+                )
+            if ours.is_new(layout):
+                ours.admit(layout)
+        by_name: dict[str, tuple[Any, float]] = {}
+        for name, (_, vector, layout) in measured:
+            totals, before = self[name].place(vector, layout), by_name.get(name)
+            by_name[name] = (totals, 1) if before is None else (before[0] + totals, before[1] + 1)
+        return by_name
+
+    def _across_ranks(
+        self,
+        header: list[Any],
+        measured: list[tuple[str, Measurement]],
+        group: Any,
+        device: torch.device,
+    ) -> tuple[list[Any], dict[str, tuple[Any, float]]]:
+        if self:
+            news = any(n not in self or self[n].is_new(item.layout) for n, item in measured)
+            own = {} if news else self._add_up(measured)
+            widths = {name: item.width for name, item in self.items() if item.width is not None}
+            parts = [np.append(*own.get(n, (np.zeros(width), 0))) for n, width in widths.items()]
+            total = _distributed.add_up(np.concatenate([[news], header, *parts]), group, device)
+            if not total[0]:
+                ends = np.cumsum([len(header), *map(len, parts)])
+                summed, *parts = np.split(total[1:], ends[:-1])
+                pairs = zip(widths, parts, strict=True)
+                return summed.tolist(), {n: (p[:-1], float(p[-1])) for n, p in pairs if p[-1]}
+        # The ranks have no common layout for a new name, group or limit, or for indexed rows.
+        reports = _distributed.gather([(header, measured)], group)
+        summed = np.sum([report[0] for report in reports], axis=0)
+        return summed.tolist(), self._add_up([item for report in reports for item in report[1]])
+
+
+def has_non_finite(totals: Any) -> bool:
+    parts: list[Array] = [part[1] for part in totals] if isinstance(totals, list) else [totals]
+    return not all(np.isfinite(part).all() for part in parts)
+
+
+def _kind_of(constraint: Constraint) -> Any:
+    if isinstance(constraint, MeanConstraint):
+        return MeanEstimator
+    if isinstance(constraint, TailConstraint):
+        return TailEstimator
+    return PlainEstimator if constraint.size is None else IndexedEstimator

@@ -1,0 +1,1 @@
+"""Whether the constraints hold: verdicts, reports, repair and certificates."""

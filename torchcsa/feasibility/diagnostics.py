@@ -1,0 +1,83 @@
+"""Warnings during training, each given once by name, while there is still time to act."""
+
+import warnings
+
+from torch import Tensor
+
+from torchcsa._state import Stateful
+from torchcsa.constraints import logits
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.estimators.estimator import Reading
+
+# Steps without evidence before a warning, unless the constraint's own gaps are long.
+LONG_SILENCE = 200
+# The steps that look at the range of the logits. A new model's may lie in [0, 1] for a while.
+RANGE_CHECKS = (0, 15, 31, 47)
+REVIEW_EVERY = 20
+
+
+class Diagnostics(Stateful):
+    """Attributes:
+
+    heard: For each name, the latest step with evidence and how many steps had any.
+    in_range: For each name, how many of `RANGE_CHECKS` found its logits between 0 and 1.
+    """
+
+    SCHEMA = {"given": list, "heard": dict, "in_range": dict}
+
+    def __init__(self) -> None:
+        self.given: list[str] = []
+        self.heard: dict[str, list[int]] = {}
+        self.in_range: dict[str, int] = {}
+
+    def range_flags(self, steps: int, named: dict[str, Constraint]) -> dict[str, Tensor]:
+        """Numbers for the step's one device read to bring back."""
+        if steps not in RANGE_CHECKS:
+            return {}
+        for name, constraint in named.items():
+            if logits.come_from_a_sigmoid(constraint):
+                self._warn("probabilities", name, logits.probabilities_message(name))
+        flags = {name: logits.lie_in_unit_range(item) for name, item in named.items()}
+        return {name: flag for name, flag in flags.items() if flag is not None}
+
+    def observe_ranges(self, flags: dict[str, float]) -> None:
+        for name, flag in flags.items():
+            self.in_range[name] = self.in_range.get(name, 0) + bool(flag)
+            if self.in_range[name] == len(RANGE_CHECKS):
+                self._warn("probabilities", name, logits.probabilities_message(name))
+
+    def observe(self, step: int, name: str, reading: Reading) -> None:
+        heard = self.heard.setdefault(name, [step, 0])
+        if reading.known is None or reading.known.any():
+            heard[0], heard[1] = step, heard[1] + 1
+
+    def review(self, step: int, troubles: dict[str, str]) -> None:
+        for name, (latest, count) in self.heard.items():
+            if step - latest > max(LONG_SILENCE, 5 * latest / max(count, 1)):
+                self._warn(
+                    "silence",
+                    name,
+                    f"Constraint {name!r} has had no evidence for {step - latest} steps, so it is "
+                    "not being enforced. Pass it to select, on batches that hold its rows.",
+                )
+        stuck = [name for name, trouble in troubles.items() if trouble == "stuck"]
+        for name, trouble in troubles.items():
+            if trouble == "no gradient":
+                self._warn(
+                    trouble,
+                    name,
+                    f"Constraint {name!r} is violated but has no gradient, so training cannot "
+                    "reduce it. Give it a surrogate that is not flat there.",
+                )
+            elif others := [other for other in stuck if other != name]:
+                self._warn(
+                    "conflict",
+                    min(stuck),
+                    f"Constraints {stuck} seem to conflict: each outweighs the objective a "
+                    f"hundredfold and is still violated. Loosen {others[0]!r} or {name!r}.",
+                )
+
+    def _warn(self, kind: str, name: str, message: str) -> None:
+        if (key := f"{kind}: {name}") not in self.given:
+            self.given = [*self.given, key]
+            warnings.warn(message, stacklevel=2)

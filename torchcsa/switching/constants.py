@@ -1,0 +1,25 @@
+"""The controller's constants. All are pure numbers; docs/benchmarks.md halves and doubles each."""
+
+# The share of a violation that one step may remove. Momentum rings at much more.
+LOOP_GAIN = 0.2
+# The weight that a typical sample adds, as a share of the multiplier's scale. It keeps the
+# weight calm under noise, and gentle from far away.
+RESPONSE = 0.3
+# The steps in which the multiplier takes over what the proportional term holds.
+INTEGRAL_TIME = 40.0
+# The most that a multiplier grows in a step, as a share of its scale.
+GROWTH = 0.03
+# A constraint that falls at this share of the optimizer's top speed gains nothing from more
+# weight, which would only drown the objective.
+HEADWAY = 0.6
+# The least weight of a new sample in the smoothed value.
+SMOOTHING = 0.1
+# A multiplier stops growing at this many times the weight that balances the objective.
+DOMINANCE = 100.0
+# A probe follows the one before by this share of the measurements so far.
+PROBE_SPACING = 0.2
+# "tracked" pushes once what it owes is this long, in objective gradients: steps of about equal
+# length add the least noise.
+PUSH_LENGTH = 0.6
+# The most by which the learning rate is raised to keep the objective at its own pace.
+LONGEST_STRETCH = 2.0

@@ -1,0 +1,138 @@
+"""A multiplier for each row of an indexed constraint. A step touches only the batch's rows."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchcsa._common import Array, to_device
+from torchcsa._state import Vector
+from torchcsa.estimators.estimator import Reading
+from torchcsa.switching import constants as c
+from torchcsa.switching.multipliers import TINY, Multipliers, Pace, Sensitivity, blend
+
+
+class RowMultipliers(Multipliers):
+    """The law of `multipliers.py`, with one ρ for all rows and each row's present value as ḡ.
+
+    A row is seen once in size/batch steps. That is its gap, and the factor on its weight.
+    """
+
+    _NUMBERS = (
+        "gain integral_gain largest_term batch stiffness pull top_speed norm "
+        "rows_weighted violation held drive"
+    ).split()
+    SCHEMA = {
+        **Multipliers.SCHEMA,
+        "quiet": int,
+        **dict.fromkeys(_NUMBERS, float),
+        **dict.fromkeys(("multiplier", "applied", "visits"), Vector()),
+    }
+    quiet = 0
+    gain = integral_gain = largest_term = stiffness = pull = top_speed = norm = 0.0
+    rows_weighted = violation = held = drive = 0.0
+    batch = 1.0
+
+    def observe(self, reading: Reading, size: int, pace: Pace) -> None:
+        samples, _, rows = reading
+        if not self.size:
+            self.size = size
+            self.multiplier, self.applied, self.visits = np.zeros((3, size))
+        if not len(samples):
+            return
+        self.batch = float(len(samples))
+        self.arrived = self.count * self.batch >= size
+        held, drive = self.multiplier[rows], self._drive(rows, samples)
+        weighted = drive != 0
+        self.quiet = 0 if weighted.any() else self.quiet + 1
+        if not self.quiet:
+            rate = max(4 / (self.count + 3), c.SMOOTHING) if self.drive else 1.0
+            self.rows_weighted += rate * (float(weighted.sum()) - self.rows_weighted)
+            self.violation += rate * (_rms(samples[weighted]) - self.violation)
+            self.held += rate * (_rms(held[weighted]) - self.held)
+            self.drive += rate * (math.sqrt(drive @ drive) - self.drive)
+        self.unprobed = not (self.probes or self.quiet)
+        if self.probes:
+            self._set_gains(pace)
+            bound = self.largest_term
+            held = held + np.clip(self.integral_gain * samples, -bound, bound)
+            self.multiplier[rows] = held if self.equality else np.maximum(held, 0.0)
+
+    def weights(self, factor: float) -> Any:
+        return partial(self._on_device, factor * self.size)
+
+    def account(self, reading: Reading | None, pushed: float, objective: float) -> None:
+        if reading is not None and self.probes and (pushed or not self.length):
+            samples, _, rows = reading
+            self.visits[rows] += 1
+            change = self._drive(rows, samples) - self.applied[rows]
+            self.applied[rows] += 8 / (self.visits[rows] + 7) * change
+
+    def average(self) -> Array:
+        return self.applied.copy()
+
+    def direction(self) -> tuple[Array, float] | None:
+        if not (self.length or self.unprobed):
+            return None
+        return np.zeros(0), self.norm or -self.violation
+
+    def probe_weights(self, direction: Array, amplitude: float) -> Any:
+        return partial(self._on_device, amplitude * self.batch / self.drive)
+
+    def probe_length(self, reading: Reading) -> float:
+        drive = self._drive(reading.rows, reading.samples)
+        return math.sqrt(drive @ drive) * self.batch / max(len(drive), 1) / self.drive
+
+    def working_weight(self, direction: Array) -> float:
+        return self.drive * self.size / self.batch if self.probes else 0.0
+
+    def learn(self, direction: Array, found: Sensitivity, pace: Pace) -> None:
+        if not found.norm:
+            return
+        for name, value in found._asdict().items():
+            setattr(self, name, float(blend(getattr(self, name), value, self.probes > 0)))
+        self.probes, self.unprobed = self.probes + 1, False
+        self._set_gains(pace)
+        if self.probes == 1:
+            self.drive *= self.gain
+
+    def _drive(self, rows: Any, samples: Array) -> Array:
+        """The rows' weights; before the first probe, their violations."""
+        drive = samples
+        if self.probes:
+            term = np.clip(self.gain * samples, -self.largest_term, self.largest_term)
+            drive = self.multiplier[rows] + term
+        return drive if self.equality else np.maximum(drive, 0.0)
+
+    def _on_device(self, factor: float, rows: Array, values: Tensor) -> Tensor:
+        """`_drive`, times factor/batch, without reading the values."""
+        drive = values
+        if self.probes:
+            term = (self.gain * values).clamp(-self.largest_term, self.largest_term)
+            drive = to_device(self.multiplier[rows], values) + term
+        return (drive if self.equality else drive.relu()) * (factor / max(len(rows), 1))
+
+    def _set_gains(self, pace: Pace) -> None:
+        gap = self.size / self.batch
+        pull = self.pull
+        if not (pace.adaptive or pace.warming_up) and pace.lr:
+            self.reach = self.violation / (1000 * pace.lr * self.norm)
+            pull = max(pull, self.reach / self.norm)
+        pull = pull / (gap * math.sqrt(self.rows_weighted)) + TINY
+        scale = pull + self.held
+        stiff = self._stiffness(self.stiffness, pace, gap * self.gap)
+        self.gain = 1 / (stiff + self.violation / (c.RESPONSE * scale) + TINY)
+        self.stuck = self.held > c.DOMINANCE * pull
+        speed = min(4 * gap * self.gap / c.INTEGRAL_TIME, 0.5)
+        self.integral_gain = 0.0 if self.stuck else speed * self.gain
+        self.largest_term = 10 * scale
+        self.active = int(self.quiet <= 2 * gap)
+        self.length = self.active * self.drive * gap * self.norm
+        # Visits are too scarce to let any pass.
+        self.loop_gain = c.LOOP_GAIN
+
+
+def _rms(values: Array) -> float:
+    return math.sqrt(values @ values / len(values))
