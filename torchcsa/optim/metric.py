@@ -12,13 +12,13 @@ from torchcsa._common import widen
 from torchcsa._distributed import local, whole
 from torchcsa.optim.gradients import rank_share
 from torchcsa.optim.inner import Inner
-from torchcsa.switching.strategy import Metric
+from torchcsa.switching.strategy import Metric, Scale
 
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")
 
 
 def metric_roots(
-    inner: Inner, scale: float, output: dict[Tensor, Tensor], group: Any
+    inner: Inner, scale: Scale, output: dict[Tensor, Tensor], group: Any
 ) -> list[Tensor]:
     """Scalars on the device, whose squares summed over the ranks are what `read_metric` takes."""
     top, roots = inner.lr, []
@@ -52,7 +52,7 @@ def read_metric(inner: Inner, squares: list[float]) -> tuple[Metric, float]:
 
 
 def _square(
-    optimizer: Optimizer, settings: dict[str, Any], param: Tensor, gradient: Tensor, scale: float
+    optimizer: Optimizer, settings: dict[str, Any], param: Tensor, gradient: Tensor, scale: Scale
 ) -> Tensor:
     """hᵀPh, where a steady gradient h makes steps of −lr·Ph."""
     momentum = 1 / (1 - min(settings.get("momentum") or 0.0, 0.999))
@@ -69,11 +69,11 @@ def _square(
     key = next((key for key in _SECOND_MOMENTS if key in state), None)
     if key is None or state[key].shape != param.shape or "acc_delta" in state:
         # Muon, Lion, Adafactor and the like move each weight by about lr, whatever the gradient.
-        return squares.sum() / (scale * squares.mean().sqrt()).clamp(min=1e-30)
+        return squares.sum() / (scale.usual * squares.mean().sqrt()).clamp(min=1e-30)
     moment = widen(local(state[key]))
     if "betas" in settings:
         momentum, steps = 1.0, state.get("step", settings.get("k", math.inf))
         moment = moment / (1 - settings["betas"][1] ** steps + 1e-30)
     # A weight that only this gradient moves would soon have its square as the moment.
-    moment = torch.maximum(moment, squares * (0.1 * scale * scale))
+    moment = torch.maximum(moment, squares * (scale.usual * scale.least) ** 2)
     return momentum * (squares / (moment.sqrt_() + settings.get("eps", 1e-8) + 1e-30)).sum()

@@ -8,7 +8,7 @@ RESPONSE = 0.3
 # The steps in which the multiplier takes over what the proportional term holds.
 INTEGRAL_TIME = 40.0
 # The most that a multiplier grows in a step, as a share of its scale.
-GROWTH = 0.03
+GROWTH = 0.06
 # A constraint that falls at this share of the optimizer's top speed gains nothing from more
 # weight, which would only drown the objective.
 HEADWAY = 0.6

@@ -13,7 +13,7 @@ from torchcsa.estimators.pooling import Estimators, Totals
 from torchcsa.switching.multipliers import DenseMultipliers, Multipliers, Pace
 from torchcsa.switching.probes import PROBE_LENGTH, Probes
 from torchcsa.switching.rows import RowMultipliers
-from torchcsa.switching.strategy import Observation, Step, Strategy
+from torchcsa.switching.strategy import Observation, Scale, Step, Strategy
 
 # The most objective steps that a name may owe a push for, beyond its usual gap.
 LONGEST_CARRY = 20
@@ -21,25 +21,27 @@ LONGEST_CARRY = 20
 LONGEST_GRADIENT = 10.0
 # This many probes in a row without a gradient are no accident.
 FLAT_PROBES = 12
+_MEANS = ("pushing", "recent_square", "lasting_square")
 
 
 class Controller(Stateful, Strategy):
     """Attributes: `pushing` is the recent share of the steps that left the objective out."""
 
-    SCHEMA = {"lr": float, "warming": int, "pushing": float}
+    SCHEMA = {"lr": float, "warming": int, "steps": int, **dict.fromkeys(_MEANS, float)}
     keeps_multipliers = True
 
     def __init__(self) -> None:
         self.parts: dict[str, Multipliers] = {}
         self.probes = Probes()
         self.lr, self.warming, self.pushing = 0.0, 0, 0.0
+        self.steps, self.recent_square, self.lasting_square = 0, 0.0, 0.0
 
     @abstractmethod
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
         """The step, given the measured names that have weight."""
 
     @property
-    def metric_scale(self) -> float | None:  # type: ignore[override]
+    def metric_scale(self) -> Scale | None:  # type: ignore[override]
         return self.probes.metric_scale(self.parts)
 
     @property
@@ -51,6 +53,14 @@ class Controller(Stateful, Strategy):
     def plan(
         self, estimators: Estimators, names: Collection[str], current: Totals | None, eta: float
     ) -> Step:
+        step = self._plan(names)
+        if self.probes.adaptive and self.is_pushing and self.recent_square > 4 * self.lasting_square:
+            # Adam's second moment lags behind a growing weight, which would lengthen its steps.
+            brake = 2 * math.sqrt(self.lasting_square / self.recent_square)
+            return step._replace(stretch=step.stretch * brake)
+        return step
+
+    def _plan(self, names: Collection[str]) -> Step:
         probes = self.probes
         if probes.stage == "objective":
             return self._act({})
@@ -67,6 +77,10 @@ class Controller(Stateful, Strategy):
         pace = self._pace(seen.lr)
         if seen.step is not None and not step.weights:
             self.probes.observe_objective(seen.gradient_norm)
+        self.steps += 1
+        square = min(seen.gradient_norm * step.rescale, step.max_norm) ** 2
+        self.recent_square += max(1 / self.steps, 0.1) * (square - self.recent_square)
+        self.lasting_square += max(1 / self.steps, 1e-3) * (square - self.lasting_square)
         self.pushing += 0.05 * ((not step.objective) - self.pushing)
         self.pushing *= self.pushing > 1e-3
         for name, part in parts.items():

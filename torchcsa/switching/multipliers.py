@@ -26,6 +26,8 @@ from torchcsa.switching import constants as c
 FEW = 8
 # The gains are set once in this many samples, which is what a second difference needs.
 BLOCK = 4
+# The boost of an entry that has not swung yet. Momentum would ring at much more.
+FIRST_BOOST = 4.0
 TINY = 1e-150
 
 
@@ -55,18 +57,19 @@ class Multipliers(Stateful, ABC):
         carry: The objective steps that it has not pushed against yet.
         length: About how long the gradient of its weights is; 0 while it has none.
         reach: The gradient length that it may need where the objective has none.
-        loop_gain: The largest ρ·K among its weighted entries.
+        urgency: Its weight against the objective's in the optimizer's metric, or more where
+            waiting would make it ring.
         unprobed: Whether an entry is violated and has no gain yet.
         arrived: Whether each entry has been at its limit, or inside.
     """
 
     SCHEMA = {
         **dict.fromkeys("size count idle next_probe first_probe probes flat active".split(), int),
-        **dict.fromkeys("gap carry length reach loop_gain".split(), float),
+        **dict.fromkeys("gap carry length reach urgency".split(), float),
         **dict.fromkeys("equality has_surrogate unprobed arrived stuck".split(), bool),
     }
     size = count = idle = next_probe = first_probe = probes = flat = active = 0
-    carry = length = reach = loop_gain = 0.0
+    carry = length = reach = urgency = 0.0
     gap = 1.0
     equality = has_surrogate = unprobed = arrived = stuck = False
 
@@ -107,9 +110,6 @@ class Multipliers(Stateful, ABC):
     @abstractmethod
     def learn(self, direction: Array, found: Sensitivity, pace: Pace) -> None: ...
 
-    @abstractmethod
-    def working_weight(self, direction: Array) -> float: ...
-
     def restart(self) -> None:
         self.arrived = False
 
@@ -120,8 +120,8 @@ class Multipliers(Stateful, ABC):
 
 
 def blend(old: Any, new: float, known: Any) -> Any:
-    """A running mean of probes, whose gradients are as noisy as any."""
-    return np.where(known, old + 0.4 * (new - old), new)
+    """Probes are as noisy as any gradient, and may also change by orders of magnitude."""
+    return np.where(known, np.sqrt(old * new), new)
 
 
 class DenseMultipliers(Multipliers):
@@ -129,7 +129,7 @@ class DenseMultipliers(Multipliers):
 
     _VECTORS = (
         "multiplier weight smoothed smoothing gain integral_gain largest_sample largest_term noise "
-        "level fall side boost reversals lowest highest stiffness pull top_speed norm largest_norm "
+        "envelope level fall side boost reversals lowest highest stiffness pull top_speed norm largest_norm "
         "probed_at applied applied_mean sample_1 sample_2 sample_3 sample_4"
     ).split()
     SCHEMA = {
@@ -144,6 +144,7 @@ class DenseMultipliers(Multipliers):
     multiplier = weight = smoothed = smoothing = gain = integral_gain = np.zeros(0)
     largest_sample = largest_term = noise = level = fall = side = boost = reversals = np.zeros(0)
     lowest = highest = stiffness = pull = top_speed = norm = largest_norm = probed_at = np.zeros(0)
+    envelope = np.zeros(0)
     applied = applied_mean = sample_1 = sample_2 = sample_3 = sample_4 = np.zeros(0)
 
     def observe(self, reading: Reading, size: int, pace: Pace) -> None:
@@ -193,10 +194,6 @@ class DenseMultipliers(Multipliers):
     def probe_weights(self, direction: Array, amplitude: float) -> Array:
         return padded(direction, self.size) * amplitude
 
-    def working_weight(self, direction: Array) -> float:
-        weight = self.weight[: len(direction)]
-        return float(abs(weight @ direction) if self.size <= FEW else np.linalg.norm(weight))
-
     def learn(self, direction: Array, found: Sensitivity, pace: Pace) -> None:
         direction = padded(direction, self.size)
         probed = (direction != 0) | (self.size > FEW)
@@ -223,7 +220,7 @@ class DenseMultipliers(Multipliers):
         known, self.size = self.size, len(samples)
         starts = dict.fromkeys("smoothed level lowest highest".split(), samples[known:])
         starts |= {f"sample_{number}": samples[known:] for number in range(1, BLOCK + 1)}
-        starts |= {"smoothing": 1 / BLOCK, "boost": c.GROWTH * c.INTEGRAL_TIME / c.RESPONSE}
+        starts |= {"smoothing": 1 / BLOCK, "boost": FIRST_BOOST}
         for name in self._VECTORS:
             extra = np.zeros(self.size - known) + starts.get(name, 0.0)
             setattr(self, name, np.append(getattr(self, name), extra))
@@ -250,6 +247,8 @@ class DenseMultipliers(Multipliers):
         steps = self.gap * (1 if self.gap >= BLOCK - 1 else BLOCK)
         self.fall = self.fall + 0.3 * ((self.level - level) / steps - self.fall)
         self.level = level
+        # Gains that followed each swing would pump it.
+        self.envelope = np.maximum(self.smoothed**2, 0.8 * self.envelope)
         self.lowest = np.minimum(self.lowest, level)
         if not self.arrived:
             self.highest = np.maximum(self.highest, level)
@@ -261,8 +260,8 @@ class DenseMultipliers(Multipliers):
         self.side = side
         self.reversals = 0.99 * self.reversals + flipped
         calm = 1 / (1 + self.reversals)
-        grown = np.minimum(self.boost * (1 + BLOCK * c.GROWTH * calm), 1e3)
-        self.boost = np.where(flipped, 1 + 3 * calm * calm, grown)
+        grown = np.minimum(self.boost * (1 + 2 * c.GROWTH * calm), 1e3)
+        self.boost = np.where(flipped, 1 + (FIRST_BOOST - 1) * calm * calm, grown)
         if self.probes:
             if not self.equality and np.count_nonzero(level) < self.size:
                 # An entry such as relu(g) shows slack only by sitting at exactly zero.
@@ -277,7 +276,7 @@ class DenseMultipliers(Multipliers):
 
     def _set_gains(self, pace: Pace) -> None:
         size, known = np.abs(self.smoothed), self.norm > 0
-        variance = self.noise + size * size + TINY * TINY
+        variance = self.noise + self.envelope + TINY * TINY
         typical = np.sqrt(variance)
         everyone = np.count_nonzero(known) == self.size
         self.unprobed = not everyone and bool((self._violated() & ~known).any())
@@ -302,21 +301,21 @@ class DenseMultipliers(Multipliers):
 
         growth = min(c.GROWTH * self.gap, c.RESPONSE) * scale
         rate = min(self.gap / c.INTEGRAL_TIME, 0.25) * self.gain * self.boost
-        rate = np.minimum(rate, growth / typical)
         rising = self.side * self.multiplier >= 0 if self.equality else self.side > 0
-        most = c.DOMINANCE
+        # Well past the balance, more weight changes little, so it grows only linearly.
+        rate = np.minimum(rate, growth / typical / (1 + rising * held / (4 * pull)))
+        most = 1.0 if pace.warming_up else c.DOMINANCE
         if pace.adaptive:
             headway = self.side * self.fall / (self.top_speed * (pace.lr * c.HEADWAY) + TINY)
-            rate = rate * (1 - 0.9 * rising * np.minimum(np.maximum(headway, 0.0), 1.0))
-        elif pace.warming_up:
-            most = 1.0
+            rate = rate * np.maximum(1 - rising * np.maximum(headway, 0.0), 0.05 * pull / scale)
         capped = rising & (held > most * pull)
         self.integral_gain = rate * ~capped
         self.stuck = not pace.warming_up and bool(np.count_nonzero(capped & (size > typical / 2)))
         self.largest_sample = 5 * growth / (rate + TINY)
         weighted = self.weight != 0
         self.active = min(int(np.count_nonzero(weighted)), 1 if self.size > FEW else FEW)
-        self.loop_gain = c.LOOP_GAIN * float((weighted * stiff * self.gain).max())
+        ringing = 2 * c.PUSH_LENGTH * weighted * stiff * self.gain
+        self.urgency = float(np.maximum(ringing, np.abs(self.weight) / pull).max())
 
 
 def _clip(values: Array, bound: Array) -> Array:

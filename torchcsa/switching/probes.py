@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from torchcsa._common import padded
+from torchcsa._common import Array, padded
 from torchcsa._state import Stateful, Vector
 from torchcsa.switching import constants as c
 from torchcsa.switching.multipliers import Multipliers, Pace, Sensitivity
-from torchcsa.switching.strategy import Metric, Observation
+from torchcsa.switching.strategy import Metric, Observation, Scale
 
 # A probe's gradient, in objective gradients.
 PROBE_LENGTH = 0.01
 SHORTEST_PAUSE, LONGEST_PAUSE = 4, 100
-# The objective counts for at least this much in tensors that only the constraint uses.
-LEAST_OVERLAP = 0.01
+# How far the balance in the tensors that both gradients share may be from that in all.
+OVERLAP_RANGE = 100.0
 
 
 class Probes(Stateful):
@@ -35,13 +35,13 @@ class Probes(Stateful):
         "entries": int,
         "objective_squares": Vector("tensors"),
         "direction": Vector("entries"),
-        **dict.fromkeys(("amplitude", "scale", "objective_norm", "objective_peak"), float),
+        **dict.fromkeys(("amplitude", "objective_norm", "objective_peak"), float),
     }
     stage, name = "idle", ""
     adaptive = guessed = False
     objective_count = tensors = entries = 0
     objective_squares = direction = np.zeros(0)
-    amplitude = scale = objective_norm = objective_peak = 0.0
+    amplitude = objective_norm = objective_peak = 0.0
 
     def observe_objective(self, norm: float) -> None:
         self.objective_count += 1
@@ -49,11 +49,18 @@ class Probes(Stateful):
         self.objective_norm = math.sqrt((1 - rate) * self.objective_norm**2 + rate * norm * norm)
         self.objective_peak = max(self.objective_peak, self.objective_norm)
 
-    def metric_scale(self, parts: dict[str, Multipliers]) -> float | None:
+    def usual_length(self, part: Multipliers) -> float:
+        """An objective that has never had a gradient gives no scale, so 1 stands in."""
+        return max(self.objective_norm, part.length, 1e-6) if self.objective_peak else 1.0
+
+    def metric_scale(self, parts: dict[str, Multipliers]) -> Scale | None:
         if self.stage != "constraint":
-            return 1.0 if self.stage == "objective" else None
+            return Scale(1.0, 0.1) if self.stage == "objective" else None
         part = parts[self.name]
-        return self.scale if part.idle + 1 >= 0.75 * part.gap else None
+        if part.idle + 1 < 0.75 * part.gap:
+            return None
+        # The optimizer's moments know of a constraint only once it has pushed.
+        return Scale(1 / PROBE_LENGTH, 1e-3 if part.length else 0.1)
 
     def observe(self, parts: dict[str, Multipliers], seen: Observation, pace: Pace) -> None:
         step, metric = seen.step, seen.metric
@@ -89,14 +96,12 @@ class Probes(Stateful):
         self._size(part, abs(norm))
 
     def _size(self, part: Multipliers, norm: float) -> None:
-        # Where the objective is flat, any length will do that the optimizer's ε does not swamp.
-        self.amplitude = PROBE_LENGTH * max(self.objective_norm, part.length, 1e-6) / norm
-        self.scale = max(part.working_weight(self.direction) / self.amplitude, 0.1 / PROBE_LENGTH)
+        self.amplitude = PROBE_LENGTH * self.usual_length(part) / norm
 
     def _learn(self, part: Any, seen: Observation, metric: Metric, pace: Pace, names: int) -> None:
         weight = self.amplitude * part.probe_length(seen.readings[self.name])
         norm = seen.gradient_norm / weight if weight else 0.0
-        planned = PROBE_LENGTH * max(self.objective_norm, part.length, 1e-6)
+        planned = PROBE_LENGTH * self.usual_length(part)
         if self.guessed and norm and not 0.1 < seen.gradient_norm / planned < 10:
             # It may have been clipped, and the metric was taken at the wrong scale.
             self.guessed = seen.gradient_norm > planned
@@ -106,10 +111,10 @@ class Probes(Stateful):
         squares = metric.squares / weight**2 if norm else metric.squares
         if norm and (stiffness := float(squares.sum())):
             objective = padded(self.objective_squares, len(squares))
-            overlap = float(np.sqrt(objective * squares).sum()) / stiffness
-            pull = max(overlap, LEAST_OVERLAP * math.sqrt(objective.sum() / stiffness))
+            pull = _pull(objective, squares)
+            least = self.adaptive * (1e-6 if self.objective_peak else 1.0) / norm
             speed = metric.top_speed / weight if self.adaptive else 0.0
-            found = Sensitivity(stiffness, max(pull, self.adaptive * 1e-6 / norm), speed, norm)
+            found = Sensitivity(stiffness, max(pull, least), speed, norm)
         part.flat = 0 if found.norm else part.flat + 1
         if not part.probes:
             part.first_probe = part.count
@@ -117,3 +122,10 @@ class Probes(Stateful):
         pause = SHORTEST_PAUSE + part.flat + c.PROBE_SPACING * (part.count - part.first_probe)
         part.next_probe = part.count + round(min(pause, LONGEST_PAUSE) * math.sqrt(names))
         self.stage = "aim" if part.unprobed and found.norm else "idle"
+
+
+def _pull(objective: Array, constraint: Array) -> float:
+    """The weight at which the constraint balances the objective, where both have a gradient."""
+    overall, shared = math.sqrt(objective.sum() / constraint.sum()), constraint[objective > 0].sum()
+    pull = float(np.sqrt(objective * constraint).sum() / shared) if shared else 0.0
+    return min(max(pull, overall / OVERLAP_RANGE), overall * OVERLAP_RANGE)

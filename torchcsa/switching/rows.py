@@ -85,9 +85,6 @@ class RowMultipliers(Multipliers):
         drive = self._drive(reading.rows, reading.samples)
         return math.sqrt(drive @ drive) * self.batch / max(len(drive), 1) / self.drive
 
-    def working_weight(self, direction: Array) -> float:
-        return self.drive * self.size / self.batch if self.probes else 0.0
-
     def learn(self, direction: Array, found: Sensitivity, pace: Pace) -> None:
         if not found.norm:
             return
@@ -131,7 +128,7 @@ class RowMultipliers(Multipliers):
         self.active = int(self.quiet <= 2 * gap)
         self.length = self.active * self.drive * gap * self.norm
         # Visits are too scarce to let any pass.
-        self.loop_gain = c.LOOP_GAIN
+        self.urgency = 1.0
 
 
 def _rms(values: Array) -> float:

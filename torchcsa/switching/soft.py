@@ -18,14 +18,13 @@ class Soft(Controller):
     name = "soft"
 
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
-        if not weighted:
-            return Step()
-        usual = self.probes.objective_norm
-        lengths = {name: (part.carry + 1) * part.length for name, part in weighted.items()}
-        stretch = 1.0
+        usual, stretch = self.probes.objective_norm, 1.0
         if self.probes.adaptive and usual:
-            steady = (part.length / usual for part in weighted.values())
+            steady = (part.length / usual for part in self.parts.values())
             stretch = min(math.hypot(1.0, *steady), c.LONGEST_STRETCH)
+        if not weighted:
+            return Step(rescale=1 / stretch, stretch=stretch)
+        lengths = {name: (part.carry + 1) * part.length for name, part in weighted.items()}
         weights = {n: part.weights((part.carry + 1) / stretch) for n, part in weighted.items()}
         shares = shares_of(lengths, usual + sum(lengths.values()))
         longest = self._longest(weighted, math.hypot(usual, *lengths.values()))

@@ -44,6 +44,13 @@ class Metric(NamedTuple):
     top_speed: float
 
 
+class Scale(NamedTuple):
+    """Ordinary gradients are `usual` times as long as this one, and `least` of that at the least."""
+
+    usual: float
+    least: float
+
+
 class Observation(NamedTuple):
     """A step that was taken. `step` is None if its micro-batches followed different plans."""
 
@@ -59,15 +66,14 @@ class Observation(NamedTuple):
 class Strategy(ABC):
     """Attributes:
 
-    metric_scale: If not None, the coming step's gradient is wanted as a `Metric`, in the state
-        that the optimizer would have if gradients this many times as long were common.
+    metric_scale: If not None, the coming step's gradient is wanted as a `Metric`.
     probe_direction: The entries' weights in the coming probe, at length 1, and their factor.
     """
 
     name: str
     reads_current_batch = False
     keeps_multipliers = False
-    metric_scale: float | None = None
+    metric_scale: Scale | None = None
     probe_direction: tuple[Array, float] | None = None
 
     @abstractmethod

@@ -27,7 +27,7 @@ class Tracked(Controller):
         lengths = {name: part.carry * part.length for name, part in owing.items()}
         length, usual = math.hypot(*lengths.values()), self.probes.objective_norm
         urgent = any(
-            part.carry >= LONGEST_CARRY or part.carry * part.loop_gain >= c.LOOP_GAIN / 2
+            part.carry >= LONGEST_CARRY or part.carry * part.urgency >= c.PUSH_LENGTH
             for part in owing.values()
         )
         if not length or not (urgent or length >= c.PUSH_LENGTH * usual):
