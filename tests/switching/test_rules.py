@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.helpers import flat, loss_of, network, output, people, scalar, take_step
-from torchcsa import Constraint, CSAOptimizer, _lanes
+from torchcsa import Constraint, CSAOptimizer
 from torchcsa.switching import Choice, SwitchRule
 
 adaptive = pytest.mark.parametrize("rule", ["tracked", "soft"])
