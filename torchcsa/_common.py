@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+PIECE = 2**18
 
 
 def wide_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -81,3 +82,10 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     """`rows` as text, in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Matching views of tensors of one shape, so that temporaries stay small."""
+    if tensors[0].numel() <= PIECE or not all(tensor.is_contiguous() for tensor in tensors):
+        return iter([tensors])
+    return zip(*(tensor.view(-1).split(PIECE) for tensor in tensors), strict=True)

@@ -54,6 +54,10 @@ class Stateful:
         return "is not finite" if isinstance(value, float) and not math.isfinite(value) else None
 
 
+def fields(names: str) -> list[str]:
+    return names.split()
+
+
 def to_json(state: Any) -> str:
     return json.dumps(state, default=_encode)
 

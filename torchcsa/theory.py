@@ -119,10 +119,11 @@ def two_phase_sizes(
 ) -> TwoPhaseSizes:
     """T, N and S from (3.39), or from its form under Assumption 4 with `light_tails`.
 
-    T is log₂(2 / failure), since the theorem's first term is 2⁻ᵀ.
+    T is log₂(2 / failure), since the theorem's first term is 2⁻ᵀ. The N of (3.39) bounds only
+    the objective, by (3.33), so it is raised where (3.34) needs more for the constraint.
 
     >>> two_phase_sizes(1.0, 0.5, 1.0, 1.0, 1.0, 1.0, noise=1.0)
-    TwoPhaseSizes(rounds=2, steps=1024, samples=2304)
+    TwoPhaseSizes(rounds=2, steps=7872, samples=2304)
     """
     accuracy, failure = positive("accuracy", accuracy), probability("failure", failure)
     y_size = positive("y_diameter", y_diameter) * positive("objective_bound", objective_bound)
@@ -130,6 +131,7 @@ def two_phase_sizes(
     balance /= objective_bound * positive("x_diameter", x_diameter)
     rounds = math.ceil(math.log2(2 / failure))
     steps = (32 * y_size * max(balance, 1 / balance) / accuracy) ** 2
+    steps = max(steps, (128 * math.log(2) * x_diameter * constraint_bound / accuracy) ** 2)
     odds = (rounds + 1) / failure
     factor = 48 * math.log(odds) ** 2 if light_tails else 64 * odds**2
     samples = factor * (non_negative("noise", noise) / accuracy) ** 2

@@ -76,7 +76,7 @@ class Cooper(Unconstrained):
 
 
 class HumanCompatible(Unconstrained):
-    """One ALM per name. It has no indexed multipliers, so rows outside the batch are passed as 0."""
+    """One ALM per name. It has no indexed multipliers, so other rows are passed as 0."""
 
     def __init__(self, rate: float, gain: float) -> None:
         self.rate, self.gain = rate, gain

@@ -64,7 +64,13 @@ class MetricSVM(nn.Module):
             raise ValueError(
                 f"labels has shape {tuple(labels.shape)}, but {tuple(inputs.shape[:-1])} is needed."
             )
-        if len(self.weight) > 1:
+        count, found = len(self.weight), set(labels.flatten().tolist())
+        if not any(
+            found <= ok for ok in ([{0, 1}, {-1, 1}] if count == 1 else [set(range(count))])
+        ):
+            wanted = "0 and 1, or −1 and 1" if count == 1 else f"from 0 to {count - 1}"
+            raise ValueError(f"labels must be {wanted}, but they hold {sorted(found)[:12]}.")
+        if count > 1:
             labels = nn.functional.one_hot(labels.long(), len(self.weight))
         hinge = (1 - torch.where(labels > 0, scores, -scores)).relu().mean() * len(self.weight)
         return hinge + self.regularization / 2 * self.weight.square().sum()

@@ -3,12 +3,20 @@
 Arguments that they share:
 
 - `logits`: (rows,) or (rows, 1) for a binary classifier, where above 0 means positive;
-  (rows, 2), where class 1 is positive; or (rows, classes), with a limit for each class.
-- `labels`: one per row; bool, 0 and 1, −1 and 1, or class numbers.
-- `groups`: one per row; bools, whole numbers or strings.
-- `where`: a bool mask that restricts the constraint to a slice of the batch.
+  (rows, 2), where class 1 is positive; or (rows, classes), with a limit for each class. They may
+  also be (B, T, C) or (B, C, H, W), told apart by the labels' shape or else by `class_dim`.
+- `labels`: one per row; bool, 0 and 1, −1 and 1, or class numbers. Any two values will do where
+  `pos_label` names the positive one.
+- `groups`: one per row or per sequence; bools, whole numbers, strings or categories. Several
+  columns make a group of each combination. There may be 10,000 groups. Up to 32 have an entry per
+  ordered pair, and more have two entries each. Either way the largest is the worst pair's excess.
+- `where`: a mask, of bools or of 0 and 1. The rows that it leaves out may hold anything.
 - `weights`: sample weights.
 - `classes`: the classes to constrain; unset, all. A limit may be a list with one per class.
+- `ignore_index`: rows with this label or group are left out.
+- `probabilities`: `logits` holds the output of a sigmoid or a softmax.
+- `threshold`: the probability above which a yes-or-no decision is positive.
+- `multilabel`: each logit is a decision of its own, and `labels` has the logits' shape.
 """
 
 from torchcsa.constraints.constraint import Constraint
@@ -17,6 +25,7 @@ from torchcsa.constraints.fairness import (
     equal_opportunity,
     equalized_odds,
     group_loss,
+    mean_gap,
 )
 from torchcsa.constraints.general import at_least, at_most, equal_to, within
 from torchcsa.constraints.rates import (
@@ -45,6 +54,7 @@ __all__ = [
     "false_negative_rate",
     "false_positive_rate",
     "group_loss",
+    "mean_gap",
     "positive_rate",
     "precision",
     "recall",

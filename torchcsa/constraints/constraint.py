@@ -1,6 +1,6 @@
 """A constraint of one batch, and the forms in which users may pass several."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ class Constraint:
     _default_name = DEFAULT_NAME
     _surrogate: Tensor | None = None
     _rows: Array | None = None
+    _checks: Sequence[Any] = ()
     equality = False
     index: Any = None
     size: int | None = None
@@ -80,6 +81,11 @@ class Constraint:
     def surrogate(self) -> Tensor | None:
         """The differentiable stand-in for `value`, if there is one."""
         return self._surrogate
+
+    def _run_checks(self) -> None:
+        for flag, act in self._checks:
+            if flag:
+                act()
 
     def __repr__(self) -> str:
         return f"Constraint(value={self.value.detach()})"

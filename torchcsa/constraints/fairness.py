@@ -5,20 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcsa._common import non_negative
+from torchcsa.constraints.classifier import UNLABELLED, Classes, Options, read_batch
+from torchcsa.constraints.confusion import Rate, rate_constraint
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.forms import Pairs
 from torchcsa.constraints.general import mean_constraint
-from torchcsa.constraints.inputs import (
-    Classes,
-    Decisions,
-    read_decisions,
-    read_groups,
-    read_limit,
-    read_mass,
-    read_truth,
-)
-from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.surrogates import smooth_step
+from torchcsa.constraints.inputs import read_limit
 
 
 @torch.compiler.disable
@@ -31,22 +24,29 @@ def demographic_parity(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
 ) -> Constraint:
     """Any two groups' positive rates differ by at most `gap`.
 
     With `ratio` in place of `gap`, each group's rate is at least `ratio` times any other's:
-    0.8 is the four-fifths rule. There is one entry per ordered pair of groups.
+    0.8 is the four-fifths rule. For a regression, use `mean_gap`.
 
     >>> logits, groups = torch.tensor([1.0, 1.0, 1.0, -1.0]), torch.tensor([0, 0, 1, 1])
     >>> demographic_parity(logits, groups, gap=0.1).value.max()
     tensor(0.4000)
     """
+    options = Options(
+        where, weights, classes, ignore_index, probabilities, threshold, multilabel, class_dim
+    )
     if (gap is None) == (ratio is None):
         raise ValueError("demographic_parity needs either gap or ratio, and not both.")
     form = _gap(gap) if ratio is None else Pairs(read_limit("ratio", ratio, 1, rate=True)[0], 0.0)
-    decisions = read_decisions(logits, classes)
-    mass = read_mass(decisions.scores, where, weights)
-    return _between_groups("demographic_parity", form, decisions, mass, groups)
+    batch = read_batch(logits, UNLABELLED, _given(groups), options)
+    return rate_constraint("demographic_parity", form, batch, Rate("all"))
 
 
 @torch.compiler.disable
@@ -59,11 +59,27 @@ def equal_opportunity(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
     """Any two groups' true-positive rates differ by at most `gap`."""
-    decisions = read_decisions(logits, classes)
-    mass = read_mass(decisions.scores, where, weights, read_truth(labels, decisions))
-    return _between_groups("equal_opportunity", _gap(gap), decisions, mass, groups)
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
+    )
+    batch = read_batch(logits, labels, _given(groups), options)
+    return rate_constraint("equal_opportunity", _gap(gap), batch, Rate("positives"))
 
 
 @torch.compiler.disable
@@ -76,21 +92,28 @@ def equalized_odds(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
     """Any two groups' true-positive rates, and false-positive rates, differ by at most `gap`."""
-    decisions = read_decisions(logits, classes)
-    truth = read_truth(labels, decisions)
-    both = decisions._replace(
-        scores=torch.cat([decisions.scores] * 2, 1),
-        predicted=torch.cat([decisions.predicted] * 2, 1),
-        columns=tuple(
-            f"{column} {rate}".strip()
-            for rate in ("true positives", "false positives")
-            for column in decisions.columns
-        ),
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
     )
-    mass = read_mass(both.scores, where, weights, torch.cat([truth, 1 - truth], 1))
-    return _between_groups("equalized_odds", _gap(gap), both, mass, groups)
+    batch = read_batch(logits, labels, _given(groups), options)
+    rates = Rate("positives", label="true positives"), Rate("negatives", label="false positives")
+    return rate_constraint("equalized_odds", _gap(gap), batch, *rates)
 
 
 @torch.compiler.disable
@@ -98,20 +121,28 @@ def group_loss(
     losses: Tensor, groups: Any, at_most: float, *, where: Any = None, weights: Any = None
 ) -> Constraint:
     """Every group's mean loss is at most `at_most`. `losses` holds one loss per row."""
-    return mean_constraint(
-        "group_loss", losses, {"at_least": None, "at_most": at_most}, where, weights, groups
-    )
+    limits = {"at_least": None, "at_most": at_most}
+    return mean_constraint("group_loss", losses, limits, where, weights, _given(groups))
+
+
+@torch.compiler.disable
+def mean_gap(
+    values: Tensor, groups: Any, gap: float, *, where: Any = None, weights: Any = None
+) -> Constraint:
+    """Any two groups' means of `values` differ by at most `gap`: parity for a regression.
+
+    >>> mean_gap(torch.tensor([1.0, 3.0, 7.0]), ["a", "a", "b"], gap=1.0).value.max()
+    tensor(4.)
+    """
+    form = Pairs(1.0, non_negative("gap", gap))
+    return mean_constraint("mean_gap", values, form, where, weights, _given(groups))
 
 
 def _gap(gap: float | None) -> Pairs:
     return Pairs(1.0, read_limit("gap", gap, 1, rate=True)[0])
 
 
-def _between_groups(
-    name: str, form: Pairs, decisions: Decisions, mass: Tensor, groups: Any
-) -> Constraint:
-    scores, predicted, columns, *_ = decisions
-    members = read_groups(groups, scores)
-    return MeanConstraint(
-        name, form, predicted, mass, scores, smooth_step, columns, members, decisions.logits
-    )
+def _given(groups: Any) -> Any:
+    if groups is None:
+        raise TypeError("groups is None. Pass each row's group.")
+    return groups

@@ -8,7 +8,8 @@ from torch import Tensor
 from torchcsa._common import non_negative
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.forms import Form, Limits
-from torchcsa.constraints.inputs import Limit, read_groups, read_limit, read_mass, read_values
+from torchcsa.constraints.groups import read_groups
+from torchcsa.constraints.inputs import Limit, column_labels, read_limit, read_limits, read_values
 from torchcsa.constraints.means import MeanConstraint
 
 
@@ -48,25 +49,13 @@ def equal_to(
     multiplier may have either sign.
     """
     tolerance = non_negative("tolerance", tolerance)
-    targets = read_limit("target", target, read_values("values", values).shape[1])
+    targets = read_limit(
+        "target", target, read_values("values", values, where, weights)[0].shape[1]
+    )
     if not tolerance:
         return mean_constraint("equal_to", values, Limits(None, targets, True), where, weights)
     band = {"low": [t - tolerance for t in targets], "high": [t + tolerance for t in targets]}
     return mean_constraint("equal_to", values, band, where, weights)
-
-
-def read_limits(sides: dict[str, Any], columns: int, rate: bool = False) -> Limits:
-    """`sides` holds the lower limit and then the upper, under the user's names for them."""
-    low, high = (
-        None if limit is None else read_limit(name, limit, columns, rate)
-        for name, limit in sides.items()
-    )
-    low_name, high_name = sides
-    if low is None and high is None:
-        raise ValueError(f"There is no limit. Give {low_name} or {high_name} a number.")
-    if low and high and any(a > b for a, b in zip(low, high, strict=True)):
-        raise ValueError(f"{low_name} is above {high_name}, so nothing could meet both. Swap them.")
-    return Limits(low, high)
 
 
 def mean_constraint(
@@ -77,15 +66,8 @@ def mean_constraint(
     weights: Any,
     groups: Any = None,
 ) -> Constraint:
-    values = read_values("values", values)
-    width = values.shape[1]
-    return MeanConstraint(
-        name,
-        read_limits(limits, width) if isinstance(limits, dict) else limits,
-        values.detach(),
-        read_mass(values, where, weights),
-        values,
-        None,
-        [""] if width == 1 else [f"column {column}" for column in range(width)],
-        None if groups is None else read_groups(groups, values),
-    )
+    table, rows = read_values("values", values, where, weights, groups)
+    form = read_limits(limits, table.shape[1]) if isinstance(limits, dict) else limits
+    members = None if groups is None else read_groups(groups, rows)
+    constraint = MeanConstraint(name, form, table, column_labels(table), members, rows.checks)
+    return constraint.of_values(rows.mass(table, weights))

@@ -16,7 +16,7 @@ def lie_in_unit_range(constraint: Constraint) -> Tensor | None:
     """A scalar on the device, nonzero if the logits could be probabilities. None if unknown."""
     if not isinstance(constraint, MeanConstraint) or constraint.logits is None:
         return None
-    if len(constraint.mass) < FEWEST_ROWS:
+    if constraint.rows < FEWEST_ROWS:
         return None
     low, high = constraint.logits.detach().aminmax()
     return ((low >= 0) & (high <= 1) & (low < high)).to(low.dtype)

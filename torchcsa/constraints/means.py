@@ -1,8 +1,8 @@
 """Constraints on means over rows, kept per row so that batches and ranks can be pooled."""
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +11,12 @@ from torch import Tensor
 from torchcsa._common import Array, padded, to_device, to_host
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.forms import Form, Limits, Terms, entry_label, terms_of
+from torchcsa.constraints.groups import Groups, GroupsOnDevice, require_few
+from torchcsa.constraints.rows import Check
+from torchcsa.constraints.surrogates import Surrogate, signed_sum
 
-
-class Groups(NamedTuple):
-    """Row r belongs to the group `keys[places[r]]`. Without places there is one group."""
-
-    keys: tuple[Hashable, ...] = (None,)
-    places: Tensor | None = None
+# Set on `.value`, whose entries `certify` could otherwise take for rows.
+ENTRIES_MARK = "_csa_entries"
 
 
 class MeanConstraint(Constraint):
@@ -26,47 +25,85 @@ class MeanConstraint(Constraint):
     Args:
         name: What to call the constraint if the user gives no name.
         form: How the entries follow from the means.
-        samples: (rows, columns), the true quantity.
-        mass: (rows, columns), each row's weight in each column's mean.
-        scores: (rows, columns), the tensor that carries the gradient.
-        smooth: Makes the stand-in for `samples` from `scores`. It is given exactly when the
-            samples are 0 or 1, and runs only on steps that need the gradient.
+        scores: The tensor that carries the gradient, with a row per row.
         columns: A label per column.
         groups: The group of each row.
+        checks: Of the inputs, waiting for a device read.
+
+    Attributes:
+        samples: (rows, columns), the true quantity.
+        mass: (rows, columns), each row's weight in each column's mean.
+        smooth: For a rate, the stand-in for 1[score > 0]. It runs only where a gradient is needed.
+        slope: What that step adds to a row's weighted sample; unset, `mass`.
         logits: What the user passed as logits, to check that they are not probabilities.
     """
+
+    samples: Tensor
+    mass: Tensor
+    smooth: Surrogate | None = None
+    slope: Tensor | None = None
+    logits: Tensor | None = None
+    is_rate = False
 
     def __init__(
         self,
         name: str,
         form: Form,
+        scores: Tensor,
+        columns: Sequence[str],
+        groups: Groups | GroupsOnDevice | None,
+        checks: Sequence[Check],
+    ) -> None:
+        self._default_name, self._differentiable, self._checks = name, scores, checks
+        self.form, self.equality, self.columns = form, form.equality, tuple(columns)
+        self.is_grouped, self.given_groups = groups is not None, groups or Groups()
+
+    def of_values(self, mass: Tensor) -> "MeanConstraint":
+        self.samples = self._differentiable.detach()
+        self.mass = mass if mass.shape == self.samples.shape else mass.expand_as(self.samples)
+        return self
+
+    def of_rates(
+        self,
         samples: Tensor,
         mass: Tensor,
-        scores: Tensor,
-        smooth: Callable[[Tensor], Tensor] | None,
-        columns: Sequence[str],
-        groups: Groups | None = None,
-        logits: Tensor | None = None,
-    ) -> None:
-        self._default_name = name
-        self._differentiable = scores
-        self.form = form
-        self.equality = form.equality
-        self.logits = logits
-        self.samples = samples
-        self.mass = mass
-        self.smooth = smooth
-        self.is_rate = smooth is not None
-        self.columns = tuple(columns)
-        self.groups = groups or Groups()
+        smooth: Surrogate,
+        slope: Any = None,
+        logits: Any = None,
+    ) -> "MeanConstraint":
+        self.samples, self.mass, self.smooth, self.slope = samples, mass, smooth, slope
+        self.logits, self.is_rate = logits, True
+        return self
 
     @property
     def value(self) -> Tensor:
-        return self._entries(self.samples * self.mass, surrogate=False)
+        self._run_checks()
+        sums, masses = self._listed(self.totals()).chunk(2, 1)
+        means = (sums / masses).flatten()
+        entries = self._entries(means, means, means)
+        setattr(entries, ENTRIES_MARK, True)
+        return entries
 
     @property
     def surrogate(self) -> Tensor:
-        return self._entries(self._weighted_stand_in(), surrogate=True)
+        sums, masses = self._listed(self.totals()).chunk(2, 1)
+        # An empty cell's value is NaN, which must not reach the other cells' gradients.
+        divisor = masses.masked_fill(masses == 0, 1.0)
+        down, up = (
+            (self._listed(self.by_group(self._stand_in(side))) / divisor).flatten()
+            for side in (1, -1)
+        )
+        return self._entries(down, up, (sums / masses).flatten())
+
+    @property
+    def groups(self) -> Groups:
+        if isinstance(self.given_groups, GroupsOnDevice):
+            self.given_groups = self.given_groups.read()
+        return self.given_groups
+
+    @property
+    def rows(self) -> int:
+        return self._differentiable.shape[0]
 
     @property
     def terms(self) -> Terms:
@@ -75,12 +112,22 @@ class MeanConstraint(Constraint):
     def label(self, entry: int) -> str:
         return entry_label(self.terms, entry, self.groups.keys, self.columns)
 
+    def among(self, keys: Sequence[Any]) -> "MeanConstraint":
+        """With these groups and a last one for the rest, if that saves a device read."""
+        given = self.given_groups
+        if not (isinstance(given, GroupsOnDevice) and keys and isinstance(keys[0], int)):
+            return self
+        twin = copy.copy(self)
+        twin.given_groups = given.among(keys)
+        return twin
+
     def by_group(self, rows: Tensor) -> Tensor:
         """The column sums of `rows` within each group."""
-        if self.groups.places is None:
+        keys, places, _ = self.groups
+        if places is None:
             return rows.sum(0, keepdim=True)
-        totals = rows.new_zeros(len(self.groups.keys), rows.shape[1])
-        return totals.index_add(0, self.groups.places, rows)
+        totals = rows.new_zeros(len(keys), rows.shape[1])
+        return totals.index_add_(0, places, rows) if keys else totals
 
     def totals(self) -> Tensor:
         """Per group, the weighted sum in each column and then the mass of each column."""
@@ -92,16 +139,23 @@ class MeanConstraint(Constraint):
         The rows of `factors` belong to `keys`. Any other group counts for nothing, and so
         does a row that the mask `rows` leaves out.
         """
-        if tuple(keys) != self.groups.keys:
-            known = {key: place for place, key in enumerate(keys)}
-            places = [known.get(key, -1) for key in self.groups.keys]
-            factors = padded(factors, len(keys) + 1)[places]
-        per_row = to_device(factors, self.mass)
+        per_row = to_device(self.own_factors(factors, keys), self.mass)
         if self.groups.places is not None:
             per_row = per_row.index_select(0, self.groups.places)
         if rows is not None:
             per_row = per_row * rows.to(per_row.device).unsqueeze(1)
-        return (self._weighted_stand_in() * per_row).sum()
+        per_row = per_row * (self.mass if self.slope is None else self.slope)
+        if self.smooth is None:
+            return (per_row * self._differentiable).sum()
+        return signed_sum(self.smooth, per_row, self._differentiable)
+
+    def own_factors(self, factors: Array, keys: Sequence[Hashable]) -> Array:
+        """With a row for each of this batch's groups, in place of each of `keys`."""
+        if keys and tuple(keys) == self.groups.keys:
+            return factors
+        known = {key: place for place, key in enumerate(keys)}
+        places = [known.get(key, -1) for key in self.groups.keys]
+        return padded(factors, len(keys) + 1)[places or [-1]]
 
     def cell_means(self) -> Array:
         return to_host(self.by_group(self.samples * self.mass) / self.by_group(self.mass)).ravel()
@@ -128,15 +182,17 @@ class MeanConstraint(Constraint):
 
     def on_host(self) -> "MeanConstraint":
         """A copy on the CPU, in float64, that holds no graph."""
+        self._run_checks()
+        keys, places, _ = self.groups
         twin = copy.copy(self)
         twin.samples = twin._differentiable = self.samples.cpu().double()
         twin.mass = self.mass.cpu().double()
-        twin.smooth = None
+        twin.smooth, twin.slope, twin._checks = None, None, ()
         # The range is all that is still needed of them.
-        if self.logits is not None and self.logits.numel():
-            twin.logits = torch.stack(self.logits.detach().aminmax()).cpu()
-        if self.groups.places is not None:
-            twin.groups = Groups(self.groups.keys, self.groups.places.cpu())
+        if self.logits is not None:
+            ends = self.logits.detach().aminmax() if self.logits.numel() else None
+            twin.logits = None if ends is None else torch.stack(ends).cpu()
+        twin.given_groups = Groups(keys, None if places is None else places.cpu())
         return twin
 
     def joined(self, parts: Sequence["MeanConstraint"]) -> "MeanConstraint":
@@ -144,34 +200,46 @@ class MeanConstraint(Constraint):
         whole = copy.copy(self)
         whole.samples = whole._differentiable = torch.cat([part.samples for part in parts])
         whole.mass = torch.cat([part.mass for part in parts])
-        ranges = [part.logits.flatten().cpu() for part in parts if part.logits is not None]
+        ranges = [part.logits for part in parts if part.logits is not None]
         whole.logits = torch.cat(ranges) if ranges else None
-        if self.groups.places is not None:
+        if self.is_grouped:
             keys = tuple(sorted({key for part in parts for key in part.groups.keys}, key=repr))
+            require_few(len(keys))
             places = {key: place for place, key in enumerate(keys)}
             indices = [
-                index.new_tensor([places[key] for key in part_keys])[index]
-                for part_keys, index in (part.groups for part in parts)
+                index.new_tensor([places[key] for key in part_keys] or [0])[index]
+                for part_keys, index, _ in (part.groups for part in parts)
                 if index is not None
             ]
-            whole.groups = Groups(keys, torch.cat(indices))
+            whole.given_groups = Groups(keys, torch.cat(indices))
         return whole
 
-    def _weighted_stand_in(self) -> Tensor:
+    def _stand_in(self, side: int) -> Tensor:
+        """For each row's weighted sample, where the mean is to go down (1) or up (−1)."""
         scores = self._differentiable
-        return self.mass * (self.smooth(scores) if self.smooth else scores)
+        if self.smooth is None:
+            return self.mass * scores
+        slope = self.mass if self.slope is None else self.slope
+        sign = side * slope.sign()
+        change = self.smooth(sign * scores) - (sign * scores > 0).to(scores.dtype)
+        return self.samples * self.mass + side * slope.abs() * change
 
-    def _entries(self, weighted_rows: Tensor, surrogate: bool) -> Tensor:
-        mass = self.by_group(self.mass).flatten()
-        if surrogate:
-            # An empty cell's value is NaN, which must not reach the other cells' gradients.
-            mass = mass.masked_fill(mass == 0, 1.0)
-        means = self.by_group(weighted_rows).flatten() / mass
-        terms = self.terms
-        first, second = (torch.from_numpy(c).to(means.device) for c in (terms.first, terms.second))
-        entries = (
-            to_device(terms.first_factor, means) * means[first]
-            + to_device(terms.second_factor, means) * means[second]
-            + to_device(terms.offset, means)
-        )
-        return entries[0] if len(entries) == 1 and self.groups.places is None else entries
+    def _listed(self, table: Tensor) -> Tensor:
+        keys, _, listed = self.groups
+        if not listed:
+            return table
+        places = {key: place for place, key in enumerate(keys)}
+        table = torch.cat([table, table.new_zeros(1, table.shape[1])])
+        return table[[places.get(key, -1) for key in listed]]
+
+    def _entries(self, down: Tensor, up: Tensor, means: Tensor) -> Tensor:
+        """A cell with a positive factor is taken from `down`, and any other from `up`."""
+        terms = terms_of(self.form, len(means) // len(self.columns), len(self.columns))
+        both, offset = torch.cat([down, up]), terms.offset
+        if terms.centred:
+            offset = offset + terms.shift(np.nan_to_num(terms.centre(to_host(means))))
+        entries = to_device(offset, means)
+        for cells, factors in ((terms.first, terms.first_factor), terms[2:4]):
+            index = torch.from_numpy(cells + len(means) * (factors < 0)).to(means.device)
+            entries = entries + to_device(factors, means) * both[index]
+        return entries[0] if len(entries) == 1 and not self.is_grouped else entries

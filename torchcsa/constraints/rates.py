@@ -1,26 +1,23 @@
-"""Limits on a classifier's rates."""
+"""Limits on a classifier's rates. The package's docstring describes the shared keywords."""
 
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.forms import Limits
-from torchcsa.constraints.general import read_limits
-from torchcsa.constraints.inputs import (
+from torchcsa.constraints.classifier import (
+    UNLABELLED,
+    Batch,
     Classes,
-    Decisions,
-    Limit,
-    read_decisions,
-    read_limit,
-    read_mass,
-    read_truth,
-    read_values,
+    Options,
+    class_axis,
+    read_batch,
 )
-from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.surrogates import step_for, step_to_lower
+from torchcsa.constraints.confusion import Rate, error_constraint, rate_constraint
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.decisions import Exclusive, Independent
+from torchcsa.constraints.inputs import Limit, read_limits, require_floats
+from torchcsa.constraints.rows import as_array
 
 
 @torch.compiler.disable
@@ -32,6 +29,12 @@ def false_positive_rate(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
     """The share of true negatives that are predicted positive is at most `at_most`.
 
@@ -39,9 +42,19 @@ def false_positive_rate(
     >>> false_positive_rate(logits, labels, at_most=0.1).value
     tensor(0.4000)
     """
-    decisions = read_decisions(logits, classes)
-    mass = read_mass(decisions.scores, where, weights, 1 - read_truth(labels, decisions))
-    return _rate("false_positive_rate", decisions, mass, None, at_most)
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
+    )
+    batch = read_batch(logits, labels, None, options)
+    return _limited("false_positive_rate", batch, Rate("negatives"), None, at_most)
 
 
 @torch.compiler.disable
@@ -53,12 +66,27 @@ def false_negative_rate(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
     """The share of true positives that are predicted negative is at most `at_most`."""
-    decisions = read_decisions(logits, classes)
-    mass = read_mass(decisions.scores, where, weights, read_truth(labels, decisions))
-    misses = decisions._replace(scores=-decisions.scores, predicted=1 - decisions.predicted)
-    return _rate("false_negative_rate", misses, mass, None, at_most)
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
+    )
+    batch = read_batch(logits, labels, None, options)
+    return _limited("false_negative_rate", batch, Rate("positives", misses=True), None, at_most)
 
 
 @torch.compiler.disable
@@ -70,11 +98,27 @@ def recall(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
     """The share of true positives that are predicted positive is at least `at_least`."""
-    decisions = read_decisions(logits, classes)
-    mass = read_mass(decisions.scores, where, weights, read_truth(labels, decisions))
-    return _rate("recall", decisions, mass, at_least, None)
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
+    )
+    batch = read_batch(logits, labels, None, options)
+    return _limited("recall", batch, Rate("positives"), at_least, None)
 
 
 @torch.compiler.disable
@@ -86,17 +130,30 @@ def precision(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
     """The share of predicted positives that are true positives is at least `at_least`.
 
     A batch with no predicted positive gives no evidence.
     """
-    decisions = read_decisions(logits, classes)
-    truth = read_truth(labels, decisions)
-    floors = read_limit("at_least", at_least, len(decisions.columns), rate=True)
-    return _Precision(
-        decisions, truth, read_mass(decisions.scores, where, weights), Limits(floors, None)
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
     )
+    batch = read_batch(logits, labels, None, options)
+    return _limited("precision", batch, Rate("predicted"), at_least, None)
 
 
 @torch.compiler.disable
@@ -108,12 +165,30 @@ def error_rate(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
-    """The share of rows that are misclassified is at most `at_most`.
+    """The share of decisions that are wrong is at most `at_most`.
 
-    With `classes`, the limit holds for the rows of each of those classes; without, overall.
+    With `classes`, the limit holds for the rows of each of those classes, or under `multilabel`
+    for each of those labels. Without, it holds overall.
     """
-    return _disagreement("error_rate", logits, labels, "labels", at_most, where, weights, classes)
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
+    )
+    return _disagreement("error_rate", read_batch(logits, labels, None, options), at_most, options)
 
 
 @torch.compiler.disable
@@ -125,6 +200,12 @@ def churn(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
+    pos_label: Any = None,
 ) -> Constraint:
     """The share of predictions that differ from a reference model's is at most `at_most`.
 
@@ -132,16 +213,24 @@ def churn(
     classes (bool or integer). With `classes`, the limit holds for the rows that the reference
     puts in each of those classes.
     """
-    reference = torch.as_tensor(reference, device=logits.device)
-    if reference.is_floating_point():
-        reference = read_values("reference", reference.detach())
-        if reference.shape != read_values("logits", logits).shape:
-            raise ValueError(
-                f"reference has shape {tuple(reference.shape)} and logits {tuple(logits.shape)}. "
-                "Pass the reference's logits for the same rows, or its classes as integers."
-            )
-        reference = reference > 0 if reference.shape[1] == 1 else reference.argmax(1)
-    return _disagreement("churn", logits, reference, "reference", at_most, where, weights, classes)
+    options = Options(
+        where,
+        weights,
+        classes,
+        ignore_index,
+        probabilities,
+        threshold,
+        multilabel,
+        class_dim,
+        pos_label,
+    )
+    require_floats("logits", logits)
+    reference = as_array(reference)
+    if isinstance(reference, Tensor) and reference.is_floating_point():
+        reference = _predictions(reference.detach(), logits, options)
+        options = options._replace(pos_label=None)
+    batch = read_batch(logits, reference, None, options, "reference")
+    return _disagreement("churn", batch, at_most, options)
 
 
 @torch.compiler.disable
@@ -153,66 +242,53 @@ def positive_rate(
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
+    ignore_index: int | None = -100,
+    probabilities: bool = False,
+    threshold: float = 0.5,
+    multilabel: bool = False,
+    class_dim: int | None = None,
 ) -> Constraint:
     """The share of rows predicted positive is at most `at_most`, at least `at_least`, or both."""
-    decisions = read_decisions(logits, classes)
-    mass = read_mass(decisions.scores, where, weights)
-    return _rate("positive_rate", decisions, mass, at_least, at_most)
+    options = Options(
+        where, weights, classes, ignore_index, probabilities, threshold, multilabel, class_dim
+    )
+    batch = read_batch(logits, UNLABELLED, None, options)
+    return _limited("positive_rate", batch, Rate("all"), at_least, at_most)
 
 
-def _rate(
-    name: str, decisions: Decisions, mass: Tensor, at_least: Limit | None, at_most: Limit | None
-) -> Constraint:
-    scores, predicted, columns, *_ = decisions
-    form = read_limits({"at_least": at_least, "at_most": at_most}, len(columns), rate=True)
-    smooth, logits = step_for(form), decisions.logits
-    return MeanConstraint(name, form, predicted, mass, scores, smooth, columns, logits=logits)
+def _limited(name: str, batch: Batch, rate: Rate, at_least: Any, at_most: Any) -> Constraint:
+    sides = {"at_least": at_least, "at_most": at_most}
+    form = read_limits(sides, len(batch.decisions.columns), rate=True)
+    return rate_constraint(name, form, batch, rate)
 
 
-def _disagreement(
-    name: str,
-    logits: Tensor,
-    target: Any,
-    target_name: str,
-    at_most: Limit,
-    where: Any,
-    weights: Any,
-    classes: Classes,
-) -> Constraint:
-    decisions = read_decisions(logits, classes)
-    truth = read_truth(target, decisions, target_name)
-    mass = None
-    if decisions.classes is None:
-        scores, wrong = (1 - 2 * truth) * decisions.scores, (decisions.predicted - truth).abs()
-    elif classes is None:
-        scores = -(truth * decisions.scores).sum(1, keepdim=True)
-        wrong = 1 - (truth * decisions.predicted).sum(1, keepdim=True)
-        decisions = decisions._replace(columns=("",))
-    else:
-        scores, wrong, mass = -decisions.scores, 1 - decisions.predicted, truth
-    errors = decisions._replace(scores=scores, predicted=wrong)
-    return _rate(name, errors, read_mass(scores, where, weights, mass), None, at_most)
+def _disagreement(name: str, batch: Batch, at_most: Limit, options: Options) -> Constraint:
+    decisions, columns = batch.decisions, 1
+    if options.classes is not None:
+        if isinstance(decisions, Exclusive):
+            return _limited(name, batch, Rate("positives", misses=True), None, at_most)
+        columns = len(decisions.columns)
+    elif options.multilabel:
+        tables: Any = (table.reshape(-1, 1) for table in decisions[:4])  # type: ignore[union-attr]
+        batch = batch._replace(decisions=Independent(*tables, ("",)))  # type: ignore[call-arg]
+    form = read_limits({"at_least": None, "at_most": at_most}, columns, rate=True)
+    return error_constraint(name, form, batch)
 
 
-class _Precision(MeanConstraint):
-    """The one rate whose denominator moves with the model.
-
-    Precision ≥ p exactly when Σ predicted·(truth − p) ≥ 0, so the stand-in smooths that sum,
-    over all rows and not only those now predicted positive.
-    """
-
-    def __init__(self, decisions: Decisions, truth: Tensor, mass: Tensor, form: Limits) -> None:
-        smooth = partial(_smooth_gain, mass * (truth - truth.new_tensor(form.low)))
-        predicted_mass = mass * decisions.predicted
-        super().__init__(
-            "precision", form, truth, predicted_mass, decisions.scores, smooth, decisions.columns
+def _predictions(reference: Tensor, logits: Tensor, options: Options) -> Tensor:
+    """The reference model's decisions, shaped as labels would be."""
+    if reference.squeeze().shape != logits.squeeze().shape:
+        raise ValueError(
+            f"reference has shape {tuple(reference.shape)} and logits {tuple(logits.shape)}. "
+            "Pass the reference's logits for the same rows, or its classes as integers."
         )
-        self.logits = decisions.logits
-
-    def _weighted_stand_in(self) -> Tensor:
-        assert self.smooth is not None
-        return self.smooth(self._differentiable)
-
-
-def _smooth_gain(gain: Tensor, scores: Tensor) -> Tensor:
-    return gain.relu() - gain.abs() * step_to_lower(-gain.sign() * scores)
+    reference = reference.reshape(logits.shape)
+    axis = class_axis(reference, None, None, options, "reference")
+    everything = options._replace(weights=None, classes=None, class_dim=axis)
+    decisions = read_batch(reference, UNLABELLED, None, everything).decisions
+    shape = [length for place, length in enumerate(logits.shape) if place != axis]
+    if isinstance(decisions, Exclusive):
+        return decisions.winner.view(shape)
+    if options.multilabel and axis is not None:
+        return decisions.predicted.bool().view(*shape, -1).movedim(-1, axis)
+    return decisions.predicted.bool().view(shape)

@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchcsa._common import Array, finite, positive, probability, to_host
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.general import read_limits
-from torchcsa.constraints.inputs import Limit, above_zero, read_mass, read_values
+from torchcsa.constraints.inputs import Limit, above_zero, column_labels, read_limits, read_values
 from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.surrogates import step_to_lower
+from torchcsa.constraints.surrogates import narrow_step
 
 # The default width of a chance constraint's smooth step, against the mean size of the values.
 _STEP_WIDTH = 0.5
@@ -31,16 +30,16 @@ def cvar(
     >>> cvar(torch.arange(1.0, 11.0), at_most=9.0, tail=0.2).value
     tensor(0.5000)
     """
-    column = read_values("losses", losses)
+    column, rows = read_values("losses", losses, where, weights)
     if losses.dim() == 0 or column.shape[1] != 1:
         raise ValueError(
             f"losses has shape {tuple(losses.shape)}, but cvar needs one loss per row. "
             'Compute the loss with reduction="none".'
         )
-    mass = read_mass(column, where, weights)
-    return TailConstraint(
-        column.flatten(), mass.flatten(), finite("at_most", at_most), probability("tail", tail)
-    )
+    limit, tail = finite("at_most", at_most), probability("tail", tail)
+    constraint = TailConstraint(column.flatten(), rows.mass(column, weights).flatten(), limit, tail)
+    constraint._checks = rows.checks
+    return constraint
 
 
 @torch.compiler.disable
@@ -57,22 +56,16 @@ def chance(
     `scale` is the width of the surrogate's step, in the values' units. Unset, it is half
     the batch's mean |value|; set it if micro-batches must reproduce a large batch exactly.
     """
-    values = read_values("values", values)
+    values, rows = read_values("values", values, where, weights)
+    mass = rows.mass(values, weights)
     if scale is None:
-        size = values.detach().abs().mean(0)
+        size = values.detach().abs().sum(0) / (mass > 0).sum().clamp(min=1)
         scores = values / (_STEP_WIDTH * size.masked_fill(size == 0, 1.0))
     else:
         scores = values / positive("scale", scale)
-    width = values.shape[1]
-    return MeanConstraint(
-        "chance",
-        read_limits({"at_least": None, "at_most": at_most}, width, rate=True),
-        above_zero(values),
-        read_mass(values, where, weights),
-        scores,
-        step_to_lower,
-        [""] if width == 1 else [f"column {column}" for column in range(width)],
-    )
+    form = read_limits({"at_least": None, "at_most": at_most}, values.shape[1], rate=True)
+    constraint = MeanConstraint("chance", form, scores, column_labels(values), None, rows.checks)
+    return constraint.of_rates(above_zero(values), mass.expand_as(values), narrow_step)
 
 
 class TailConstraint(Constraint):
@@ -91,7 +84,12 @@ class TailConstraint(Constraint):
         return self._differentiable
 
     @property
+    def rows(self) -> int:
+        return len(self.mass)
+
+    @property
     def value(self) -> Tensor:
+        self._run_checks()
         return self.surrogate.detach()
 
     @property
@@ -120,6 +118,7 @@ class TailConstraint(Constraint):
         return to_host((shares * (terms - shares @ terms)).norm().reshape(1))
 
     def on_host(self) -> "TailConstraint":
+        self._run_checks()
         losses, mass = (rows.detach().cpu().double() for rows in (self.losses, self.mass))
         return TailConstraint(losses, mass, self.limit, self.tail)
 

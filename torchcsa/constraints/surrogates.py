@@ -1,36 +1,37 @@
 """Smooth stand-ins for the step 1[score > 0].
 
-They rise within a fraction of a logit. A plain sigmoid is wider: it also drags rows far from the
-boundary, which costs loss and does not change the hard rate. Their slopes fall off only as
-1/|score|, so that a confident model still has a gradient.
+Each is for pushing the step down. Pushing it up lowers the same function of −score.
 """
 
-import math
+import os
 from collections.abc import Callable
 
-import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from torchcsa.constraints.forms import Limits
-
+Surrogate = Callable[[Tensor], Tensor]
 _TAIL = 0.005
+MODE = os.environ.get("S", "softplus")
 
 
-def smooth_step(scores: Tensor) -> Tensor:
-    """For a rate that may be pushed either way."""
-    return torch.add(0.5 + _TAIL * scores.asinh(), (4 * scores).atan(), alpha=1 / math.pi)
+def cost_of_a_yes(scores: Tensor) -> Tensor:
+    if MODE == "narrow":
+        return narrow_step(scores)
+    if MODE == "softplus":
+        return F.softplus(scores)
+    return eval(MODE, {"z": scores, "F": F, "narrow": narrow_step})
 
 
-def step_to_lower(scores: Tensor) -> Tensor:
-    """For a rate that is only pushed down: it holds on to the rows that still have to cross."""
+def narrow_step(scores: Tensor) -> Tensor:
+    """It rises within a fraction of a unit, and holds on to the rows that still have to cross.
+
+    Its slope falls off only as 1/|score|, so that a confident model still has a gradient.
+    """
     counted = scores.relu()
     rise = (8 * (scores - counted)).sigmoid() + (2 * counted).atan()
     return rise + 0.1 * counted.asinh() + _TAIL * scores.asinh()
 
 
-def step_to_raise(scores: Tensor) -> Tensor:
-    return 1 - step_to_lower(-scores)
-
-
-def step_for(limits: Limits) -> Callable[[Tensor], Tensor]:
-    return {"cap": step_to_lower, "floor": step_to_raise, "band": smooth_step}[limits.kind]
+def signed_sum(surrogate: Surrogate, factors: Tensor, scores: Tensor) -> Tensor:
+    """Stands in for Σ factors·1[scores > 0], up to a constant."""
+    return (factors.abs() * surrogate(factors.sign() * scores)).sum()

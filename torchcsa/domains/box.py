@@ -36,7 +36,7 @@ class Box(Domain):
         return bool(((x >= low) & (x <= high) & x.isfinite()).all())
 
     def diameter(self, shape: Sequence[int]) -> float:
-        return float((self.high - self.low).expand(*shape).norm()) / math.sqrt(2)
+        return float((self.high - self.low).expand(tuple(shape)).norm()) / math.sqrt(2)
 
     def _bounds_for(self, x: Tensor) -> tuple[Tensor, Tensor]:
         for bound in () if self.elementwise else (self.low, self.high):

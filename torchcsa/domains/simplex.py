@@ -9,6 +9,8 @@ from torch import Tensor
 from torchcsa._common import wide_dtype
 from torchcsa.domains.domain import Domain, as_rows, from_rows, rounding, row_shape, underflow
 
+_SEED_WEIGHT = 1e-3
+
 
 class Simplex(Domain):
     """{x : 0 ≤ x ≤ high, Σx = 1}, for each vector along `dim`.
@@ -17,7 +19,8 @@ class Simplex(Domain):
         high: A cap on each weight: a number, or a vector with one cap per weight.
         dim: The axis that sums to one; None for the whole tensor.
         entropic: Step multiplicatively, x ← x·exp(−step) renormalised, which suits long
-            vectors. `project` stays Euclidean. No weight underflows to zero.
+            vectors. `project` stays Euclidean. No weight underflows to zero, and one that
+            starts at zero gets a thousandth of an even share, so that it can grow.
 
     >>> Simplex().project(torch.tensor([1.0, 0.5, -2.0]))
     tensor([0.7500, 0.2500, 0.0000])
@@ -51,7 +54,9 @@ class Simplex(Domain):
         if self.euclidean:
             return super().prox(x, step)
         floor = _smallest_weight(x.dtype)
-        logs = as_rows(x, self.dim).clamp(min=floor).log() - as_rows(step, self.dim)
+        rows = as_rows(x, self.dim)
+        rows = rows.masked_fill(rows == 0, _SEED_WEIGHT / rows.shape[-1])
+        logs = rows.clamp(min=floor).log() - as_rows(step, self.dim)
         caps = self._caps_for(logs)
         weights = logs.softmax(-1) if caps is None else _capped_softmax(logs, caps)
         return from_rows(weights.clamp(min=floor), x, self.dim)

@@ -1,6 +1,7 @@
 """What every kind of constraint provides, to be followed from step to step."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torchcsa._common import Array
 from torchcsa._state import Stateful
 from torchcsa.constraints.forms import Statement, bare_statement
+from torchcsa.constraints.rows import Check
 
 
 class Reading(NamedTuple):
@@ -35,13 +37,14 @@ class Estimator(Stateful, ABC):
         width: The length of the totals, or None if they are not a vector.
         has_surrogate: Whether the gradient is that of something other than the value.
         limit_moved: Whether the latest step's limit was not the one before.
+        renumbered: Whether the entries have taken on new meanings since the step before.
     """
 
     SCHEMA = {"signature": str, "size": int, "equality": bool, "has_surrogate": bool}
     kind: str
     signature: str
     size: int
-    equality = has_surrogate = is_rate = limit_moved = False
+    equality = has_surrogate = is_rate = limit_moved = renumbered = False
 
     @staticmethod
     @abstractmethod
@@ -71,6 +74,14 @@ class Estimator(Stateful, ABC):
     @property
     def shape(self) -> tuple[int, ...]:
         return () if self.size == 1 else (self.size,)
+
+    def gives_way_to(self, signature: str) -> bool:
+        """Whether a constraint may turn into one of this other signature, and start afresh."""
+        return False
+
+    def checks(self, constraint: Any, layout: Any) -> Sequence[Check]:
+        """What the step's device read must look at besides."""
+        return constraint._checks
 
     def is_new(self, layout: Any) -> bool:
         """Whether the other ranks must hear of `layout` before totals can be added."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchcsa._common import Array, padded
-from torchcsa._state import Stateful, Vector
+from torchcsa._state import Stateful, Vector, fields
 from torchcsa.estimators.estimator import Reading
 
 # Samples are folded in this many at a time, which costs a step far less than one by one.
@@ -27,10 +27,10 @@ class History(Stateful):
     bend: The mean of g(x) + ∇g(x)·(solution − x) − mean g over the steps that measured it.
     """
 
-    _VECTORS = (
-        "mass total square concentration recent peak bend bend_square bend_mass "
-        "noise_1 noise_2 noise_3 noise_4"
-    ).split()
+    _VECTORS = fields(
+        "mass total square concentration recent peak bend bend_square bend_mass noise_1 noise_2 "
+        "noise_3 noise_4"
+    )
     SCHEMA = {
         "size": int,
         "count": int,
@@ -58,7 +58,7 @@ class History(Stateful):
             self._fold()
 
     def observe_bend(self, direction: Array, slope: float) -> None:
-        """`slope` is the gradient of direction·entries, times the way from the iterate to the mean."""
+        """`slope` is the gradient of direction·entries, times the way from iterate to mean."""
         now = self.settled()
         direction = padded(direction, self.size)
         bend = slope + direction @ np.nan_to_num(now.latest - now.mean)

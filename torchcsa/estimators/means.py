@@ -1,7 +1,7 @@
 """Constraints on means over rows, by group and column."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -9,7 +9,9 @@ from torch import Tensor
 from torchcsa._common import Array, padded
 from torchcsa._state import Vector
 from torchcsa.constraints import forms
+from torchcsa.constraints.groups import GroupsOnDevice, require_few
 from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.rows import Check
 from torchcsa.estimators.estimator import MovingLimit, Reading
 
 SLOWEST_SHARE_RATE = 0.002
@@ -19,6 +21,14 @@ RUNNING_RATE = 0.1
 PATIENCE = 20
 # Shuffled batches do not lack a cell that should have this many rows in them.
 SURELY_PRESENT = 15
+
+
+class Layout(NamedTuple):
+    keys: list[Any]
+    rows: int
+    form: forms.Form
+    is_rate: bool
+    newcomers: list[Any]
 
 
 class MeanEstimator(MovingLimit):
@@ -35,6 +45,7 @@ class MeanEstimator(MovingLimit):
         **MovingLimit.SCHEMA,
         "is_rate": bool,
         "is_scalar": bool,
+        "centred": bool,
         "columns": list,
         "keys": list,
         "form": list | None,
@@ -48,15 +59,16 @@ class MeanEstimator(MovingLimit):
     form: forms.Form | None = None
     mass_per_row = sightings = last_seen = running = average = np.zeros(0)
     _present: Array | None = None
+    centred = False
 
     @staticmethod
     def describe(constraint: MeanConstraint) -> str:
-        grouped = "" if constraint.groups.places is None else " by group"
+        grouped = " by group" * constraint.is_grouped
         return f"a {constraint.form.kind} on {len(constraint.columns)} mean(s){grouped}"
 
     def start(self, constraint: MeanConstraint) -> None:
         self.is_rate = self.has_surrogate = constraint.is_rate
-        self.is_scalar = constraint.groups.places is None
+        self.is_scalar = not constraint.is_grouped
         self.columns = list(constraint.columns)
         self.keys: list[Any] = []
         self.size, self.steps, self.rows, self.unshuffled = 0, 0, 0.0, 0.0
@@ -74,29 +86,52 @@ class MeanEstimator(MovingLimit):
         return () if self.size == 1 and self.is_scalar else (self.size,)
 
     def measure(self, constraint: MeanConstraint) -> tuple[Tensor, Any]:
-        layout = list(constraint.groups.keys), len(constraint.mass), constraint.form
-        return constraint.totals().view(-1), (*layout, constraint.is_rate)
+        known = constraint.among(self.keys)
+        keys, totals = list(known.groups.keys), known.totals()
+        if known is not constraint:
+            keys, totals = keys[:-1], totals[:-1]
+        return totals.view(-1), Layout(
+            keys, constraint.rows, constraint.form, constraint.is_rate, []
+        )
 
-    def is_new(self, layout: Any) -> bool:
-        keys, _, form, _ = layout
-        return form != self.form or (keys != self.keys and not set(keys) <= set(self.keys))
+    def checks(self, constraint: MeanConstraint, layout: Layout) -> list[Check]:
+        """A new group on a device is learned by a second read, and counts from the next step."""
+        unread, checks = constraint.given_groups, list(constraint._checks)
+        if isinstance(unread, GroupsOnDevice):
+            strangers = unread.rows.any_kept(unread.among(self.keys).places == len(self.keys))
+            checks.append(Check(strangers, lambda: layout.newcomers.extend(unread.read().keys)))
+        return checks
 
-    def admit(self, layout: Any) -> None:
-        keys, _, form, self.is_rate = layout
+    def gives_way_to(self, signature: str) -> bool:
+        # `equal_to` is a band until its tolerance reaches 0.
+        kinds = {own.replace("a target", "a band") for own in (signature, self.signature)}
+        return signature != self.signature and len(kinds) == 1
+
+    def is_new(self, layout: Layout) -> bool:
+        if layout.form != self.form or layout.newcomers:
+            return True
+        return layout.keys != self.keys and not self._places.keys() >= set(layout.keys)
+
+    def admit(self, layout: Layout) -> None:
+        keys, form = list(dict.fromkeys(self.keys + layout.keys + layout.newcomers)), layout.form
+        require_few(len(keys))
+        self.is_rate = layout.is_rate
         if self.form is not None and form != self.form:
             old, new = (forms.terms_of(f, 2, len(self.columns)) for f in (self.form, form))
             self._move = float(
                 (new.offset - old.offset + new.first_factor - old.first_factor).sum()
             )
             self._move = self._move or float((new.offset - old.offset).max())
-        self.has_surrogate, self.keys = self.is_rate, list(dict.fromkeys(self.keys + keys))
+        self.has_surrogate, self.keys = self.is_rate, keys
         self._set_form(form)
+        self.renumbered |= bool(self.size and self._terms.centred and not self.centred)
+        self.centred = bool(self._terms.centred)
         self.size = len(self._terms.first)
         for name in self._VECTORS:
             setattr(self, name, padded(getattr(self, name), self.cells))
         self._present = self._present_entries()
 
-    def place(self, measured: Array, layout: Any) -> Array:
+    def place(self, measured: Array, layout: Layout) -> Array:
         keys, rows, *_ = layout
         totals = np.zeros(self.width)
         totals[0] = rows
@@ -134,7 +169,7 @@ class MeanEstimator(MovingLimit):
             RUNNING_RATE / (1 - RUNNING_RATE + RUNNING_RATE * self._evidence)
         )
         self.average = self.average + rate * (samples - self.average)
-        entries = self._terms.entries(samples)
+        entries = self._terms.entries(samples, self._centre() if self.centred else None)
         return Reading(entries if self._present is None else entries * self._present, self._present)
 
     def evidence(self) -> Array:
@@ -143,14 +178,19 @@ class MeanEstimator(MovingLimit):
 
     def weighted(self, constraint: MeanConstraint, weights: Array, totals: Array | None) -> Tensor:
         terms = forms.terms_of(constraint.form, len(self.keys), len(self.columns))
+        if len(weights) != len(terms.first):
+            # This step renumbers the entries.
+            return constraint._differentiable.flatten()[:0].sum()
         if totals is not None:
             masses = self._split(totals)[1]
         else:
-            masses = self.mass_per_row * len(constraint.mass)
+            masses = self.mass_per_row * constraint.rows
             # An entry that no longer gets evidence must not push blindly.
             weights = weights if self._present is None else weights * self._present
+        weights = terms.balanced(weights) if terms.centred else weights
         factors = terms.cell_factors(weights, len(masses)) / np.where(masses > 0, masses, np.inf)
-        return constraint.weighted_sum(factors.reshape(-1, len(self.columns)), self.keys)
+        table = factors.reshape(-1, len(self.columns))
+        return constraint.among(self.keys).weighted_sum(table, self.keys)
 
     def label(self, entry: int) -> str:
         if self.form is None:
@@ -200,6 +240,14 @@ class MeanEstimator(MovingLimit):
     def _set_form(self, form: forms.Form) -> None:
         self.form, self._terms = form, forms.terms_of(form, len(self.keys), len(self.columns))
         self._places = {key: place for place, key in enumerate(self.keys)}
+
+    def _centre(self) -> Array:
+        """The extremes come from the slow averages, and a drift of all groups from the fast."""
+        shape = (-1, len(self.columns))
+        drift = (self.mass_per_row * (self.running - self.average)).reshape(shape).sum(0)
+        drift /= np.maximum(self.mass_per_row.reshape(shape).sum(0), 1e-300)
+        means = np.where(self.last_seen > 0, self.average, np.nan).reshape(shape) + drift
+        return np.nan_to_num(self._terms.centre(means))
 
     def _note_absences(self, sums: Array, masses: Array, rate: float) -> None:
         seen = masses > 0

@@ -13,6 +13,7 @@ from torchcsa._common import Array, to_host
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.means import MeanConstraint
 from torchcsa.constraints.risk import TailConstraint
+from torchcsa.constraints.rows import Check
 from torchcsa.estimators.estimator import Estimator
 from torchcsa.estimators.means import MeanEstimator
 from torchcsa.estimators.plain import IndexedEstimator, PlainEstimator
@@ -29,6 +30,7 @@ class Measurement(NamedTuple):
     estimator: Estimator
     vector: Any
     layout: Any
+    checks: Sequence[Check] = ()
 
 
 class Batch(NamedTuple):
@@ -66,8 +68,9 @@ class Estimators(dict[str, Estimator]):
                 )
             kind = _kind_of(constraint)
             signature, estimator = kind.describe(constraint), self.get(name)
-            if estimator is None:
+            if estimator is None or estimator.gives_way_to(signature):
                 estimator = kind()
+                estimator.renumbered = name in self
                 estimator.signature, estimator.equality = signature, constraint.equality
                 estimator.start(constraint)
             elif signature != estimator.signature:
@@ -76,21 +79,28 @@ class Estimators(dict[str, Estimator]):
                     "Keep its shape the same at every step: take the mean over the batch's rows, "
                     "or pass Constraint(values, index=, size=) for a constraint per row."
                 )
-            measurements[name] = Measurement(estimator, *estimator.measure(constraint))
+            vector, layout = estimator.measure(constraint)
+            checks = estimator.checks(constraint, layout)
+            measurements[name] = Measurement(estimator, vector, layout, checks)
         return measurements
 
     def pool(self, batches: list[Batch], norms: Sequence[Tensor], group: Any) -> Totals:
         """Add up `batches`. The `extras` of the result are the squares of `norms`."""
         objectives = [batch.objective for batch in batches if batch.objective is not None]
         items = [item for batch in batches for item in batch.measurements.items()]
-        pieces = [measurement.vector for _, measurement in items] + objectives + list(norms)
+        checks = [check for _, measurement in items for check in measurement.checks]
+        pieces = [check.flag for check in checks] + [measurement.vector for _, measurement in items]
+        pieces += [*objectives, *norms]
         if not pieces:
             return Totals({}, len(batches), None, [], True)
         device = pieces[-1].device
         host = to_host(torch.hstack([p if p.device == device else p.to(device) for p in pieces]))
 
-        measured, start = [], 0
-        for name, (estimator, vector, layout) in items:
+        for place, check in enumerate(checks):
+            if host[place]:
+                check.act()
+        measured, start = [], len(checks)
+        for name, (estimator, vector, layout, _) in items:
             end = start + vector.numel()
             measured.append((name, Measurement(estimator, host[start:end], layout)))
             start = end
@@ -118,9 +128,11 @@ class Estimators(dict[str, Estimator]):
         return cls({name: KINDS[kind]().load(fields) for name, kind, fields in state})
 
     def _add_up(self, measured: list[tuple[str, Measurement]]) -> dict[str, tuple[Any, float]]:
-        for name, (theirs, _, layout) in measured:
+        for name, (theirs, _, layout, _) in measured:
             ours = self.setdefault(name, theirs)
-            if ours.signature != theirs.signature:
+            if ours.gives_way_to(theirs.signature):
+                self[name] = ours = theirs
+            elif ours.signature != theirs.signature:
                 raise ValueError(
                     f"Constraint {name!r} is {ours.signature} in one batch and {theirs.signature} "
                     "in another. Give it the same shape in every micro-batch and on every rank."
@@ -128,7 +140,7 @@ class Estimators(dict[str, Estimator]):
             if ours.is_new(layout):
                 ours.admit(layout)
         by_name: dict[str, tuple[Any, float]] = {}
-        for name, (_, vector, layout) in measured:
+        for name, (_, vector, layout, _) in measured:
             totals, before = self[name].place(vector, layout), by_name.get(name)
             by_name[name] = (totals, 1) if before is None else (before[0] + totals, before[1] + 1)
         return by_name

@@ -154,7 +154,7 @@ class Measurement:
             )
         whole = self.steering[name]
         if isinstance(whole, MeanConstraint | TailConstraint):
-            mask = _steering_rows(len(part.mass), number) if self.split else None
+            mask = _steering_rows(part.rows, number) if self.split else None
         if isinstance(whole, MeanConstraint):
             masses = to_host(whole.by_group(whole.mass))
             factors = whole.terms.cell_factors(weights, masses.size).reshape(masses.shape)

@@ -69,7 +69,7 @@ class Point:
 
 @torch.no_grad()
 def repair(data: Measurement, groups: list[dict[str, Any]], params: list[Tensor]) -> bool:
-    """Leave a feasible point in the model and return whether it moved, or raise and move nothing."""
+    """Leave a feasible point in the model and return whether it moved; or raise, unmoved."""
     point = Point(groups)
     start, gradients = point.read(), [param.grad for param in params]
     try:

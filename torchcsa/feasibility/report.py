@@ -77,7 +77,7 @@ class Report:
             worst = f"worst: {item.entry}" if item.entry else ""
             rows.append((f"{name} {item}", multiplier, f"{item.share:.1%} of steps", worst))
             if item.groups:
-                notes.append(f"{name} by group: {_groups(item.groups)}")
+                notes.append(f"{name} by group: {describe_groups(item.groups)}")
             if item.advice:
                 notes.append(f"{name}: {item.advice}.")
         skipped = f" ({self.skipped} more skipped)" if self.skipped else ""
@@ -86,7 +86,7 @@ class Report:
         return "\n".join(filter(None, [head, table(rows), *notes]))
 
 
-def _groups(groups: dict[str, float]) -> str:
+def describe_groups(groups: dict[str, float]) -> str:
     items = [item for item in groups.items() if not math.isnan(item[1])]
     if len(items) <= MOST_GROUPS_SHOWN:
         return "; ".join(f"{label}: {mean:.4g}" for label, mean in items)

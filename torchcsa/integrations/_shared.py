@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from torchcsa.feasibility.report import MOST_GROUPS_SHOWN
 from torchcsa.optim.base import CooperativeOptimizer
 
 
@@ -28,6 +29,10 @@ def scalars(optimizer: CooperativeOptimizer) -> dict[str, float]:
         tags[f"constraints/{name}/value"] = item.value
         tags[f"constraints/{name}/estimate"] = item.estimate
         tags[f"constraints/{name}/threshold"] = report.tolerance
+        for key in ("quantity", "limit", "multiplier"):
+            tags[f"constraints/{name}/{key}"] = getattr(item, key)
+        if len(item.groups) <= MOST_GROUPS_SHOWN:
+            tags |= {f"constraints/{name}/groups/{k}": mean for k, mean in item.groups.items()}
         tags[f"share/constraints/{name}"] = item.share
     tags["all_constraints_hold"] = float(all(item.holds for item in report.constraints.values()))
     return {tag: value for tag, value in tags.items() if math.isfinite(value)}

@@ -19,7 +19,8 @@ class TensorBoardLogger:
 
     The Custom Scalars tab draws each constraint against its limit. The tags are `objective`,
     `step_size`, `all_constraints_hold`, `share/objective`, `share/constraints/NAME`, and under
-    `constraints/NAME/`: `value` (the latest batch), `estimate` (the run's) and `threshold`.
+    `constraints/NAME/`: `quantity`, `limit`, `multiplier` and `groups/LABEL` in your units, and
+    as excesses over the limit, `value` (the latest batch), `estimate` (the run's) and `threshold`.
 
     Args:
         opt: A `CSAOptimizer` or `CSPAOptimizer`.
@@ -86,6 +87,17 @@ def _layout(names: list[str]) -> dict[str, Any]:
         "Is it feasible? Each estimate should settle at or below its limit": {
             **limits,
             "All constraints hold (1 is yes)": chart("all_constraints_hold"),
+        },
+        "In your units": {
+            **{
+                f"{name}: quantity, limit and groups": chart(
+                    f"constraints/{re.escape(name)}/(quantity|limit|groups/.*)"
+                )
+                for name in names
+            },
+            # TensorBoard reads the layout once, so this is where a late name shows.
+            "Every quantity and limit": chart("constraints/.*/(quantity|limit)"),
+            "Multipliers": chart("constraints/.*/multiplier"),
         },
         "Has it converged? The objective and the shares should level off": {
             "Objective": chart("objective"),

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
@@ -17,6 +18,7 @@ class Record:
     flags: dict[str, Tensor]  # for the diagnostics
     totals: Totals | None  # already pooled, if the rule read this batch
     result: Tensor | None  # None once its backward pass is being watched
+    root: Any = None  # across ranks, the graph of what the step follows
     live: bool = True
 
 

@@ -12,11 +12,12 @@ from torchcsa.constraints.constraint import Constraints, by_name
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.report import Report
 from torchcsa.optim import checkpoint, solution
+from torchcsa.optim.descent import as_loss
 from torchcsa.optim.hooks import is_watched
 from torchcsa.optim.inner import Inner, params_of
 from torchcsa.optim.output import Output
 from torchcsa.optim.projection import bounded_params, enter_domains
-from torchcsa.optim.run import Run, as_loss
+from torchcsa.optim.run import Run
 from torchcsa.optim.settings import Settings
 from torchcsa.switching.strategy import Strategy
 
@@ -113,7 +114,8 @@ class CooperativeOptimizer(Optimizer):
             closure: Clears the gradients, calls `select` and `backward`, and returns the loss.
         """
         if is_watched(self):
-            return _watched_step(self) if closure is None else _watched_step(self, closure)
+            step = Optimizer.profile_hook_step(CooperativeOptimizer._step)
+            return step(self) if closure is None else step(self, closure)
         return self._step(closure)
 
     # Tells torch that the hooks are seen to.
@@ -252,10 +254,6 @@ class CooperativeOptimizer(Optimizer):
 
     def _add_group(self, side: int, group: dict[str, Any]) -> None:
         run = self._run
-        if run.swap.iterate is not None:
-            raise RuntimeError(
-                "The solution is swapped in. Call opt.train() before adding a group."
-            )
         known, optimizer = params_of(self), run.inner.sides[side][-1]
         optimizer.add_param_group(group)
         try:
@@ -266,6 +264,3 @@ class CooperativeOptimizer(Optimizer):
             optimizer.param_groups.pop()
             raise
         run.unused.renumber(known, params_of(self))
-
-
-_watched_step = Optimizer.profile_hook_step(CooperativeOptimizer._step)

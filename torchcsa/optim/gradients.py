@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcsa._common import widen
+from torchcsa._common import in_pieces, widen
 from torchcsa._distributed import local, shard_count
 from torchcsa._state import Stateful
 
@@ -18,10 +18,15 @@ def gradient_norms(gradients: list[Tensor], group: Any, sharded: bool) -> Sequen
     if not gradients:
         return []
     parts = [local(gradient) for gradient in gradients] if sharded else gradients
-    parts = [widen(part.coalesce().values() if part.is_sparse else part) for part in parts]
-    norms = torch._foreach_norm(parts)
+    parts = [part.coalesce().values() if part.is_sparse else part for part in parts]
+    if all(part.dtype.itemsize >= 4 for part in parts):
+        norms: Sequence[Tensor] = torch._foreach_norm(parts)
+    else:
+        norms = [torch.stack([widen(p).norm() for (p,) in in_pieces(g)]).norm() for g in parts]
     if group is not None:
-        norms = torch._foreach_mul(norms, [math.sqrt(rank_share(g, group)) for g in gradients])
+        norms = torch._foreach_mul(
+            list(norms), [math.sqrt(rank_share(g, group)) for g in gradients]
+        )
     return norms
 
 
@@ -53,19 +58,36 @@ class UnusedParameters(Stateful):
     def _sorted(self, indices: list[int]) -> None:
         self.joined = set(indices)
 
-    def even_out(self, params: list[Tensor], first: int, reduced: bool) -> None:
-        """`first` is the index of `params[0]` among all the optimizer's parameters."""
+    def even_out(self, params: list[Tensor], first: int, roots: list[Any] | None) -> None:
+        """`first` is the index of `params[0]` among all the optimizer's parameters.
+
+        Under DDP, `roots` are the graphs of what the step followed. They tell a true gradient of
+        zero, such as LoRA's first, from the zeros that DDP fills in.
+        """
+        reached = None
         for index, param in enumerate(params, first):
             gradient = param.grad
             if index in self.joined:
                 if gradient is None and self.constraints_reach and param.requires_grad:
                     param.grad = torch.zeros_like(param)
             elif gradient is not None and not gradient.is_sparse:
-                if reduced and not gradient.any():
-                    param.grad = None
-                else:
-                    self.joined.add(index)
+                if roots is not None and not gradient.any():
+                    reached = _leaves(roots) if reached is None else reached
+                    if param not in reached:
+                        param.grad = None
+                        continue
+                self.joined.add(index)
 
     def renumber(self, before: list[Tensor], after: list[Tensor]) -> None:
         joined = {before[index] for index in self.joined}
         self.joined = {index for index, param in enumerate(after) if param in joined}
+
+
+def _leaves(roots: list[Any]) -> set[Tensor]:
+    seen, waiting = set(), list(roots)
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return {node.variable for node in seen if hasattr(node, "variable")}

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchcsa._common import widen
+from torchcsa._common import in_pieces, widen
 from torchcsa._distributed import local, whole
 from torchcsa.optim.gradients import rank_share
 from torchcsa.optim.inner import Inner
@@ -31,14 +31,13 @@ def metric_roots(
                     if param.requires_grad:
                         roots.append(widen(local(param).new_zeros(())))
                     continue
-                gradient = widen(local(param.grad))
+                gradient, share = local(param.grad), rank_share(param, group)
                 gradient = gradient.to_dense() if gradient.is_sparse else gradient
-                share = rank_share(param, group)
                 square = _square(optimizer, settings, param, gradient, scale)
                 roots.append((square * (pace * share)).sqrt())
-                mean = local(output.get(param, param))
-                slope = (gradient * (mean - local(param))).sum()
-                own = torch.stack([pace * gradient.abs().sum(), slope.relu(), (-slope).relu()])
+                pieces = in_pieces(gradient, local(output.get(param, param)), local(param))
+                speed, slope = sum(_speed_and_slope(*piece) for piece in pieces)  # type: ignore[misc]
+                own = torch.stack([pace * speed, slope.relu(), (-slope).relu()])
                 totals.append(share * own.to(roots[0].device))
     total = torch.stack(totals).sum(0) if totals else roots[0].new_zeros(3)
     return [*roots, *total.sqrt()]
@@ -60,20 +59,36 @@ def _square(
         momentum *= 1 - settings.get("dampening", 0.0)
         domain = settings.get("domain")
         if domain is not None and not domain.euclidean and gradient.shape == param.shape:
-            point, slope = whole(param).double(), gradient.double()
+            slope = gradient.double()
+            point = domain.prox(whole(param).double(), 0 * slope)
             nudge = 1e-4 / slope.abs().max().clamp(min=1e-300)
             moved = (point - domain.prox(point, nudge * slope)) / nudge
             return momentum * (moved * (slope - slope.mean())).sum().abs()
-        return momentum * gradient.square().sum()
-    state, squares = optimizer.state.get(param, {}), gradient.square()
+        return momentum * _sum_of_squares(gradient)
+    state = optimizer.state.get(param, {})
     key = next((key for key in _SECOND_MOMENTS if key in state), None)
     if key is None or state[key].shape != param.shape or "acc_delta" in state:
         # Muon, Lion, Adafactor and the like move each weight by about lr, whatever the gradient.
-        return squares.sum() / (scale.usual * squares.mean().sqrt()).clamp(min=1e-30)
-    moment = widen(local(state[key]))
+        return (_sum_of_squares(gradient) * gradient.numel()).sqrt() / scale.usual
+    correction = 1.0
     if "betas" in settings:
         momentum, steps = 1.0, state.get("step", settings.get("k", math.inf))
-        moment = moment / (1 - settings["betas"][1] ** steps + 1e-30)
-    # A weight that only this gradient moves would soon have its square as the moment.
-    moment = torch.maximum(moment, squares * (scale.usual * scale.least) ** 2)
-    return momentum * (squares / (moment.sqrt_() + settings.get("eps", 1e-8) + 1e-30)).sum()
+        correction = 1 - settings["betas"][1] ** steps + 1e-30
+    parts = []
+    for piece, moment in in_pieces(gradient, local(state[key])):
+        squares = widen(piece).square()
+        # A weight that only this gradient moves would soon have its square as the moment.
+        moment = torch.maximum(
+            widen(moment) / correction, squares * (scale.usual * scale.least) ** 2
+        )
+        parts.append((squares / (moment.sqrt_() + settings.get("eps", 1e-8) + 1e-30)).sum())
+    return momentum * sum(parts[1:], parts[0])
+
+
+def _sum_of_squares(gradient: Tensor) -> Tensor:
+    return torch.stack([widen(piece).square().sum() for (piece,) in in_pieces(gradient)]).sum()
+
+
+def _speed_and_slope(gradient: Tensor, mean: Tensor, param: Tensor) -> Tensor:
+    gradient = widen(gradient)
+    return torch.stack([gradient.abs().sum(), (gradient * (mean - param)).sum()])

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcsa._common import in_pieces
 from torchcsa._distributed import local
 from torchcsa._state import DamagedStateError, Stateful
 
@@ -45,8 +46,12 @@ class Output(ABC):
                 continue
             if tensor.device != param.device:
                 tensor = self.tensors[param] = tensor.to(param.device)
-            stored.append(tensor)
-            current.append(param if param.dtype is tensor.dtype else param.to(tensor.dtype))
+            if param.dtype is tensor.dtype:
+                stored.append(tensor)
+                current.append(param)
+                continue
+            for mean, piece in in_pieces(local(tensor), local(param)):
+                mean.lerp_(piece.to(mean.dtype), fraction)
         if sharded:
             stored, current = list(map(local, stored)), list(map(local, current))
         if stored and fraction == 1:
@@ -131,5 +136,5 @@ class AveragingWindow(Stateful):
         return min(4 / (self.age * cooling + 3), 1.0)
 
     def evidence_rate(self, lr: float) -> float:
-        """A step's share of the evidence. At a small rate, older iterates still resemble the last."""
+        """A step's share of the evidence. At a small rate, old iterates resemble the last."""
         return min(self.fraction(lr), 8 / (self.age + 3))

@@ -1,28 +1,26 @@
 """A training run: its parts, and the two halves of a step, `select` and `step`."""
 
-import math
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsa._distributed import Touch, active_group, any_sharded, is_sharded
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.estimators.estimator import Reading
-from torchcsa.estimators.plain import PlainEstimator
 from torchcsa.estimators.pooling import Batch, Estimators, Totals, has_non_finite
 from torchcsa.feasibility.diagnostics import REVIEW_EVERY, Diagnostics
 from torchcsa.feasibility.evidence import Evidence
 from torchcsa.optim.accumulation import Accumulation, Record
-from torchcsa.optim.gradients import UnusedParameters, gradient_norms
+from torchcsa.optim.descent import as_loss, require_gradient, weighted_sum
+from torchcsa.optim.gradients import UnusedParameters
 from torchcsa.optim.inner import Inner, params_of
-from torchcsa.optim.metric import metric_roots, read_metric
 from torchcsa.optim.output import Average, AveragingWindow, Output
 from torchcsa.optim.presence import Presence
 from torchcsa.optim.projection import step_within
+from torchcsa.optim.readout import read_out
 from torchcsa.optim.settings import Settings
 from torchcsa.optim.swap import Swap
 from torchcsa.switching.controller import Controller
@@ -65,10 +63,13 @@ class Run:
     def select(self, objective: Any, named: dict[str, Constraint]) -> Tensor:
         group = active_group(self.process_group)
         loss = None if callable(objective) and group is None else as_loss(objective)
-        batch, totals = Batch(_detached(loss), self.estimators.measure(named)), None
+        batch, totals = (
+            Batch(None if loss is None else loss.detach(), self.estimators.measure(named)),
+            None,
+        )
         if self.strategy.reads_current_batch and self.replayed is None:
             if loss is not None and not self.estimators:
-                _require_gradient(loss)
+                require_gradient(loss)
             totals = self.estimators.pool([batch], [], group)
             step = self._plan(totals.by_name, totals)
         else:
@@ -77,11 +78,14 @@ class Run:
             loss = as_loss(objective)
             batch = batch._replace(objective=loss.detach())
 
-        result = self._weighted_sum(step, loss, named, totals)
+        result = weighted_sum(step, loss, named, self.estimators, self.presence, totals)
+        root = None if group is None else result.grad_fn
         if group is not None:
             result = Touch.apply(result, loss, *(item._differentiable for item in named.values()))
         flags = self.diagnostics.range_flags(self.evidence.steps, named)
-        self.accumulation.add(Record(batch, step, flags, totals, result), self.gradients_are_empty)
+        self.accumulation.add(
+            Record(batch, step, flags, totals, result, root), self.gradients_are_empty
+        )
         return result
 
     def step(self, closure: Callable[[], Any] | None) -> None:
@@ -89,14 +93,16 @@ class Run:
         group, sharded = active_group(self.process_group), any_sharded(params)
         self._require_closure(closure)
 
-        totals, norm, metric, slope = self._pool(records, params, group, sharded)
+        movers = params if len(self.inner.sides) == 1 else self._moving(records[-1].step)
+        totals, norm, metric, slope = read_out(self, records, movers, group, sharded)
         if not totals.finite:
             self._skip(totals)
             return
         taken = self._step_taken(records, totals)
         step, k, lr = taken or Step(), self.evidence.steps + 1, self.inner.lr
-        self._require_gradients(step, params)
+        self._require_gradients(step, movers)
         tolerance = self.settings.tolerance(k)
+        self._forget_renumbered(totals)
         readings = self._read(totals, step, slope, tolerance, lr)
         seen = Observation(taken, readings, totals, tolerance, norm, lr, metric)
         in_output = self.strategy.observe(self.estimators, seen)
@@ -105,7 +111,8 @@ class Run:
         self._apply_policy(step, k)
         if in_output and not self.uses_window:
             self._offer_iterate(params, k, sharded)
-        self._update(step, norm, closure, reduced=group is not None and not sharded)
+        roots = None if group is None or sharded else [record.root for record in records]
+        self._update(step, movers, norm, closure, roots)
         if self.uses_window:
             self.window.advance(self.strategy.is_pushing, in_output, lr)
             self.output.move(params, self.window.fraction(lr), sharded)
@@ -121,6 +128,9 @@ class Run:
     def forget_plans(self) -> None:
         self._plans = {}
 
+    def estimators_while_swapped(self) -> Estimators:
+        return Estimators() if self.swap.iterate is None else self.estimators
+
     def gradients_are_empty(self) -> bool:
         # FSDP2 keeps accumulating gradients out of sight.
         return all(param.grad is None and not is_sharded(param) for param in params_of(self.inner))
@@ -132,55 +142,6 @@ class Run:
             raise ValueError("CSPA moves x or y, never both, so its switch rule must not blend.")
         return step
 
-    def _weighted_sum(
-        self, step: Step, loss: Tensor | None, named: dict[str, Constraint], totals: Totals | None
-    ) -> Tensor:
-        terms = []
-        for name, weights in step.weights.items():
-            if name in named:
-                per_batch = _per_batch(totals, name)
-                term = self.estimators[name].weighted(named[name], weights, per_batch)
-                coverage = self.presence.coverage(name)
-                terms.append(term if coverage == 1 else term / coverage)
-        if not terms or step.objective:
-            assert loss is not None
-            if not terms:
-                _require_gradient(loss)
-            # A new tensor, so that `result /= n` leaves the user's loss alone.
-            terms.append(loss.clone() if step.objective == 1 and not terms else loss)
-            terms[-1] = terms[-1] if step.objective == 1 else terms[-1] * step.objective
-        return sum(terms[1:], terms[0])
-
-    def _pool(
-        self, records: list[Record], params: list[Tensor], group: Any, sharded: bool
-    ) -> tuple[Totals, float, Any, float]:
-        """The step's one device read. Also returns the gradient's norm, metric and slope."""
-        read, flags = records[-1].totals, records[-1].flags if group is None else {}
-        # Once `select` has pooled the values, DDP needs no second all-reduce: its gradients are
-        # alike on every rank.
-        ranks = None if read is not None and not sharded else group
-        movers = params if len(self.inner.sides) == 1 else self._moving(records[-1].step)
-        norms = gradient_norms([p.grad for p in movers if p.grad is not None], ranks, sharded)
-        if ranks is not None:
-            # Each rank must send as many numbers, whichever parameters have a gradient there.
-            norms = [torch.stack(list(norms)).norm() if norms else torch.zeros((), device="cpu")]
-        scale = self.strategy.metric_scale
-        roots = [] if scale is None else metric_roots(self.inner, scale, self.output.tensors, group)
-        batches = [record.batch for record in records]
-        if read is not None:
-            self._require_exact(records)
-            batches = [Batch(batch.objective, {}) for batch in batches]
-        totals = self.estimators.pool(batches, [*norms, *roots, *flags.values()], ranks)
-        if read is not None:
-            totals = read._replace(
-                objective=totals.objective, extras=totals.extras, finite=read.finite & totals.finite
-            )
-        extras, end = totals.extras, len(norms) + len(roots)
-        if flags and totals.finite:
-            self.diagnostics.observe_ranges(dict(zip(flags, extras[end:], strict=True)))
-        metric, slope = read_metric(self.inner, extras[len(norms) : end]) if roots else (None, 0.0)
-        return totals, math.sqrt(sum(extras[: len(norms)])), metric, slope
-
     def _step_taken(self, records: list[Record], totals: Totals) -> Step | None:
         """What all the micro-batches and ranks followed; None if they did not agree."""
         if self.strategy.reads_current_batch:
@@ -191,6 +152,13 @@ class Run:
         if not agreed or not step.weights.keys() <= totals.by_name.keys():
             return None
         return step
+
+    def _forget_renumbered(self, totals: Totals) -> None:
+        for name in totals.by_name:
+            if self.estimators[name].renumbered:
+                self.estimators[name].renumbered = False
+                self.strategy.forget(name)
+                self.evidence.histories.pop(name, None)
 
     def _read(
         self, totals: Totals, step: Step, slope: float, tolerance: float, lr: float
@@ -229,8 +197,9 @@ class Run:
         position = max(self.evidence.objective_steps, 1)
         self.output.offer(params, self.settings.log_weight(k, position, lr), sharded)
 
-    def _update(self, step: Step, norm: float, closure: Any, reduced: bool) -> None:
-        moving = self._moving(step)
+    def _update(
+        self, step: Step, moving: list[Tensor], norm: float, closure: Any, roots: Any
+    ) -> None:
         factor = min(step.rescale, step.max_norm / norm) if norm else 1.0
         if factor != 1:
             for param in moving:
@@ -242,7 +211,7 @@ class Run:
         self.placeholders.clear()
         self.unused.constraints_reach |= bool(step.weights)
         on_y = step.objective and len(self.inner.sides) > 1
-        self.unused.even_out(moving, len(self._moving(Step(0.0))) if on_y else 0, reduced)
+        self.unused.even_out(moving, len(self._moving(Step(0.0))) if on_y else 0, roots)
         for optimizer in self.inner.sides[-1 if step.objective else 0]:
             if not isinstance(optimizer, torch.optim.LBFGS):
                 step_within(optimizer, stretch=step.stretch)
@@ -262,8 +231,7 @@ class Run:
         if closure is None and any(isinstance(each, torch.optim.LBFGS) for each in self.inner):
             raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
 
-    def _require_gradients(self, step: Step, params: list[Tensor]) -> None:
-        moving = params if len(self.inner.sides) == 1 else self._moving(step)
+    def _require_gradients(self, step: Step, moving: list[Tensor]) -> None:
         if any(param.grad is not None for param in moving):
             return
         if step.objective:
@@ -278,21 +246,6 @@ class Run:
                 "Constraint(value, surrogate=...) with a surrogate that depends on them."
             )
 
-    def _require_exact(self, records: list[Record]) -> None:
-        """Micro-batches may each pick the branch only if all saw the same values."""
-        first, *others = (record.totals.by_name for record in records if record.totals)
-        for other in others:
-            if other.keys() != first.keys() or not all(
-                isinstance(self.estimators[name], PlainEstimator)
-                and np.array_equal(totals[0], other[name][0], equal_nan=True)
-                for name, totals in first.items()
-            ):
-                raise RuntimeError(
-                    'Gradient accumulation cannot work with switch="sampled", which picks the '
-                    'branch from a batch that it has not seen in full. Use switch="tracked" or '
-                    '"soft", or call select once per step.'
-                )
-
     def _skip(self, totals: Totals) -> None:
         self.evidence.skipped += 1
         if self.evidence.skipped > 1:
@@ -306,36 +259,3 @@ class Run:
             RuntimeWarning,
             stacklevel=2,
         )
-
-
-def as_loss(objective: Any) -> Tensor:
-    loss = objective() if callable(objective) else objective
-    if not isinstance(loss, Tensor):
-        raise TypeError(
-            f"The objective must be a tensor, but it is a {type(loss).__name__}. Pass the loss "
-            "itself, without .item()."
-        )
-    if loss.numel() != 1:
-        raise ValueError(
-            f"The objective must be a scalar, but it has shape {tuple(loss.shape)}. Take its "
-            ".mean() over the batch."
-        )
-    return loss.reshape(()) if loss.dim() else loss
-
-
-def _detached(loss: Tensor | None) -> Tensor | None:
-    return None if loss is None else loss.detach()
-
-
-def _require_gradient(loss: Tensor) -> None:
-    if not loss.requires_grad:
-        raise ValueError(
-            "The objective has no gradient path to the parameters. Remove the .detach(), "
-            ".item() or no_grad behind it."
-        )
-
-
-def _per_batch(totals: Totals | None, name: str) -> Any:
-    if totals is None or isinstance(totals.by_name[name][0], list):
-        return None
-    return totals.by_name[name][0] / totals.by_name[name][1]

@@ -16,6 +16,7 @@ from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
+from torchcsa.feasibility.trained_groups import announce
 from torchcsa.feasibility.verdicts import Finding
 from torchcsa.optim.inner import params_of
 from torchcsa.optim.output import Average
@@ -30,6 +31,7 @@ def swap_in(run: Run) -> None:
         bounded = bounded_params(run.inner.param_groups)
         enter_domains([pair for pair in bounded if pair[0] in run.output.tensors])
         run.swap.seal()
+    announce(run.estimators_while_swapped)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchcsa._common import widen
+from torchcsa._common import in_pieces, widen
 from torchcsa._distributed import any_sharded, drop_gathered_weights, local
 
 
@@ -25,7 +25,7 @@ def holds(values: dict[Tensor, Tensor]) -> bool:
 @torch.no_grad()
 def fingerprint(params: list[Tensor]) -> bytes:
     """Tells weights apart, short of a coincidence, without keeping a copy."""
-    parts = [widen(local(param)) for param in params]
+    parts = (widen(piece) for param in params for (piece,) in in_pieces(local(param)))
     numbers = [number.cpu() for part in parts for number in (part.sum(), part.norm())]
     return torch.stack(numbers).double().numpy().tobytes()
 

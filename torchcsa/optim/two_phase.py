@@ -1,6 +1,7 @@
 """Two-phase CSPA: Algorithm 3 of Lan and Zhou."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import counting_number
+from torchcsa._distributed import active_group, gather
 from torchcsa.constraints.constraint import Constraints, by_name
 from torchcsa.constraints.pooling import joined, on_host
 from torchcsa.errors import NoFeasibleIterateError
+from torchcsa.feasibility.verdicts import EXACT_SLACK
 from torchcsa.optim.cspa import CSPAOptimizer
 from torchcsa.optim.inner import params_of
 from torchcsa.optim.swap import write
@@ -45,7 +48,8 @@ def two_phase_cspa(
     """Make T² warm-started CSPA runs, and leave the best output in the parameters.
 
     From each round of T runs it keeps the output with the least constraint value, and from
-    those the one with the least objective. It holds two candidates' weights at a time.
+    those the feasible one with the least objective. If none is feasible, it warns and keeps the
+    nearest. Scores are pooled over the ranks. It holds two candidates' weights at a time.
 
     Args:
         make_optimizer: Builds a new optimizer over the same parameters for the run with this
@@ -62,7 +66,7 @@ def two_phase_cspa(
     for name, count in (("rounds", rounds), ("steps", steps), ("samples", samples)):
         counting_number(name, count)
     opt = make_optimizer(0)
-    params = params_of(opt)
+    params, group = params_of(opt), active_group(opt._run.process_group)
     final, best = _snapshot(params), None
     candidates: list[Candidate] = []
     failure = None
@@ -76,22 +80,35 @@ def two_phase_cspa(
                     opt.select(*sample()).backward()
                     opt.step()
                 try:
-                    with opt.solution():
-                        output = _snapshot(params)
+                    # The scores below say more than a warning about the estimate could.
+                    with warnings.catch_warnings():
+                        warnings.simplefilter("ignore")
+                        with opt.solution():
+                            output = _snapshot(params)
                 except NoFeasibleIterateError as error:
                     failure = error
                     continue
                 write(output)
-                candidates.append(Candidate(run, *_score(evaluate or sample, samples)))
+                candidates.append(Candidate(run, *_score(evaluate or sample, samples, group)))
                 if leader is None or candidates[-1].constraint < leader.constraint:
                     leader, weights = candidates[-1], output
-            if leader is not None and (best is None or leader.objective < best.objective):
+            if leader is not None and (best is None or _rank(leader) < _rank(best)):
                 best, final = leader, weights
     finally:
         write(final)
     if best is None:
         raise NoFeasibleIterateError(f"None of the runs had an output. The last one: {failure}")
+    if best.constraint > 0:
+        warnings.warn(
+            f"No candidate met the constraints on its samples: the nearest is {best.constraint:.4g} "
+            "over. Take more steps, or loosen the limit.",
+            stacklevel=2,
+        )
     return TwoPhaseResult(best, candidates)
+
+
+def _rank(candidate: Candidate) -> tuple[float, float]:
+    return max(candidate.constraint, 0.0), candidate.objective
 
 
 def _snapshot(params: list[Tensor]) -> dict[Tensor, Tensor]:
@@ -99,13 +116,17 @@ def _snapshot(params: list[Tensor]) -> dict[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _score(sample: Sample, samples: int) -> tuple[float, float]:
-    total, batches = 0.0, []
+def _score(sample: Sample, samples: int, group: Any) -> tuple[float, float]:
+    scored = []
     for _ in range(samples):
         objective, constraints = sample()
-        total += float(objective() if callable(objective) else objective)
-        batches.append((on_host(by_name(constraints)), 1.0))
-    values = torch.cat([item.value.reshape(-1) for item in joined(batches).values()])
-    scores = float(values.max()), total / samples
+        loss = float(objective() if callable(objective) else objective)
+        scored.append((loss, on_host(by_name(constraints))))
+    losses, batches = zip(*gather(scored, group), strict=True)
+    excesses = [
+        (item.value.abs() - EXACT_SLACK if item.equality else item.value).reshape(-1)
+        for item in joined([(named, 1.0) for named in batches]).values()
+    ]
+    scores = float(torch.cat(excesses).max()), sum(losses) / len(losses)
     constraint, mean = (score if math.isfinite(score) else math.inf for score in scores)
     return constraint, mean

@@ -97,7 +97,11 @@ class RuleAdapter(Strategy):
         slots, size = dict(self.slots), sum(map(len, self.slots.values()))
         for name, estimator in estimators.items():
             own = slots.setdefault(name, np.zeros(0, int))
-            if extra := estimator.size * (1 + estimator.equality) - len(own):
+            extra = estimator.size * (1 + estimator.equality) - len(own)
+            if extra < 0:
+                # The vector never shrinks, so places that are no longer needed stay at 0.
+                slots[name], slots[f"{name} (spare)"] = own[:extra], own[extra:]
+            elif extra:
                 slots[name] = np.append(own, np.arange(size, size + extra))
                 size += extra
         return slots

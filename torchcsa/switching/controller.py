@@ -54,7 +54,11 @@ class Controller(Stateful, Strategy):
         self, estimators: Estimators, names: Collection[str], current: Totals | None, eta: float
     ) -> Step:
         step = self._plan(names)
-        if self.probes.adaptive and self.is_pushing and self.recent_square > 4 * self.lasting_square:
+        if (
+            self.probes.adaptive
+            and self.is_pushing
+            and self.recent_square > 4 * self.lasting_square
+        ):
             # Adam's second moment lags behind a growing weight, which would lengthen its steps.
             brake = 2 * math.sqrt(self.lasting_square / self.recent_square)
             return step._replace(stretch=step.stretch * brake)
@@ -112,6 +116,11 @@ class Controller(Stateful, Strategy):
     def restart(self, name: str) -> None:
         if name in self.parts:
             self.parts[name].restart()
+
+    def forget(self, name: str) -> None:
+        self.parts.pop(name, None)
+        if self.probes.name == name:
+            self.probes.stage = "idle"
 
     def troubles(self) -> dict[str, str]:
         return {

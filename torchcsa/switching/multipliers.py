@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcsa._common import Array, padded
-from torchcsa._state import Stateful, Vector
+from torchcsa._state import Stateful, Vector, fields
 from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.switching import constants as c
 
@@ -64,9 +64,11 @@ class Multipliers(Stateful, ABC):
     """
 
     SCHEMA = {
-        **dict.fromkeys("size count idle next_probe first_probe probes flat active".split(), int),
-        **dict.fromkeys("gap carry length reach urgency".split(), float),
-        **dict.fromkeys("equality has_surrogate unprobed arrived stuck".split(), bool),
+        **dict.fromkeys(
+            ["size", "count", "idle", "next_probe", "first_probe", "probes", "flat", "active"], int
+        ),
+        **dict.fromkeys(["gap", "carry", "length", "reach", "urgency"], float),
+        **dict.fromkeys(["equality", "has_surrogate", "unprobed", "arrived", "stuck"], bool),
     }
     size = count = idle = next_probe = first_probe = probes = flat = active = 0
     carry = length = reach = urgency = 0.0
@@ -127,11 +129,11 @@ def blend(old: Any, new: float, known: Any) -> Any:
 class DenseMultipliers(Multipliers):
     """For a constraint that shows all its entries at once."""
 
-    _VECTORS = (
-        "multiplier weight smoothed smoothing gain integral_gain largest_sample largest_term noise "
-        "envelope level fall side boost reversals lowest highest stiffness pull top_speed norm largest_norm "
-        "probed_at applied applied_mean sample_1 sample_2 sample_3 sample_4"
-    ).split()
+    _VECTORS = fields(
+        "multiplier weight smoothed smoothing gain integral_gain largest_sample largest_term "
+        "noise envelope level fall side boost reversals lowest highest stiffness pull top_speed "
+        "norm largest_norm probed_at applied applied_mean sample_1 sample_2 sample_3 sample_4"
+    )
     SCHEMA = {
         **Multipliers.SCHEMA,
         "blocks": int,
@@ -218,7 +220,7 @@ class DenseMultipliers(Multipliers):
 
     def grow(self, samples: Array) -> None:
         known, self.size = self.size, len(samples)
-        starts = dict.fromkeys("smoothed level lowest highest".split(), samples[known:])
+        starts = dict.fromkeys(["smoothed", "level", "lowest", "highest"], samples[known:])
         starts |= {f"sample_{number}": samples[known:] for number in range(1, BLOCK + 1)}
         starts |= {"smoothing": 1 / BLOCK, "boost": FIRST_BOOST}
         for name in self._VECTORS:

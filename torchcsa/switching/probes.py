@@ -71,7 +71,7 @@ class Probes(Stateful):
             self.objective_squares = (old + squares) / 2 if len(old) == self.tensors else squares
             self.tensors, self.adaptive = len(squares), math.isfinite(metric.top_speed)
             self.stage = "aim"
-        elif step.probe is not None:
+        elif step.probe is not None and self.stage == "constraint":
             self._learn(parts[self.name], seen, metric, pace, len(parts))
 
     def schedule(self, parts: dict[str, Multipliers]) -> None:

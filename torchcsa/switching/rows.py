@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcsa._common import Array, to_device
-from torchcsa._state import Vector
+from torchcsa._state import Vector, fields
 from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
 from torchcsa.switching.multipliers import TINY, Multipliers, Pace, Sensitivity, blend
@@ -20,10 +20,10 @@ class RowMultipliers(Multipliers):
     A row is seen once in size/batch steps. That is its gap, and the factor on its weight.
     """
 
-    _NUMBERS = (
-        "gain integral_gain largest_term batch stiffness pull top_speed norm "
-        "rows_weighted violation held drive"
-    ).split()
+    _NUMBERS = fields(
+        "gain integral_gain largest_term batch stiffness pull top_speed norm rows_weighted "
+        "violation held drive"
+    )
     SCHEMA = {
         **Multipliers.SCHEMA,
         "quiet": int,

@@ -45,7 +45,7 @@ class Metric(NamedTuple):
 
 
 class Scale(NamedTuple):
-    """Ordinary gradients are `usual` times as long as this one, and `least` of that at the least."""
+    """Ordinary gradients are `usual` times as long as this one, and at least `least` of it."""
 
     usual: float
     least: float
@@ -106,6 +106,9 @@ class Strategy(ABC):
 
     def restart(self, name: str) -> None:  # noqa: B027
         """The limit of `name` has moved."""
+
+    def forget(self, name: str) -> None:  # noqa: B027
+        """The entries of `name` have been numbered afresh."""
 
     def troubles(self) -> dict[str, str]:
         """By name, "no gradient" or "stuck"."""

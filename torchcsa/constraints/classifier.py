@@ -1,0 +1,266 @@
+"""Reading a classifier's logits and labels, in the shapes and codings that people hold."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsa._common import probability, widen
+from torchcsa.constraints.decisions import Decisions, Exclusive, Independent, labels_for
+from torchcsa.constraints.groups import Groups, GroupsOnDevice, read_groups
+from torchcsa.constraints.inputs import FEW_COLUMNS, above_zero, require_floats
+from torchcsa.constraints.rows import Rows, as_array, checkable, is_missing, shape_of
+
+Classes = int | Sequence[int] | None
+UNLABELLED = object()
+
+
+class Options(NamedTuple):
+    """The keywords that every rate and fairness function takes."""
+
+    where: Any = None
+    weights: Any = None
+    classes: Classes = None
+    ignore_index: int | None = -100
+    probabilities: bool = False
+    threshold: float = 0.5
+    multilabel: bool = False
+    class_dim: int | None = None
+    pos_label: Any = None
+
+
+class Batch(NamedTuple):
+    """`logits` is None where the user has said that they are probabilities."""
+
+    decisions: Decisions
+    groups: Groups | GroupsOnDevice | None
+    logits: Tensor | None
+    rows: Rows
+
+
+def read_batch(
+    logits: Any, labels: Any, groups: Any, options: Options, name: str = "labels"
+) -> Batch:
+    """`labels` is `UNLABELLED` for a rate that needs none."""
+    require_floats("logits", logits)
+    if labels is None:
+        raise TypeError(f"{name} is None. Pass one per row.")
+    labels = None if labels is UNLABELLED else as_array(labels)
+    axis = class_axis(logits, labels, groups, options, name)
+    table = as_table(logits, axis)
+    shape = [length for place, length in enumerate(logits.shape) if place != axis]
+    rows, width = Rows(tuple(shape) or (1,), logits.device, options.where), table.shape[1]
+    chosen = _read_classes(options.classes, width)
+    exclusive = not options.multilabel and (width > 2 or chosen is not None)
+
+    known = None
+    if labels is not None and options.multilabel:
+        labels, known = _many_labels(name, as_table(labels, axis), rows, options)
+    elif labels is not None:
+        labels = rows.flat(name, labels, repeat=False)
+        labels = _one_label(name, labels, rows, options, width if exclusive else None)
+    members = None if groups is None else read_groups(groups, rows, options.ignore_index)
+    if options.probabilities:
+        view = checkable(table.detach())
+        message = "probabilities=True needs values from 0 to 1. For logits, leave it unset."
+        rows.refuse(rows.any_kept((view < 0) | (view > 1)), lambda: message)
+
+    decisions: Decisions
+    if exclusive:
+        decisions = _exclusive(table, labels, chosen, rows, options)
+    else:
+        decisions = _independent(widen(table), labels, known, chosen, rows, options)
+    return Batch(decisions, members, None if options.probabilities else table, rows)
+
+
+def as_table(array: Any, axis: int | None) -> Any:
+    """(rows, classes)."""
+    if axis is None:
+        return array.reshape(-1, 1)
+    if array.ndim == 2 and axis == 1:
+        return array
+    moved = array.movedim(axis, -1) if isinstance(array, Tensor) else np.moveaxis(array, axis, -1)
+    return moved.reshape(-1, array.shape[axis])
+
+
+def class_axis(logits: Tensor, labels: Any, groups: Any, options: Options, name: str) -> int | None:
+    shape, given = tuple(logits.shape), options.class_dim
+    if options.multilabel and labels is not None and tuple(labels.shape) != shape:
+        raise ValueError(
+            f"multilabel=True needs one label per logit, but {name} has shape "
+            f"{tuple(labels.shape)} and logits {shape}."
+        )
+    if len(shape) < 2:
+        return None
+    if given is not None and not (isinstance(given, int) and -len(shape) <= given < len(shape)):
+        raise ValueError(f"class_dim is {given!r}, but logits has {len(shape)} dimensions.")
+    axes = [given % len(shape)] if given is not None else sorted({1, len(shape) - 1})
+    if labels is not None and not options.multilabel:
+        if tuple(labels.shape) == shape and all(shape[axis] > 1 for axis in axes):
+            raise ValueError(
+                f"{name} has the logits' own shape, {shape}. For several labels per row, pass "
+                "multilabel=True. For one-hot labels, pass their argmax. If each logit is a "
+                "yes-or-no decision on its own token or pixel, pass logits.unsqueeze(-1)."
+            )
+    elif given is None and shape[-1] > FEW_COLUMNS and getattr(groups, "shape", None) == shape:
+        raise ValueError(
+            f"logits and groups both have shape {shape}. If each logit is a yes-or-no decision, "
+            "pass logits.unsqueeze(-1); if the last axis holds classes, pass class_dim=-1."
+        )
+    if len(axes) == 1:
+        return axes[0]
+
+    def fits(axis: int, item: Any) -> bool:
+        rows, found = shape[:axis] + shape[axis + 1 :], shape_of(item)
+        spare = found[:-1] == rows and item is groups
+        return spare or found in (rows, (*rows[:axis], 1, *rows[axis:]))
+
+    per_row = [None if options.multilabel else labels, options.where, options.weights, groups]
+    for item in per_row:
+        if fitting := [axis for axis in axes if item is not None and fits(axis, item)]:
+            if len(fitting) == 1 or shape[1] == shape[-1] == 1:
+                return fitting[0]
+            break
+        if item is not None and item is labels:
+            raise ValueError(
+                f"{name} has shape {shape_of(item)}, which fits logits of shape {shape} neither "
+                "as (batch, ..., classes) nor as (batch, classes, ...). Pass one label per row."
+            )
+    if (shape[1] == 1) != (shape[-1] == 1) and labels is None:
+        return 1 if shape[1] == 1 and len(shape) > 3 else len(shape) - 1
+    raise ValueError(
+        f"logits has shape {shape}, and either axis 1 or the last could hold the classes. Pass "
+        "class_dim=1 or class_dim=-1."
+    )
+
+
+def _read_classes(classes: Classes, count: int) -> tuple[int, ...] | None:
+    if classes is None:
+        return None
+    if count == 1:
+        raise ValueError("classes needs one logit per class, but logits has one column.")
+    chosen = tuple(np.atleast_1d(classes).tolist())
+    if not chosen or not all(isinstance(c, int) and 0 <= c < count for c in chosen):
+        raise ValueError(f"classes must be whole numbers from 0 to {count - 1}, not {classes}.")
+    return chosen
+
+
+def _one_label(name: str, labels: Any, rows: Rows, options: Options, count: int | None) -> Tensor:
+    """Class numbers if there are `count` classes; otherwise (rows, 1) bools."""
+    if count and (options.pos_label is not None or not isinstance(labels, Tensor)):
+        raise ValueError(
+            f"With a logit per class, {name} must be class numbers from 0 to {count - 1}, and "
+            "pos_label has no meaning. Number the labels in the logits' order."
+        )
+    if isinstance(labels, Tensor) and labels.dtype is not torch.bool:
+        labels = labels.detach() if labels.is_floating_point() else labels.long()
+        if options.ignore_index is not None:
+            rows.leave_out(checkable(labels) == options.ignore_index)
+    if count is None:
+        return _positives(name, labels, rows, options.pos_label, True).unsqueeze(1)
+    if labels.dtype is not torch.bool:
+        view = checkable(labels)
+        bad = ~((view >= 0) & (view < count))
+        bad = bad | (view.round() != view) if labels.is_floating_point() else bad
+        wanted = f"class numbers from 0 to {count - 1}"
+        rows.refuse(rows.any_kept(bad), lambda: _bad_labels(name, wanted, labels, rows))
+    return labels.to(rows.device).long().clamp(0, count - 1)
+
+
+def _many_labels(name: str, labels: Any, rows: Rows, options: Options) -> tuple[Tensor, Any]:
+    """The truth, and which of its cells count."""
+    known: Any = True
+    if isinstance(labels, Tensor) and labels.dtype is not torch.bool:
+        labels = labels.detach() if labels.is_floating_point() else labels.long()
+        if options.ignore_index is not None:
+            known = checkable(labels) != options.ignore_index
+    truth = _positives(name, labels, rows, options.pos_label, known)
+    return truth, None if known is True else torch.as_tensor(known, device=rows.device)
+
+
+def _positives(name: str, labels: Any, rows: Rows, positive: Any, known: Any) -> Tensor:
+    if positive is not None:
+        return _named_positives(name, labels, rows, positive, known)
+    wanted = "0 and 1, −1 and 1, or bool, unless pos_label= names the positive class"
+    if not isinstance(labels, Tensor):
+        raise ValueError(_bad_labels(name, wanted, labels, rows))
+    if labels.dtype is torch.bool:
+        return labels.to(rows.device)
+    view = checkable(labels)
+    others = (view != 1) & known
+    fault = rows.any_kept(others & (view != 0))
+    if isinstance(fault, Tensor) or fault:
+        fault = fault & rows.any_kept(others & (view != -1))
+        rows.refuse(fault, lambda: _bad_labels(name, wanted, labels, rows))
+    return (labels > 0).to(rows.device)
+
+
+def _named_positives(name: str, labels: Any, rows: Rows, positive: Any, known: Any) -> Tensor:
+    array = widen(labels).numpy(force=True) if isinstance(labels, Tensor) else labels
+    counted = np.broadcast_to(torch.as_tensor(known, device="cpu").numpy(), array.shape)
+    if rows.keep is not None:
+        counted = counted & rows.keep.numpy(force=True).reshape(-1, *[1] * (array.ndim - 1))
+    found = set(array[counted].tolist())
+    if any(map(is_missing, found)) or len(found - {positive}) > 1:
+        raise ValueError(_bad_labels(name, f"{positive!r} and one other value", labels, rows))
+    if any(isinstance(item, str) != isinstance(positive, str) for item in found):
+        raise ValueError(
+            _bad_labels(name, f"of the same type as pos_label={positive!r}", labels, rows)
+        )
+    truth = np.zeros(array.shape, dtype=bool)
+    truth[counted] = array[counted] == positive
+    return torch.from_numpy(truth).to(rows.device)
+
+
+def _bad_labels(name: str, wanted: str, labels: Any, rows: Rows) -> str:
+    if rows.keep is not None:
+        keep = rows.keep.cpu()
+        labels = labels.cpu()[keep] if isinstance(labels, Tensor) else labels[keep.numpy()]
+    found = sorted(set(map(repr, labels.reshape(-1).tolist())))
+    return (
+        f"{name} must be {wanted}, but they hold {', '.join(found[:12])}. Leave unlabelled rows "
+        "out with where= or ignore_index=."
+    )
+
+
+def _independent(
+    table: Tensor, truth: Tensor | None, known: Any, chosen: Any, rows: Rows, options: Options
+) -> Independent:
+    threshold = 0.5 if options.threshold == 0.5 else probability("threshold", options.threshold)
+    is_pair = table.shape[1] == 2 and not options.multilabel
+    if options.probabilities:
+        chances = rows.cleaned(table[:, 1:] if is_pair else table)
+        scores = chances.logit(torch.finfo(table.dtype).eps)
+    else:
+        scores = rows.cleaned(table[:, 1:] - table[:, :1] if is_pair else table)
+    if threshold != 0.5:
+        scores = scores - math.log(threshold / (1 - threshold))
+    predicted = above_zero(chances - threshold if options.probabilities else scores)
+    mass = rows.mass(scores, options.weights)
+    truth = None if truth is None else truth.to(scores.dtype)
+    if not options.multilabel:
+        return Independent(scores, predicted, truth, mass, ("",))
+    mass = mass.expand_as(scores) if known is None else mass * known
+    places = list(chosen) if chosen else slice(None)
+    columns = labels_for("label", chosen or range(table.shape[1]))
+    truth = None if truth is None else truth[:, places]
+    return Independent(scores[:, places], predicted[:, places], truth, mass[:, places], columns)
+
+
+def _exclusive(
+    table: Tensor, labels: Tensor | None, chosen: Any, rows: Rows, options: Options
+) -> Exclusive:
+    if options.threshold != 0.5:
+        raise ValueError(
+            "threshold has no meaning where the largest logit decides the class. For a decision "
+            "on each class by itself, pass multilabel=True."
+        )
+    best, winner = table.detach().max(1)
+    poison = rows.cleaned(widen(best).unsqueeze(1).clamp(0, 0))
+    if options.probabilities:
+        table = widen(table).clamp(min=1e-30).log()
+    mass = rows.mass(poison, options.weights)
+    return Exclusive(table, winner, poison, labels, mass, chosen, table.shape[1], rows)

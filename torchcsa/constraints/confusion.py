@@ -1,0 +1,184 @@
+"""Turning decisions into constraints on the rates of a confusion matrix."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsa._common import Array, to_device
+from torchcsa.constraints.classifier import Batch
+from torchcsa.constraints.decisions import Exclusive, Independent
+from torchcsa.constraints.forms import Form
+from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.surrogates import cost_of_a_yes, signed_sum
+
+
+class Rate(NamedTuple):
+    """The share of yeses, or with `misses` of noes, among "all", "positives" or "negatives".
+
+    Among "predicted" it is precision, the one rate whose denominator moves with the model.
+    """
+
+    among: str
+    misses: bool = False
+    label: str = ""
+
+
+def rate_constraint(name: str, form: Form, batch: Batch, *rates: Rate) -> MeanConstraint:
+    if isinstance(batch.decisions, Exclusive):
+        return _ClassRates(name, form, batch, rates)
+    return _dense(name, form, batch, batch.decisions, rates)
+
+
+def error_constraint(name: str, form: Form, batch: Batch) -> MeanConstraint:
+    """The share of wrong decisions: in each column, or overall if `form` has one limit."""
+    if isinstance(batch.decisions, Exclusive):
+        return _ClassErrors(name, form, batch, (Rate("positives", True),))
+    scores, predicted, truth, mass, columns = batch.decisions
+    assert truth is not None
+    parts = [(predicted - truth).abs(), mass, scores, mass * (1 - 2 * truth)]
+    return _from_parts(name, form, batch, parts, columns)
+
+
+def _dense(
+    name: str,
+    form: Any,
+    batch: Batch,
+    decisions: Independent,
+    rates: Sequence[Rate],
+    floors: Any = None,
+) -> MeanConstraint:
+    if rates[0].among == "predicted":
+        # Precision ≥ p exactly when Σ predicted·(truth − p) ≥ 0, a sum over all rows.
+        scores, predicted, truth, mass, columns = decisions
+        assert truth is not None
+        slope = mass * (truth - truth.new_tensor(form.low if floors is None else floors))
+        return _from_parts(name, form, batch, [truth, mass * predicted, scores, slope], columns)
+    if len(rates) == 1:
+        return _from_parts(name, form, batch, _parts(decisions, rates[0]), decisions.columns)
+    each = zip(*(_parts(decisions, rate)[:3] for rate in rates), strict=True)
+    parts = [*(torch.cat(tables, 1) for tables in each), None]
+    return _from_parts(name, form, batch, parts, _columns(decisions.columns, rates))
+
+
+def _parts(decisions: Independent, rate: Rate) -> list[Any]:
+    scores, predicted, truth, mass, _ = decisions
+    if truth is not None and rate.among != "all":
+        mass = mass * (truth if rate.among == "positives" else 1 - truth)
+    elif mass.shape != scores.shape:
+        mass = mass.expand_as(scores)
+    return [1 - predicted, mass, scores, -mass] if rate.misses else [predicted, mass, scores, None]
+
+
+def _from_parts(
+    name: str, form: Form, batch: Batch, parts: list[Any], columns: Sequence[str]
+) -> MeanConstraint:
+    samples, mass, scores, slope = parts
+    constraint = MeanConstraint(name, form, scores, columns, batch.groups, batch.rows.checks)
+    return constraint.of_rates(samples, mass, cost_of_a_yes, slope, batch.logits)
+
+
+def _columns(columns: tuple[str, ...], rates: Sequence[Rate]) -> tuple[str, ...]:
+    if len(rates) == 1:
+        return columns
+    return tuple(f"{column} {rate.label}".strip() for rate in rates for column in columns)
+
+
+class _ClassRates(MeanConstraint):
+    """Rates of exclusive classes. Training counts by index, so its cost is that of the logits."""
+
+    is_rate = True
+
+    def __init__(self, name: str, form: Form, batch: Batch, rates: Sequence[Rate]) -> None:
+        assert isinstance(batch.decisions, Exclusive)
+        self.batch, self.decisions, self.rates = batch, batch.decisions, rates
+        scores, checks = self.decisions.logits, batch.rows.checks
+        super().__init__(name, form, scores, self._labels(), batch.groups, checks)
+        self.logits = batch.logits
+
+    def totals(self) -> Tensor:
+        decisions = self.decisions
+        mass = decisions.mass + decisions.poison
+        predicted, everyone = self._by_class(decisions.winner, mass), self.by_group(decisions.mass)
+        tables = {"all": (predicted, everyone.expand_as(predicted))}
+        if decisions.labels is not None:
+            right = (decisions.winner == decisions.labels).unsqueeze(1)
+            hits = self._by_class(decisions.labels, mass * right)
+            positives = self._by_class(decisions.labels, decisions.mass)
+            tables["positives"], tables["predicted"] = (hits, positives), (hits, predicted)
+            # Sums in another order leave a crumb where the true difference is zero.
+            negatives = everyone - positives
+            negatives = negatives * (negatives > 8 * torch.finfo(mass.dtype).eps * everyone)
+            tables["negatives"] = (predicted - hits).clamp(min=0), negatives
+        pairs = [(*tables[rate.among], rate.misses) for rate in self.rates]
+        sums = [(total - yeses if misses else yeses) for yeses, total, misses in pairs]
+        poison = decisions.poison.sum()
+        return torch.cat([*(part + poison for part in sums), *(pair[1] for pair in pairs)], 1)
+
+    def weighted_sum(self, factors: Array, keys: Sequence[Hashable], rows: Any = None) -> Tensor:
+        if [rate.among for rate in self.rates] == ["positives"]:
+            return self._on_own_classes(self.own_factors(factors, keys), rows)
+        table = factors.reshape(len(factors), len(self.rates), -1)
+        active = np.flatnonzero(table.any((0, 1))).tolist() or [0]
+        floors = getattr(self.form, "low", None)
+        batch = self.batch._replace(groups=self.groups)
+        decisions = self.decisions.one_against_rest(active)
+        part = _dense(
+            "", self.form, batch, decisions, self.rates, floors and [floors[c] for c in active]
+        )
+        return part.weighted_sum(table[..., active].reshape(len(factors), -1), keys, rows)
+
+    @property
+    def surrogate(self) -> Tensor:
+        return self._laid_out.surrogate
+
+    def on_host(self) -> MeanConstraint:
+        return self._laid_out.on_host()
+
+    @cached_property
+    def _laid_out(self) -> MeanConstraint:
+        decisions = self.decisions.one_against_rest()
+        return _dense(self._default_name, self.form, self.batch, decisions, self.rates)
+
+    def _labels(self) -> tuple[str, ...]:
+        return _columns(self.decisions.columns, self.rates)
+
+    def _by_class(self, classes: Tensor, mass: Tensor) -> Tensor:
+        count, (keys, places, _) = self.decisions.class_count, self.groups
+        cells = classes if places is None else places * count + classes
+        table = mass.new_zeros(max(len(keys), 1) * count).index_add_(0, cells, mass.view(-1))
+        table = table.view(-1, count)[: len(keys)]
+        return table if self.decisions.classes is None else table[:, list(self.decisions.classes)]
+
+    def _on_own_classes(self, factors: Array, rows: Any) -> Tensor:
+        decisions, places = self.decisions, self.groups.places
+        if decisions.classes is not None:
+            chosen, factors = factors, np.zeros((len(factors), decisions.class_count))
+            np.add.at(factors, (slice(None), list(decisions.classes)), chosen)
+        table = to_device(-factors if self.rates[0].misses else factors, decisions.mass)
+        per_row = table[0 if places is None else places, decisions.labels].unsqueeze(1)
+        mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
+        return signed_sum(cost_of_a_yes, per_row * mass, decisions.on_own_class().scores)
+
+
+class _ClassErrors(_ClassRates):
+    """The share of rows whose class is wrong."""
+
+    def totals(self) -> Tensor:
+        decisions = self.decisions
+        wrong = (decisions.winner != decisions.labels).unsqueeze(1) + decisions.poison
+        return self.by_group(torch.cat([wrong * decisions.mass, decisions.mass], 1))
+
+    def weighted_sum(self, factors: Array, keys: Sequence[Hashable], rows: Any = None) -> Tensor:
+        return self._laid_out.weighted_sum(factors, keys, rows)
+
+    @cached_property
+    def _laid_out(self) -> MeanConstraint:
+        decisions = self.decisions.on_own_class()
+        return _dense(self._default_name, self.form, self.batch, decisions, self.rates)
+
+    def _labels(self) -> tuple[str, ...]:
+        return ("",)

@@ -1,0 +1,72 @@
+"""A step's one read from the device: the constraints' totals, and the size of the gradient."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsa._distributed import local
+from torchcsa.estimators.plain import PlainEstimator
+from torchcsa.estimators.pooling import Batch, Estimators, Totals
+from torchcsa.optim.accumulation import Record
+from torchcsa.optim.gradients import gradient_norms
+from torchcsa.optim.metric import metric_roots, read_metric
+from torchcsa.switching.strategy import Metric
+
+if TYPE_CHECKING:
+    from torchcsa.optim.run import Run
+
+
+class Readout(NamedTuple):
+    """`metric` and `slope`, towards the output, are measured only when the strategy asks."""
+
+    totals: Totals
+    gradient_norm: float
+    metric: Metric | None
+    slope: float
+
+
+def read_out(
+    run: "Run", records: list[Record], movers: list[Tensor], group: Any, sharded: bool
+) -> Readout:
+    read, flags = records[-1].totals, records[-1].flags if group is None else {}
+    # Once `select` has pooled the values, DDP needs no second all-reduce: its gradients are
+    # alike on every rank.
+    ranks = None if read is not None and not sharded else group
+    norms = gradient_norms([p.grad for p in movers if p.grad is not None], ranks, sharded)
+    if ranks is not None:
+        # Each rank must send as many numbers, whichever parameters have a gradient there.
+        norms = [torch.stack(list(norms)).norm() if norms else local(movers[0]).new_zeros(())]
+    scale = run.strategy.metric_scale
+    roots = [] if scale is None else metric_roots(run.inner, scale, run.output.tensors, group)
+    batches = [record.batch for record in records]
+    if read is not None:
+        _require_exact(records, run.estimators)
+        batches = [Batch(batch.objective, {}) for batch in batches]
+    totals = run.estimators.pool(batches, [*norms, *roots, *flags.values()], ranks)
+    if read is not None:
+        finite = read.finite and totals.finite
+        totals = read._replace(objective=totals.objective, extras=totals.extras, finite=finite)
+    extras, end = totals.extras, len(norms) + len(roots)
+    if flags and totals.finite:
+        run.diagnostics.observe_ranges(dict(zip(flags, extras[end:], strict=True)))
+    metric, slope = read_metric(run.inner, extras[len(norms) : end]) if roots else (None, 0.0)
+    return Readout(totals, math.sqrt(sum(extras[: len(norms)])), metric, slope)
+
+
+def _require_exact(records: list[Record], estimators: Estimators) -> None:
+    """Micro-batches may each pick the branch only if all saw the same values."""
+    first, *others = (record.totals.by_name for record in records if record.totals)
+    for other in others:
+        if other.keys() != first.keys() or not all(
+            isinstance(estimators[name], PlainEstimator)
+            and np.array_equal(totals[0], other[name][0], equal_nan=True)
+            for name, totals in first.items()
+        ):
+            raise RuntimeError(
+                'Gradient accumulation cannot work with switch="sampled", which picks the '
+                'branch from a batch that it has not seen in full. Use switch="tracked" or '
+                '"soft", or call select once per step.'
+            )
