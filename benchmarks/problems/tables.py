@@ -7,11 +7,12 @@ import torch
 
 from benchmarks import tasks
 from benchmarks.problems.problem import Batch, Instance, Problem
+from benchmarks.thresholds import as_given, counts
 from benchmarks.trials import fixed_size
 from torchcsa import Constraint
 
 
-def classifier(task: tasks.Task, folder: Path | None) -> Instance:
+def classifier(task: tasks.Task, cost: str | None, folder: Path | None) -> Instance:
     train, seed = tasks.load(task.table, folder)[0], torch.initial_seed()
     model, stream = tasks.network(train, seed), tasks.batches(train, task.steps, seed)
 
@@ -24,15 +25,26 @@ def classifier(task: tasks.Task, folder: Path | None) -> Instance:
             limit = task.constraint(logits, rows, None)
         return tasks.loss_of(logits, rows.labels), {"limit": limit}
 
-    truth, peer_batch = partial(tasks.score, task, model, train), partial(batch, for_peer=True)
-    return Instance(list(model.parameters()), batch, truth, peer_batch=peer_batch)
+    def truth() -> tuple[float, float]:
+        loss, violation = tasks.score(task, model, train)
+        logits = model(train.features)
+        found = counts(logits, train, as_given(logits.shape[1]))
+        return (getattr(found, cost)[0] if cost else loss), violation
+
+    params = list(model.parameters())
+    return Instance(params, batch, truth, peer_batch=partial(batch, for_peer=True))
 
 
 def _problem(name: str, task: tasks.Task) -> Problem:
     # The smallest of the ten groups has a hundred rows, and the cap on spam is itself 0.005.
-    over_limit = 0.03 if "race" in name else 0.003 if "Spam" in name else 0.01
-    over_cost = 0.02 if task.table == "adult" else 0.1
-    build = partial(classifier, task)
+    # Outside Adult, an excess within that tolerance alone moves the cost by a tenth or more.
+    cost, over_limit, over_cost = {
+        "adult": ("error", 0.03 if "race" in name else 0.01, 0.03),
+        "bank": ("false_alarms", 0.01, 0.15),
+        "spambase": ("misses", 0.003, 0.25),
+        "digits": ("misses", 0.005, 0.25),
+    }[task.table]
+    build = partial(classifier, task, None if "mean-score" in name else cost)
     return Problem(name, build, "Adam", tasks.LR, task.steps, over_limit, over_cost)
 
 

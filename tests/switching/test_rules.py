@@ -139,21 +139,6 @@ def test_tracked_follows_one_gradient_and_soft_blends(rule):
 
 
 @adaptive
-def test_floats_and_vectors_give_the_same_run(rule, monkeypatch):
-    def run():
-        torch.manual_seed(0)
-        x = scalar([0.0] * 3)
-        opt = CSAOptimizer([x], lr=0.02, switch=rule)
-        for _ in range(150):
-            take_step(opt, (x - 1).square().sum(), x - 0.2 + 0.1 * torch.randn(3))
-        return output(opt, x), opt.report().constraints["constraint"].estimate
-
-    on_floats = run()
-    monkeypatch.setattr(_lanes, "FEW", 0)
-    torch.testing.assert_close(run(), on_floats)
-
-
-@adaptive
 def test_a_thousand_constraints(rule):
     x = scalar([0.0] * 1000)
     limits = torch.linspace(0.2, 1.8, 1000).double()

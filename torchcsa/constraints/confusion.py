@@ -13,7 +13,7 @@ from torchcsa.constraints.classifier import Batch
 from torchcsa.constraints.decisions import Exclusive, Independent
 from torchcsa.constraints.forms import Form
 from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.surrogates import cost_of_a_yes, signed_sum
+from torchcsa.constraints.surrogates import Surrogate, log_loss, narrow_step, signed_sum, wide_step
 
 
 class Rate(NamedTuple):
@@ -40,7 +40,13 @@ def error_constraint(name: str, form: Form, batch: Batch) -> MeanConstraint:
     scores, predicted, truth, mass, columns = batch.decisions
     assert truth is not None
     parts = [(predicted - truth).abs(), mass, scores, mass * (1 - 2 * truth)]
-    return _from_parts(name, form, batch, parts, columns)
+    constraint = _from_parts(name, form, batch, parts, columns)
+    constraint.smooth = narrow_step
+    return constraint
+
+
+def _surrogate_for(form: Form) -> Surrogate:
+    return log_loss if form.kind in ("floor", "cap") else wide_step
 
 
 def _dense(
@@ -78,7 +84,7 @@ def _from_parts(
 ) -> MeanConstraint:
     samples, mass, scores, slope = parts
     constraint = MeanConstraint(name, form, scores, columns, batch.groups, batch.rows.checks)
-    return constraint.of_rates(samples, mass, cost_of_a_yes, slope, batch.logits)
+    return constraint.of_rates(samples, mass, _surrogate_for(form), slope, batch.logits)
 
 
 def _columns(columns: tuple[str, ...], rates: Sequence[Rate]) -> tuple[str, ...]:
@@ -161,7 +167,9 @@ class _ClassRates(MeanConstraint):
         table = to_device(-factors if self.rates[0].misses else factors, decisions.mass)
         per_row = table[0 if places is None else places, decisions.labels].unsqueeze(1)
         mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
-        return signed_sum(cost_of_a_yes, per_row * mass, decisions.on_own_class().scores)
+        return signed_sum(
+            _surrogate_for(self.form), per_row * mass, decisions.on_own_class().scores
+        )
 
 
 class _ClassErrors(_ClassRates):
@@ -177,8 +185,8 @@ class _ClassErrors(_ClassRates):
 
     @cached_property
     def _laid_out(self) -> MeanConstraint:
-        decisions = self.decisions.on_own_class()
-        return _dense(self._default_name, self.form, self.batch, decisions, self.rates)
+        batch = self.batch._replace(decisions=self.decisions.on_own_class())
+        return error_constraint(self._default_name, self.form, batch)
 
     def _labels(self) -> tuple[str, ...]:
         return ("",)

@@ -3,29 +3,35 @@
 Each is for pushing the step down. Pushing it up lowers the same function of −score.
 """
 
-import os
 from collections.abc import Callable
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 Surrogate = Callable[[Tensor], Tensor]
+# Each slope falls off no faster than this over |score|, so a confident model has a gradient.
 _TAIL = 0.005
-MODE = os.environ.get("S", "softplus")
 
 
-def cost_of_a_yes(scores: Tensor) -> Tensor:
-    if MODE == "narrow":
-        return narrow_step(scores)
-    if MODE == "softplus":
-        return F.softplus(scores)
-    return eval(MODE, {"z": scores, "F": F, "narrow": narrow_step})
+def log_loss(scores: Tensor) -> Tensor:
+    """For a floor or a cap. Added to cross-entropy it reweights the classes.
+
+    So every row informs the decision, and not only those next to the boundary, which a model
+    would learn by heart.
+    """
+    return F.softplus(scores)
+
+
+def wide_step(scores: Tensor) -> Tensor:
+    """For gaps and bands. `log_loss` from both sides would mostly shrink the scores."""
+    return torch.add(scores.sigmoid(), scores.asinh(), alpha=_TAIL)
 
 
 def narrow_step(scores: Tensor) -> Tensor:
-    """It rises within a fraction of a unit, and holds on to the rows that still have to cross.
+    """For errors and chances, where `log_loss` would often repeat the objective.
 
-    Its slope falls off only as 1/|score|, so that a confident model still has a gradient.
+    It rises within a fraction of a unit, and holds on to the rows that still have to cross.
     """
     counted = scores.relu()
     rise = (8 * (scores - counted)).sigmoid() + (2 * counted).atan()

@@ -100,8 +100,8 @@ def two_phase_cspa(
         raise NoFeasibleIterateError(f"None of the runs had an output. The last one: {failure}")
     if best.constraint > 0:
         warnings.warn(
-            f"No candidate met the constraints on its samples: the nearest is {best.constraint:.4g} "
-            "over. Take more steps, or loosen the limit.",
+            f"No candidate met the constraints on its samples: the nearest is "
+            f"{best.constraint:.4g} over. Take more steps, or loosen the limit.",
             stacklevel=2,
         )
     return TwoPhaseResult(best, candidates)

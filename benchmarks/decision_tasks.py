@@ -1,0 +1,149 @@
+"""The tasks of the decisions benchmark, and training on them."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from benchmarks import tasks
+from benchmarks.thresholds import Cost, Excesses
+from examples.tables import Table
+from torchcsa import Constraint, CSAOptimizer
+from torchcsa import constraints as C
+
+Limits = Callable[[Tensor, Table], dict[str, Constraint]]
+ENCODER = "facebook/dinov2-small"
+
+
+class Task(NamedTuple):
+    """`excesses` restates `limits` on counts. `rival` is "one", "group" or "class" thresholds."""
+
+    table: str
+    limits: Limits
+    excesses: Excesses
+    cost: Cost
+    rival: str = "one"
+    steps: int = 1000
+
+
+def _recall(table: str, floor: float, steps: int = 1000) -> Task:
+    return Task(
+        table,
+        lambda z, t: {"recall": C.recall(z, t.labels, floor)},
+        lambda c: [floor - c.recall],
+        lambda c: c.false_alarms,
+        steps=steps,
+    )
+
+
+def _false_alarms(table: str, cap: float, steps: int = 1000) -> Task:
+    return Task(
+        table,
+        lambda z, t: {"false alarms": C.false_positive_rate(z, t.labels, cap)},
+        lambda c: [c.false_alarms - cap],
+        lambda c: c.misses,
+        steps=steps,
+    )
+
+
+def _class_floors(table: str, floor: float, steps: int) -> Task:
+    return Task(
+        table,
+        lambda z, t: {"recall": C.recall(z, t.labels, floor, classes=[8, 9])},
+        lambda c: [floor - c.recalls[..., 8], floor - c.recalls[..., 9]],
+        lambda c: c.misses,
+        "class",
+        steps,
+    )
+
+
+TASKS = {
+    "Bank, recall ≥ 0.6": _recall("bank", 0.6),
+    "Adult, recall ≥ 0.9": _recall("adult", 0.9),
+    "Adult, false alarms ≤ 0.02": _false_alarms("adult", 0.02),
+    "Spambase, false alarms ≤ 0.02": _false_alarms("spambase", 0.02, 300),
+    "Adult, parity 0.05": Task(
+        "adult",
+        lambda z, t: {"parity": C.demographic_parity(z, t.groups["sex"], 0.05)},
+        lambda c: [c.parity_gap - 0.05],
+        lambda c: c.error,
+        "group",
+    ),
+    "Adult, parity 0.05 and recall ≥ 0.7": Task(
+        "adult",
+        lambda z, t: {
+            "parity": C.demographic_parity(z, t.groups["sex"], 0.05),
+            "recall": C.recall(z, t.labels, 0.7),
+        },
+        lambda c: [c.parity_gap - 0.05, 0.7 - c.recall],
+        lambda c: c.error,
+        "group",
+    ),
+    "Digits, recall of 8s and 9s ≥ 0.99": _class_floors("digits", 0.99, 500),
+    "Digits by DINOv2, recall of 8s and 9s ≥ 0.99": _class_floors("encoded digits", 0.99, 500),
+}
+_encoded: list[Table] = []
+
+
+def load(name: str, folder: Path | None) -> tuple[Table, Table]:
+    if name != "encoded digits":
+        return tasks.load(name, folder)
+    if not _encoded:
+        from transformers import AutoModel
+
+        encoder = AutoModel.from_pretrained(ENCODER).eval()
+        for table in tasks.load("digits", folder):
+            images = nn.functional.interpolate(table.features, 28, mode="bilinear")
+            with torch.no_grad():
+                parts = [
+                    encoder(part).pooler_output for part in images.expand(-1, 3, -1, -1).split(256)
+                ]
+            _encoded.append(table._replace(features=torch.cat(parts) / 4))
+    return _encoded[0], _encoded[1]
+
+
+def model_for(train: Table, linear: bool, seed: int, pace: float = 1.0) -> tuple[nn.Module, Any]:
+    torch.manual_seed(seed)
+    width, outputs = train.features[0].numel(), 1 if train.labels.dtype is torch.bool else 10
+    layers = [nn.Linear(width, outputs)]
+    if not linear:
+        layers = [nn.Linear(width, 64), nn.ReLU(), nn.Linear(64, outputs)]
+    model = nn.Sequential(nn.Flatten(), *layers)
+    return model, tasks.adam_for(model, pace * (10 if linear else 1))
+
+
+def train_ours(
+    task: Task, train: Table, linear: bool, seed: int, rule: str, objective: Any = None
+) -> tuple[nn.Module, CSAOptimizer]:
+    model, adam = model_for(train, linear, seed)
+    opt = CSAOptimizer(adam, switch=rule)
+    for rows in tasks.batches(train, task.steps, seed):
+        logits = model(rows.features)
+        opt.zero_grad()
+        loss = (objective or tasks.loss_of)(logits, rows.labels)
+        opt.select(loss, task.limits(logits, rows)).backward()
+        opt.step()
+    opt.eval()
+    return model, opt
+
+
+def train_averaged(
+    train: Table, steps: int, linear: bool, seed: int, pace: float, loss: Any, after: Any = None
+) -> nn.Module:
+    """Adam on `loss(logits, rows)`, with the weights averaged as ours are."""
+    model, adam = model_for(train, linear, seed, pace)
+    params = list(model.parameters())
+    average = [param.detach().clone() for param in params]
+    for k, rows in enumerate(tasks.batches(train, steps, seed), 1):
+        adam.zero_grad()
+        loss(model(rows.features), rows).backward()
+        adam.step()
+        if after:
+            after()
+        with torch.no_grad():
+            torch._foreach_lerp_(average, params, 4 / (k + 3))
+    with torch.no_grad():
+        torch._foreach_copy_(params, average)
+    return model
