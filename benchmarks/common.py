@@ -1,6 +1,7 @@
 """The command line and the output that the benchmarks share."""
 
 import argparse
+import json
 import multiprocessing
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -42,6 +43,33 @@ def in_workers(function: Callable[..., Any], jobs: Sequence[tuple], workers: int
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,)) as pool:
         return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def remembered(
+    function: Callable[..., Any], jobs: Sequence[tuple], args: Any, name: str
+) -> list[Any]:
+    """`in_workers` for long benchmarks. Results wait in --out, so a stopped one can go on."""
+    if args.quick:
+        return in_workers(function, jobs, 1)
+    path = args.out / f"{name}.jsonl"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch()
+
+    def known() -> dict[str, Any]:
+        return dict(map(json.loads, path.read_text().splitlines()))
+
+    if done := known():
+        print(f"Reusing {len(done)} results from {path}. Delete it after a change to the code.")
+    if waiting := [(path, function, job) for job in jobs if repr(job) not in done]:
+        in_workers(_run_and_append, waiting, args.jobs)
+    done = known()
+    return [done[repr(job)] for job in jobs]
+
+
+def _run_and_append(path: Path, function: Callable[..., Any], job: tuple) -> None:
+    line = json.dumps([repr(job), function(*job)])
+    with path.open("a") as file:
+        file.write(line + "\n")
 
 
 def pyplot() -> Any:

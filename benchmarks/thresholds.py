@@ -71,7 +71,7 @@ def as_given(width: int) -> np.ndarray:
 
 
 def one_threshold(logits: Tensor, test: Table, cost: Cost, excesses: Excesses, ours: list) -> float:
-    """The least cost at which no excess is above `ours`. The threshold may look at the test rows."""
+    """The least cost at which no excess is above `ours`. It is picked on the test rows."""
     cuts = np.append(logits.numpy(), -np.inf)
     found = counts(logits, test, np.stack([cuts, cuts], 1))
     return float(cost(found)[_within(excesses(found), ours)].min(initial=np.inf))
@@ -80,7 +80,7 @@ def one_threshold(logits: Tensor, test: Table, cost: Cost, excesses: Excesses, o
 def several_thresholds(
     fitted: Counts, tested: Counts, cost: Cost, excesses: Excesses, ours: list
 ) -> float:
-    """The same for one per group or class: fitted on the training rows, to the limits that match."""
+    """The same for one per group or class: fitted on the training rows, to limits that match."""
     best, costs, passes = np.inf, cost(fitted), _within(excesses(tested), ours)
     train_excesses, test_costs = excesses(fitted), cost(tested)
     for shift in np.linspace(-0.1, 0.1, 401):

@@ -30,12 +30,16 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
 
 
 class Result(NamedTuple):
-    """`warned` tells whether torchcsa gave any warning or error about the run."""
+    """`warned` tells whether torchcsa gave any warning or error about the run.
+
+    `holds` tells whether its report vouched for every constraint.
+    """
 
     cost: float
     violation: float
     optimum: float | None
     warned: bool = False
+    holds: bool = False
 
 
 def start(problem: Problem, seed: int, folder: Path | None) -> tuple[Instance, Optimizer]:
@@ -70,7 +74,8 @@ def run_ours(problem: Problem, rule: str, pace: float, seed: int, folder: Path |
         except NoFeasibleIterateError:
             warned = True
     opt.eval()
-    return measure(instance)._replace(warned=warned)
+    holds = all(item.holds for item in opt.report().constraints.values())
+    return measure(instance)._replace(warned=warned, holds=holds)
 
 
 def run_peer(

@@ -178,9 +178,10 @@ class MeanEstimator(MovingLimit):
 
     def weighted(self, constraint: MeanConstraint, weights: Array, totals: Array | None) -> Tensor:
         terms = forms.terms_of(constraint.form, len(self.keys), len(self.columns))
-        if len(weights) != len(terms.first):
+        if len(weights) > len(terms.first):
             # This step renumbers the entries.
             return constraint._differentiable.flatten()[:0].sum()
+        weights = padded(weights, len(terms.first))
         if totals is not None:
             masses = self._split(totals)[1]
         else:

@@ -16,6 +16,8 @@ RATE_SLACK, EXACT_SLACK, NOISE_SLACK = 0.01, 0.004, 0.15
 # their size. The worst of many rows gets twice as much.
 CLEAR_SHARE = 0.05
 FEWEST_SAMPLES = 4
+# An estimate must be within the slack by this many standard errors.
+DOUBT = 2.0
 
 VERIFY = "measure it with opt.verify, or enforce it with opt.make_feasible"
 REPAIR = "train longer, loosen the limit, or try opt.make_feasible"
@@ -76,7 +78,7 @@ def from_training(estimator: Estimator, past: History, eta: float, one_iterate: 
 
     bend = _bend(past)
     lower = np.minimum(excess(mean), excess(mean + bend)) - 3 * error
-    upper = np.maximum(excess(mean), excess(mean + bend)) + 2 * error
+    upper = np.maximum(excess(mean), excess(mean + bend)) + DOUBT * error
     if one_iterate:
         lower = np.minimum(lower, excess(past.recent))
         movement = np.sqrt(np.maximum(past.spread**2 - 1.5 * noise**2, 0.0))

@@ -123,7 +123,7 @@ class Multipliers(Stateful, ABC):
 
 def blend(old: Any, new: float, known: Any) -> Any:
     """Probes are as noisy as any gradient, and may also change by orders of magnitude."""
-    return np.where(known, np.sqrt(old * new), new)
+    return np.where(known & (old > 0), np.sqrt(old * new), new)
 
 
 class DenseMultipliers(Multipliers):
@@ -209,6 +209,11 @@ class DenseMultipliers(Multipliers):
             old = getattr(self, name)
             setattr(self, name, np.where(probed, blend(old, value, known), old))
         self.largest_norm = np.maximum(self.largest_norm, self.norm)
+        # An entry that is plainly violated will need about its pull, so it starts part of the way.
+        plainly = self.smoothed * np.abs(self.smoothed) / (self.smoothed**2 + self.noise + TINY)
+        start = c.RESPONSE * (plainly if self.equality else np.maximum(plainly, 0.0)) * self.pull
+        fresh = probed & ~known & (self.multiplier == 0) & (not pace.warming_up)
+        self.multiplier = np.where(fresh, start, self.multiplier)
         self.probes += 1
         self._set_gains(pace)
         self._weigh()
