@@ -110,3 +110,37 @@ def test_the_threshold_range_reaches_below_the_mean():
     low, high = threshold_range(torch.tensor([-losses.mean()]), losses.std(), 0.05)
     assert low <= losses.ppf(0.95) < losses.mean() < high
     assert low == pytest.approx(0, abs=0.001)
+
+
+def with_date(dates):
+    return DAILY.assign(Date=dates)
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (MONTHLY.assign(Date=MONTHLY.index.strftime("%Y%m").astype(int)), "'Date'.*dates"),
+        (with_date(DAILY.index.strftime("%Y%m%d").astype(int)).sample(frac=1), "'Date'.*dates"),
+        (with_date(DAILY.index.year)[::-1].to_numpy(np.float32), "Column 20 .*dates"),
+        (DAILY.reset_index(drop=True).reset_index(), "'index'.*row numbers"),
+        (DAILY.assign(PG=PRICES.PG), "'PG'.*prices"),
+        (MONTHLY.assign(UNH=PRICES.UNH.resample("ME").last()), "'UNH'.*prices"),
+        (MONTHLY.assign(PG=MONTHLY.PG.mask(MONTHLY.PG > 9, -99.99)), "'PG'.* -99.99"),
+        (DAILY.assign(KO=DAILY.KO.mask(DAILY.KO > 0.04, -999)).astype("float32"), "'KO'.* -999,"),
+        (MONTHLY.assign(PG=MONTHLY.PG.mask(MONTHLY.PG > 9, -99.99)) / 100, "'PG'.* -0.9999"),
+        (DAILY.assign(KO=DAILY.KO.map("{:.2%}".format)), "'KO'.*percent"),
+        ([["1.5%", "2%"]] * 30, "Column 0 .*percent"),
+    ],
+)
+def test_columns_that_are_not_returns_are_named(table, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        cvar_portfolio(table, 8.0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_bills_and_true_losses_are_not_mistaken_for_faults():
+    table = MONTHLY.assign(bills=np.linspace(0.5, 0.1, len(MONTHLY)))
+    table["PG"] = table.PG.clip(lower=-9.99)
+    check(cvar_portfolio(table, 4.0), table.to_numpy(), 4.0)
+    with pytest.warns(UserWarning, match="tail=0.05"):
+        cvar_portfolio(table, 4.0, tail=0.95)

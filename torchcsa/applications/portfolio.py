@@ -1,6 +1,7 @@
 """The portfolio of highest mean return under a CVaR limit: problem (1.2)."""
 
 import os
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -11,8 +12,9 @@ from torch import Tensor
 from tqdm.auto import trange
 
 from torchcsa import CSAOptimizer
-from torchcsa._common import counting_number, finite, probability
-from torchcsa.applications.crossover import cross_over
+from torchcsa._common import counting_number, finite, probability, to_device, to_host
+from torchcsa.applications.crossover import FEW_ASSETS, cross_over
+from torchcsa.applications.mandate import ROUNDING, read_mandate
 from torchcsa.applications.returns import Portfolio, Returns
 from torchcsa.constraints import cvar
 from torchcsa.domains import Simplex
@@ -30,16 +32,20 @@ def cvar_portfolio(
     seed: int = 0,
     *,
     max_weight: Any = None,
+    min_weight: Any = None,
+    group_limits: Any = None,
+    previous: Any = None,
+    max_turnover: float | None = None,
     steps: int | None = None,
     exact: bool = True,
     progress: bool = False,
     log_dir: str | os.PathLike | None = None,
 ) -> Portfolio:
-    """The long-only weights of highest mean return whose CVaR of the loss is at most `limit`.
+    """The weights of highest mean return whose CVaR of the loss is at most `limit`.
 
     `CSAOptimizer` runs entropic steps on batches of scenarios. On a table, its output tells
     which few assets and scenarios matter, and a small linear program over those then steps
-    exactly onto the optimum.
+    exactly onto the optimum. With 48 assets or fewer, that program needs no help.
 
     Args:
         returns: A tensor, array or DataFrame with a row per scenario and a column per asset;
@@ -49,14 +55,21 @@ def cvar_portfolio(
         tail: That share.
         seed: Seeds the choice of rows from a table.
         max_weight: A cap on each weight: a number, one per asset, or a Series or dict by label.
-        steps: CSA steps. Unset, 100 before the exact step, or more for a long table; and 2,000
+        min_weight: A floor on each weight, given likewise. Unset it is 0; below 0 allows shorts.
+        group_limits: A list of (assets, low, high): those assets' total weight lies between the
+            two, either of which may be None. Assets are labels, positions or a mask.
+        previous: The weights held now, given as `max_weight` is.
+        max_turnover: The most that Σ|weights − previous| may be.
+        steps: CSA steps. Unset, 40 before the exact step, or more for a long table; and 2,000
             without it.
-        exact: False ends with `make_feasible` in place of the linear program.
+        exact: False ends with `make_feasible` in place of the linear program. Group and turnover
+            limits always get the program.
         progress: Show a progress bar.
         log_dir: Log to TensorBoard in this folder.
 
     Raises:
-        NoFeasibleIterateError: If the limit is out of reach, with the lowest CVaR found.
+        NoFeasibleIterateError: If the limit is out of reach, with the lowest CVaR found; or if
+            the limits on the weights conflict, with their names.
 
     >>> returns = torch.tensor([[0.04, 0.0]] * 3 + [[-0.04, 0.0]])
     >>> cvar_portfolio(returns, limit=0.01, tail=0.25).weights.round(4)
@@ -64,20 +77,34 @@ def cvar_portfolio(
     """
     limit, tail = finite("limit", limit), probability("tail", tail)
     sampled = callable(returns)
-    exact = exact and not sampled
+    if tail > 0.5:
+        warnings.warn(
+            f"tail is the share of worst scenarios, so {tail:g} limits nearly the mean loss. For a "
+            f"confidence level of {tail:g}, pass tail={1 - tail:.6g}.",
+            stacklevel=2,
+        )
     data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns)
     data.check_for(tail)
-    caps = _read_caps(max_weight, data)
+    mandate = read_mandate(data, min_weight, max_weight, group_limits, previous, max_turnover)
+    free = 1 - mandate.low.sum()
+    exact = (exact and not sampled) or not mandate.is_a_box or free < ROUNDING
+    watched = steps is not None or progress or log_dir is not None
+    if exact and (free < ROUNDING or (data.assets <= FEW_ASSETS and not watched)):
+        start: Any = np.full(data.assets, 1 / data.assets) if previous is None else mandate.previous
+        return data.portfolio(cross_over(data, start, limit, tail, mandate), tail)
     batch = round(TAIL_ROWS_PER_BATCH / tail)
     if steps is None:
         # The linear program stays small only if CSA has seen the table about twice over.
-        steps = max(100, 2 * data.rows // batch) if exact else 2000
+        steps = max(40, 2 * data.rows // batch) if exact else 2000
     steps = counting_number("steps", steps)
     draw = _from_sampler(returns, data, batch) if sampled else _from_table(data, batch, seed)
 
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
-        weights = torch.full_like(data.mean, 1 / data.assets, requires_grad=True)
-        group = {"params": [weights], "domain": Simplex(caps, entropic=True)}
+        # What the minimum weights leave free is shared out by a point of the simplex.
+        shares = torch.full_like(data.mean, 1 / data.assets, requires_grad=True)
+        low, caps = to_device(mandate.low, shares), (mandate.high - mandate.low) / free
+        simplex = Simplex(None if caps.min() >= 1 else torch.from_numpy(caps), entropic=True)
+        group = {"params": [shares], "domain": simplex}
         opt = CSAOptimizer([group], FIRST_STEP, switch="soft", process_group=False)
         if log_dir is not None:
             from torchcsa.integrations.tensorboard import TensorBoardLogger
@@ -87,15 +114,16 @@ def cvar_portfolio(
             rows, score = draw()
             opt.param_groups[0]["lr"] = FIRST_STEP * (LAST_STEP / FIRST_STEP) ** (k / steps)
             opt.zero_grad()
-            risk = cvar(-(rows @ weights.to(rows.dtype)), limit, tail)
-            opt.select(-(score @ weights), risk).backward()
+            risk = cvar(-(rows @ low.add(shares, alpha=free).to(rows.dtype)), limit, tail)
+            opt.select(-(score @ shares), risk).backward()
             opt.step()
         stack.close()
         opt.eval()
         if exact:
-            return data.portfolio(cross_over(data, weights.detach(), limit, tail, caps), tail)
-        opt.make_feasible(lambda: cvar(data.losses(weights), limit, tail))
-    return data.portfolio(weights, tail)
+            start = to_host(low + free * shares)
+            return data.portfolio(cross_over(data, start, limit, tail, mandate), tail)
+        opt.make_feasible(lambda: cvar(data.losses(low + free * shares), limit, tail))
+    return data.portfolio(low + free * shares.detach(), tail)
 
 
 Draw = Callable[[], tuple[Tensor, Tensor]]
@@ -133,15 +161,3 @@ def _from_sampler(sampler: Callable[[int], Any], first: Returns, batch: int) -> 
         return fresh.table, _standardised(first.mean)
 
     return draw
-
-
-def _read_caps(max_weight: Any, data: Returns) -> Tensor | None:
-    if max_weight is None:
-        return None
-    if hasattr(max_weight, "keys") and data.labels is not None:
-        if unknown := [label for label in dict(max_weight) if label not in data.labels]:
-            raise ValueError(f"max_weight names {unknown}, which are not columns of the returns.")
-        max_weight = [max_weight.get(label, 1.0) for label in data.labels]
-    if not isinstance(max_weight, Tensor):
-        max_weight = torch.from_numpy(np.array(max_weight, dtype=np.float64))
-    return max_weight.double().cpu()

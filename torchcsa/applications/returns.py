@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import widen
+from torchcsa._common import to_host, widen
+from torchcsa.applications.screening import column_faults
 from torchcsa.constraints import cvar
 
 # Work on a large table goes in pieces of this many numbers, so that it is never copied whole.
@@ -20,7 +21,7 @@ class Portfolio:
     """Weights, and how they fare on the returns.
 
     Attributes:
-        weights: They are 0 or more and sum to 1: a Series if the returns were a DataFrame,
+        weights: They sum to 1: a Series if the returns were a DataFrame,
             otherwise a NumPy array.
         mean_return: In the returns' units.
         cvar: The mean loss in the worst `tail` share of the scenarios.
@@ -46,11 +47,33 @@ class Returns:
         if not self.mean.isfinite().all():
             column = int((~self.mean.isfinite()).nonzero()[0])
             row = int((~self.table[:, column].isfinite()).int().argmax())
-            name = column if self.labels is None else self.labels[column]
             raise ValueError(
-                f"Column {name!r} of the returns holds NaN or infinity, first in row {row}. Drop "
+                f"Column {self.label(column)!r} of the returns holds NaN or infinity, first in row {row}. Drop "
                 "or fill those rows; pct_change() leaves one at the top."
             )
+
+    def label(self, place: int) -> Any:
+        return place if self.labels is None else list(self.labels)[place]
+
+    def places(self, name: str, assets: Any) -> list[int]:
+        """The columns that `assets` names: by label where there are labels, or by position or mask."""
+        if isinstance(assets, slice):
+            return list(range(self.assets)[assets])
+        labels = [] if self.labels is None else list(self.labels)
+        if hasattr(assets, "iloc") and assets.dtype == bool and set(assets.index) <= set(labels):
+            assets = assets.index[assets]
+        assets = assets.tolist() if hasattr(assets, "tolist") else assets
+        assets = [assets] if isinstance(assets, str | int) else list(assets)
+        if len(assets) == self.assets and all(isinstance(asset, bool) for asset in assets):
+            return np.flatnonzero(assets).tolist()
+        known = {label: place for place, label in enumerate(labels)}
+        if repeated := [a for a in assets if len(known) < len(labels) and labels.count(a) > 1]:
+            raise ValueError(f"{name} names {repeated}, which several columns share. Rename them.")
+        if not any(isinstance(label, int | np.integer) for label in labels):
+            known |= {place: place % self.assets for place in range(-self.assets, self.assets)}
+        if unknown := [a for a in assets if a not in known or isinstance(a, bool)]:
+            raise ValueError(f"{name} names {unknown}, which are not columns of the returns.")
+        return [known[asset] for asset in assets]
 
     def check_for(self, tail: float) -> None:
         if self.rows * tail < 1 - 1e-9:
@@ -58,7 +81,12 @@ class Returns:
                 f"{self.rows} rows are too few for a tail of {tail}, which would hold less than "
                 f"one of them. Pass at least {np.ceil(1 / tail):.0f} rows, or a larger tail."
             )
-        if all(part.amin() > 0 for part in self._chunks()):
+        lows = torch.stack([part.amin(0) for part in self._chunks()]).amin(0)
+        highs = torch.stack([part.amax(0) for part in self._chunks()]).amax(0)
+        self.largest = float(max(-lows.min(), highs.max()))
+        for place, fault in column_faults(self.table, to_host(lows), to_host(highs)):
+            raise ValueError(f"Column {self.label(place)!r} of the returns {fault}.")
+        if lows.min() > 0:
             warnings.warn(
                 "Every entry is positive, so the table looks like prices rather than returns. "
                 "Convert prices with prices.pct_change().dropna().",
@@ -86,6 +114,12 @@ class Returns:
         return self.table.split(max(1, CHUNK // self.assets))
 
 
+def _remedy(column: Any) -> str:
+    if any(str(item).rstrip().endswith("%") for item in np.ravel(column)[:100]):
+        return 'It holds percent strings: convert them with .str.rstrip("%").astype(float) / 100.'
+    return "Drop it, convert it, or make it the index."
+
+
 def _as_tensor(table: Any) -> Tensor:
     if isinstance(table, Tensor):
         return widen(table.detach())
@@ -93,12 +127,19 @@ def _as_tensor(table: Any) -> Tensor:
         for name, dtype in table.dtypes.items():
             if dtype.kind not in "fiu":
                 raise TypeError(
-                    f"Column {name!r} of the returns holds {dtype}, not numbers. Drop it, convert "
-                    "it, or make it the index."
+                    f"Column {name!r} of the returns holds {dtype}, not numbers. "
+                    f"{_remedy(table[name])}"
                 )
         if not all(isinstance(dtype, np.dtype) for dtype in table.dtypes):
             table = table.astype(float)
     array = np.asarray(table)
+    if array.dtype.kind in "OUS" and array.ndim == 2:
+        for place, column in enumerate(array.T):
+            try:
+                column.astype(np.float64)
+            except (TypeError, ValueError):
+                message = f"Column {place} of the returns does not hold numbers. {_remedy(column)}"
+                raise TypeError(message) from None
     if array.dtype not in (np.float32, np.float64) or min(array.strides, default=0) < 0:
         array = array.astype(np.float64, order="C")
     with warnings.catch_warnings():

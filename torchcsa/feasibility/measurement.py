@@ -124,8 +124,11 @@ class Measurement:
         ends = np.cumsum([len(sides) for sides in self.sides.values()])
         return dict(zip(self.sides, np.split(vector, ends[:-1]), strict=True))
 
-    def backward(self, weights: Array) -> None:
-        """Accumulate the gradient of weights·sides, at the point of the latest measurement."""
+    def backward(self, weights: Array, half: int | None = None) -> None:
+        """Accumulate the gradient of weights·sides, at the point of the latest measurement.
+
+        Where rows are set aside for gradients, `half` picks the first or second half of them.
+        """
         own = {
             name: part[::2] - part[1::2] if self.whole[name].equality else part
             for name, part in self.by_name(weights).items()
@@ -136,7 +139,7 @@ class Measurement:
         with torch.enable_grad():
             for number, (named, rows) in enumerate(batches_of(self.evaluate())):
                 terms = [
-                    self._weighted(name, named[name], own[name] * ranks, number, rows)
+                    self._weighted(name, named[name], own[name] * ranks, (number, half), rows)
                     for name in own
                     if name in named
                 ]
@@ -145,7 +148,7 @@ class Measurement:
                     start = terms[0] if terms else others[0].new_zeros(())
                     Touch.apply(sum(terms[1:], start), *others).backward()
 
-    def _weighted(self, name: str, part: Any, weights: Array, number: int, rows: float) -> Tensor:
+    def _weighted(self, name: str, part: Any, weights: Array, place: tuple, rows: float) -> Tensor:
         """One batch's part of weights·entries."""
         if not part._differentiable.requires_grad:
             raise ValueError(
@@ -154,7 +157,7 @@ class Measurement:
             )
         whole = self.steering[name]
         if isinstance(whole, MeanConstraint | TailConstraint):
-            mask = _steering_rows(part.rows, number) if self.split else None
+            mask = _steering_rows(part.rows, *place) if self.split else None
         if isinstance(whole, MeanConstraint):
             masses = to_host(whole.by_group(whole.mass))
             factors = whole.terms.cell_factors(weights, masses.size).reshape(masses.shape)
@@ -230,8 +233,9 @@ def _lacking(item: Constraint, estimator: Any) -> str:
     return f"the group(s) {missing[:5]}" if missing else ""
 
 
-def _steering_rows(rows: int, batch_number: int) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(batch_number).random(rows) < GRADIENT_SHARE)
+def _steering_rows(rows: int, batch_number: int, half: int | None = None) -> Tensor:
+    draws = np.random.default_rng(batch_number).random(rows) / GRADIENT_SHARE
+    return torch.from_numpy(draws < 1 if half is None else (2 * draws).astype(int) == half)
 
 
 def _masked(named: Named, batch_number: int, steering: bool) -> Named:

@@ -14,10 +14,10 @@ import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchcsa._common import Array, to_device, to_host, widen
-from torchcsa._distributed import any_sharded, assign, drop_gathered_weights, whole
+from torchcsa._common import Array, in_pieces, to_host
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.measurement import Measurement
+from torchcsa.feasibility.point import Point
 
 ROUNDS = 100
 # The search gives up after this many rounds in a row without progress.
@@ -28,43 +28,6 @@ SHORTEST = 1 / 64
 MOST_DIRECTIONS = 24
 # Each round aims past the limit by this part of the distance, doubling up to the second.
 FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
-
-
-class Point:
-    """The parameters that may move, as one vector."""
-
-    def __init__(self, groups: list[dict[str, Any]]) -> None:
-        pairs = [(p, g.get("domain")) for g in groups for p in g["params"] if p.requires_grad]
-        self.params, self.domains = [p for p, _ in pairs], [domain for _, domain in pairs]
-
-    def read(self) -> Tensor:
-        return self._join([whole(param) for param in self.params])
-
-    def gradient(self, group: Any) -> Tensor:
-        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
-        vector = self._join([whole(grad).to_dense() for grad in grads])
-        if group is not None:
-            # Under DDP this changes nothing; it serves a model that is called unwrapped.
-            dist.all_reduce(vector, group=group)
-            vector /= dist.get_world_size(group)
-        return vector
-
-    def project(self, vector: Tensor) -> Tensor:
-        parts = zip(self._split(vector), self.domains, strict=True)
-        return self._join([part if d is None else d.project(part) for part, d in parts])
-
-    def write(self, vector: Tensor) -> None:
-        for param, part in zip(self.params, self._split(vector), strict=True):
-            assign(param, part.to(param.device, param.dtype))
-        if any_sharded(self.params):
-            drop_gathered_weights()
-
-    def _join(self, tensors: list[Tensor]) -> Tensor:
-        return torch.cat([widen(t).reshape(-1).to(self.params[0].device) for t in tensors])
-
-    def _split(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split([param.numel() for param in self.params])
-        return [part.view(param.shape) for part, param in zip(parts, self.params, strict=True)]
 
 
 @torch.no_grad()
@@ -138,6 +101,12 @@ class _Search:
         self.point.write(self.point.project(vector))
         return self._measure()
 
+    def _gradient(self, weights: Array, half: int | None) -> Tensor:
+        for param in self.params:
+            param.grad = None
+        self.data.backward(weights, half)
+        return self.point.gradient(self.data.group)
+
     def _plan(
         self, here: Tensor, values: Array, watched: Array, overshoot: float
     ) -> tuple[Tensor, Callable[[Array], float]] | None:
@@ -147,13 +116,13 @@ class _Search:
         known = np.where(np.isfinite(values), values, 0.0)
         bundles, rows = [], []
         for weights in _bundles(values, watched):
-            for param in self.params:
-                param.grad = None
-            self.data.backward(weights)
-            gradient = self.point.gradient(self.data.group)
+            if self.data.split:
+                gradient = self.point.agreed(*(self._gradient(weights, half) for half in (0, 1)))
+            else:
+                gradient = self._gradient(weights, None)
             if 0 < (norm := float(gradient.norm())) < np.inf:
                 bundles.append(weights / norm)
-                rows.append(gradient / norm)
+                rows.append(gradient.div_(norm))
         if not rows or (distance := float((np.stack(bundles) @ known).max())) <= 0:
             return None
         if any(domain is not None for domain in self.point.domains):
@@ -161,17 +130,19 @@ class _Search:
             # long enough to stand out from the rounding of `here`.
             probe = max(distance, float(here.norm()) * torch.finfo(here.dtype).eps ** 0.5)
             rows = [(here - self.point.project(here - probe * row)) / probe for row in rows]
-        directions, blend = torch.stack(rows), np.stack(bundles)
+        blend = np.stack(bundles)
 
         # The dual of: the shortest move that brings each linearised entry below zero. The ridge
         # keeps it bounded when entries conflict.
-        gram = to_host(directions.double() @ directions.double().T)
+        gram: Any = sum(_gram(pieces) for pieces in in_pieces(*rows))
         if not gram.any():
             return None
         factor = np.linalg.cholesky(gram + np.eye(len(gram)) * 1e-6 * gram.max())
         target = blend @ known / distance + overshoot
         duals = nnls(factor.T, np.linalg.solve(factor, target), maxiter=100 * len(gram))[0]
-        move = -(to_device(duals * distance, here).unsqueeze(1) * directions).sum(0)
+        move = torch.zeros_like(here)
+        for dual, row in zip(duals.tolist(), rows, strict=True):
+            move.sub_(row, alpha=dual * distance)
         scales, aim = blend.max(0), overshoot * distance / 2
 
         def remaining(trial: Array) -> float:
@@ -224,6 +195,11 @@ class _Search:
                 "evaluate gave different values for the same weights. Call model.eval() first, "
                 "and use the same rows on every call."
             )
+
+
+def _gram(pieces: tuple[Tensor, ...]) -> Any:
+    table = to_host(torch.stack(pieces))
+    return table @ table.T
 
 
 def _bundles(values: Array, watched: Array) -> list[Array]:

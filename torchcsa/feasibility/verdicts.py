@@ -15,7 +15,7 @@ RATE_SLACK, EXACT_SLACK, NOISE_SLACK = 0.01, 0.004, 0.15
 # A violation is clear at twice the slack, and for values that are no rates at this share of
 # their size. The worst of many rows gets twice as much.
 CLEAR_SHARE = 0.05
-FEWEST_SAMPLES = 4
+FEWEST_SAMPLES, YOUNG = 4, 50
 # An estimate must be within the slack by this many standard errors.
 DOUBT = 2.0
 
@@ -80,7 +80,11 @@ def from_training(estimator: Estimator, past: History, eta: float, one_iterate: 
     lower = np.minimum(excess(mean), excess(mean + bend)) - 3 * error
     upper = np.maximum(excess(mean), excess(mean + bend)) + DOUBT * error
     if one_iterate:
-        lower = np.minimum(lower, excess(past.recent))
+        # While the value falls, the latest iterate is ahead even of the recent mean.
+        fall = excess(mean) - excess(past.recent)
+        falling = (fall > noise / 2) | (past.count < YOUNG)
+        ahead = np.fmin(excess(past.recent) - fall, excess(past.latest) - 2 * noise)
+        lower = np.minimum(lower, np.where(falling, ahead, excess(past.recent)))
         movement = np.sqrt(np.maximum(past.spread**2 - 1.5 * noise**2, 0.0))
         upper = np.maximum(upper, excess(past.recent) - noise) + movement * (not indexed)
     # An entry that came late, or went away, says nothing about most of the solution's steps.

@@ -265,7 +265,8 @@ class DenseMultipliers(Multipliers):
         side = np.sign(self.smoothed)
         flipped = side * self.side < 0
         self.side = side
-        self.reversals = 0.99 * self.reversals + flipped
+        # Slow swings count for long, or the boost would grow back between them and feed them.
+        self.reversals = self.reversals * (0.999 - 3e-4 * self.reversals) + flipped
         calm = 1 / (1 + self.reversals)
         grown = np.minimum(self.boost * (1 + 2 * c.GROWTH * calm), 1e3)
         self.boost = np.where(flipped, 1 + (FIRST_BOOST - 1) * calm * calm, grown)

@@ -1,0 +1,168 @@
+"""The limits on a portfolio's weights, and a portfolio that meets them all."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+from torch import Tensor
+
+from torchcsa._common import Array, finite, non_negative, to_host
+from torchcsa.applications.returns import Returns
+from torchcsa.errors import NoFeasibleIterateError
+
+# What a sum of weights may miss by rounding.
+ROUNDING = 1e-9
+
+
+class GroupLimit(NamedTuple):
+    """members·weights ≤ bound."""
+
+    name: str
+    members: Array
+    bound: float
+
+
+@dataclass(frozen=True)
+class Mandate:
+    """low ≤ w ≤ high, Σw = 1, the groups' limits, and Σ|w − previous| ≤ max_turnover."""
+
+    low: Array
+    high: Array
+    groups: tuple[GroupLimit, ...] = ()
+    previous: Array | None = None
+    max_turnover: float | None = None
+
+    @property
+    def is_a_box(self) -> bool:
+        return not self.groups and self.max_turnover is None
+
+    def rows(self, base: Array) -> tuple[Array, Array, list[str]]:
+        """A·moves ≤ b and the limits' names, where w = base + purchases − sales.
+
+        Under a turnover limit, `base` must be `previous` clipped to the bounds.
+        """
+        rows = [np.append(group.members, -group.members) for group in self.groups]
+        bounds = [group.bound - group.members @ base for group in self.groups]
+        names = [group.name for group in self.groups]
+        if self.max_turnover is not None:
+            rows.append(np.ones(2 * len(base)))
+            bounds.append(self.max_turnover - np.abs(base - self.previous).sum())
+            names.append(f"max_turnover {self.max_turnover:g}")
+        return np.reshape(rows, (len(rows), 2 * len(base))), np.array(bounds), names
+
+    def base_near(self, weights: Array) -> Array:
+        """Where the assets rest that a small program leaves out."""
+        if self.max_turnover is not None and self.previous is not None:
+            return self.previous.clip(self.low, self.high)
+        return np.where(weights > (self.low + self.high) / 2, self.high, self.low)
+
+    def room(self, base: Array) -> Array:
+        return np.append(self.high - base, base - self.low)
+
+    def moves_from(self, base: Array, costs: Array) -> Array | None:
+        """The purchases and sales of least cost that meet the mandate; None if none do."""
+        matrix, bounds, _ = self.rows(base)
+        budget = np.repeat([[1.0, -1.0]], len(base), 1)
+        ranges = np.stack([np.zeros(len(costs)), self.room(base)], 1)
+        return linprog(costs, sparse.csr_array(matrix), bounds, budget, [1 - base.sum()], ranges).x
+
+    def require_possible(self) -> None:
+        if self.is_a_box or self._is_possible():
+            return
+        # Drop each limit in turn, for good if the rest still conflict.
+        core, wide = self, np.full(len(self.low), 1e6)
+        for group in self.groups:
+            core = core._unless_needed(groups=tuple(g for g in core.groups if g is not group))
+        core = core._unless_needed(max_turnover=None)._unless_needed(high=wide)
+        core = core._unless_needed(low=-wide)
+        names = core.rows(core.base_near(core.low))[2]
+        names += ["max_weight"] * (core.high is self.high and bool((self.high < 1).any()))
+        names += ["min_weight"] * (core.low is self.low)
+        raise ImpossibleMandateError(
+            f"No weights that sum to 1 meet these limits together: {'; '.join(names)}. Loosen one."
+        )
+
+    def _unless_needed(self, **change: Any) -> "Mandate":
+        looser = replace(self, **change)
+        return self if looser._is_possible() else looser
+
+    def _is_possible(self) -> bool:
+        base = self.base_near(self.low) if self.max_turnover is not None else self.low.clip(min=0)
+        base = base.clip(self.low, self.high)
+        return self.moves_from(base, np.ones(2 * len(base))) is not None
+
+
+class ImpossibleMandateError(NoFeasibleIterateError, ValueError):
+    """Limits that conflict are bad input, and also leave nothing feasible."""
+
+
+def read_mandate(
+    data: Returns,
+    min_weight: Any,
+    max_weight: Any,
+    group_limits: Any,
+    previous: Any,
+    max_turnover: Any,
+) -> Mandate:
+    low = _per_asset("min_weight", min_weight, data, 0.0)
+    high = _per_asset("max_weight", max_weight, data, np.inf)
+    if not np.isfinite(low).all():
+        raise ValueError("min_weight must be finite. Give the largest short position allowed.")
+    if (low > high).any():
+        asset = data.label(int((low > high).argmax()))
+        raise ImpossibleMandateError(f"min_weight is above max_weight for {asset!r}. Swap them.")
+    if low.sum() > 1 + ROUNDING or high.sum() < 1 - 1e-6:
+        name, total = ("min_weight", low.sum()) if low.sum() > 1 else ("max_weight", high.sum())
+        raise ImpossibleMandateError(
+            f"The assets' {name} adds up to {total:.6g}, so the weights cannot sum to 1. Loosen it."
+        )
+    high = high / high.sum() if 0 < high.sum() < 1 else high
+    # No asset can hold more than the others' minimums leave.
+    high = np.minimum(high, low + max(1 - low.sum(), 0.0))
+    if (previous is None) != (max_turnover is None):
+        raise ValueError(
+            "previous and max_turnover go together: what is held, and the most to trade."
+        )
+    mandate = Mandate(low, high, tuple(_group_limits(group_limits, data)))
+    if previous is not None:
+        held = _per_asset("previous", previous, data, 0.0)
+        if not np.isfinite(held).all():
+            raise ValueError("previous holds infinity. Give the present weights.")
+        mandate = replace(
+            mandate, previous=held, max_turnover=non_negative("max_turnover", max_turnover)
+        )
+    mandate.require_possible()
+    return mandate
+
+
+def _per_asset(name: str, given: Any, data: Returns, default: float) -> Array:
+    values = np.full(data.assets, default)
+    if hasattr(given, "keys") and (data.labels is not None or isinstance(given, dict)):
+        by_asset = dict(given)
+        values[data.places(name, list(by_asset))] = list(by_asset.values())
+    elif given is not None:
+        array = to_host(given) if isinstance(given, Tensor) else np.array(given, dtype=np.float64)
+        if array.ndim > 1 or array.size not in (1, data.assets):
+            raise ValueError(f"{name} has shape {array.shape}. Pass one number, or {data.assets}.")
+        values[:] = array
+    if np.isnan(values).any():
+        raise ValueError(f"{name} is NaN for {data.label(int(np.isnan(values).argmax()))!r}.")
+    return values
+
+
+def _group_limits(given: Any, data: Returns) -> list[GroupLimit]:
+    limits = []
+    for number, item in enumerate(() if given is None else given):
+        name = f"group_limits[{number}]"
+        if not isinstance(item, tuple | list) or len(item) != 3:
+            raise TypeError(f"{name} must be (assets, low, high), with None for no bound.")
+        places, members = data.places(name, item[0]), np.zeros(data.assets)
+        members[places] = 1.0
+        shown = ", ".join(str(data.label(p)) for p in places[:4]) + ", …" * (len(places) > 4)
+        for bound, sign, words in ((item[1], -1, "at least"), (item[2], 1, "at most")):
+            if bound is not None and sign * bound != np.inf:
+                label = f"{name} ({shown}) {words} {finite(name, bound):g}"
+                limits.append(GroupLimit(label, sign * members, sign * float(bound)))
+    return limits

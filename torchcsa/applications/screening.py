@@ -1,0 +1,60 @@
+"""Noticing columns of numbers that are not returns. An optimizer would put everything on them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from torch import Tensor
+
+from torchcsa._common import Array, to_host
+
+# Codes for a missing value, also after a division by 100. Each comes with the share of it that the
+# column's other values must stay within, since a code stands apart and a true loss does not.
+MISSING_CODES = {
+    **dict.fromkeys((-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0), 0.9),
+    **dict.fromkeys((999.0, 999.99, 9999.0, 99999.0), 0.5),
+    -0.9999: 0.9,
+    -9.99: 0.1,
+}
+
+
+def column_faults(table: Tensor, lows: Array, highs: Array) -> Iterator[tuple[int, str]]:
+    """Each suspect column, with what is wrong. `lows` and `highs` are the columns' ranges."""
+    codes = np.array(list(MISSING_CODES))
+    ends = np.where(codes < 0, lows[:, None], highs[:, None])
+    for place, number in np.argwhere(np.abs(ends / codes - 1) < 1e-6).tolist():
+        code = codes[number]
+        shares = to_host(table[:, place]) / code
+        if shares[shares < 1 - 1e-6].max(initial=0) < MISSING_CODES[code]:
+            yield (
+                place,
+                (
+                    f"holds {code:g}, first in row {shares.argmax()}, which looks like a code for a "
+                    "missing value. Drop or fill those rows"
+                ),
+            )
+    risky = lows < 0
+    swing = float(np.median(np.maximum(highs, -lows)[risky])) if risky.any() else np.inf
+    for place in np.flatnonzero((lows >= 0) & (highs > lows)).tolist():
+        column = to_host(table[:, place])
+        if _counts_rows(column):
+            yield place, "looks like dates or row numbers. Drop it, or make it the index"
+        elif lows[place] > 10 * swing or (column.mean() > swing and _wanders(column)):
+            yield place, "looks like prices among returns. Drop it, or take its pct_change()"
+
+
+def _counts_rows(column: Array) -> bool:
+    if len(column) < 5 or (column != column.round()).any():
+        return False
+    changes = np.diff(column)
+    in_order, distinct = (
+        (changes >= 0).all() or (changes <= 0).all(),
+        len(set(column)) == len(column),
+    )
+    if column.min() >= 1900:
+        return bool(in_order or distinct)
+    return bool(distinct and (in_order or np.ptp(column) == len(column) - 1))
+
+
+def _wanders(column: Array) -> bool:
+    """A price is close to the one before, and a return is not."""
+    return bool(np.diff(column).std() < 0.6 * column.std())
