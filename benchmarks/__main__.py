@@ -4,7 +4,8 @@ import importlib
 import sys
 
 NAMES = (
-    "quality reductions feasibility step_cost portfolio_speed psd_step convergence paper endurance"
+    "suite constants decisions objectives honesty confidence feasibility step_cost "
+    "portfolio_speed psd_step convergence paper endurance"
 )
 
 if __name__ == "__main__":

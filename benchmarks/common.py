@@ -8,7 +8,11 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from scipy import stats
+
+_announced: set[Path] = set()
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -35,10 +39,19 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
+def interval(samples: Any) -> str:
+    """The mean over the seeds, with half of its 95% interval."""
+    if not np.isfinite(samples).all():
+        return "–"
+    count = len(samples)
+    half = stats.t.ppf(0.975, count - 1) * stats.sem(samples) if count > 1 else np.nan
+    return f"{np.mean(samples):.3f} ± {half:.3f}"
+
+
 def in_workers(function: Callable[..., Any], jobs: Sequence[tuple], workers: int) -> list[Any]:
     """`function(*job)` for each job, on one thread each."""
     torch.set_num_threads(1)
-    if workers == 1:
+    if workers == 1 or len(jobs) == 1:
         return [function(*job) for job in jobs]
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,)) as pool:
@@ -58,8 +71,9 @@ def remembered(
     def known() -> dict[str, Any]:
         return dict(map(json.loads, path.read_text().splitlines()))
 
-    if done := known():
+    if (done := known()) and path not in _announced:
         print(f"Reusing {len(done)} results from {path}. Delete it after a change to the code.")
+    _announced.add(path)
     if waiting := [(path, function, job) for job in jobs if repr(job) not in done]:
         in_workers(_run_and_append, waiting, args.jobs)
     done = known()

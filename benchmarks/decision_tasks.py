@@ -28,7 +28,7 @@ class Task(NamedTuple):
     steps: int = 1000
 
 
-def _recall(table: str, floor: float, steps: int = 1000) -> Task:
+def recall_task(table: str, floor: float, steps: int = 1000) -> Task:
     return Task(
         table,
         lambda z, t: {"recall": C.recall(z, t.labels, floor)},
@@ -60,8 +60,8 @@ def _class_floors(table: str, floor: float, steps: int) -> Task:
 
 
 TASKS = {
-    "Bank, recall ≥ 0.6": _recall("bank", 0.6),
-    "Adult, recall ≥ 0.9": _recall("adult", 0.9),
+    "Bank, recall ≥ 0.6": recall_task("bank", 0.6),
+    "Adult, recall ≥ 0.9": recall_task("adult", 0.9),
     "Adult, false alarms ≤ 0.02": _false_alarms("adult", 0.02),
     "Spambase, false alarms ≤ 0.02": _false_alarms("spambase", 0.02, 300),
     "Adult, parity 0.05": Task(
@@ -115,14 +115,14 @@ def model_for(train: Table, linear: bool, seed: int, pace: float = 1.0) -> tuple
 
 
 def train_ours(
-    task: Task, train: Table, linear: bool, seed: int, rule: str, objective: Any = None
+    task: Task, train: Table, linear: bool, seed: int, objective: Any = None
 ) -> tuple[nn.Module, CSAOptimizer]:
     model, adam = model_for(train, linear, seed)
-    opt = CSAOptimizer(adam, switch=rule)
+    opt = CSAOptimizer(adam)
     for rows in tasks.batches(train, task.steps, seed):
         logits = model(rows.features)
         opt.zero_grad()
-        loss = (objective or tasks.loss_of)(logits, rows.labels)
+        loss = objective(logits, rows) if objective else tasks.loss_of(logits, rows.labels)
         opt.select(loss, task.limits(logits, rows)).backward()
         opt.step()
     opt.eval()

@@ -1,73 +1,105 @@
-"""The time and memory of a training step, against Adam on loss + penalty."""
+"""The time and memory of the README's loop, against the plain AdamW loop that it replaces."""
 
 import statistics
 import time
 import tracemalloc
 from collections.abc import Callable
+from itertools import cycle
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.profiler import ProfilerActivity, profile
 
-from benchmarks import peers
 from benchmarks.common import parser, print_table
-from torchcsa import CSAOptimizer
+from benchmarks.problems.duals import Cooper, HumanCompatible
+from torchcsa import Constraint, CSAOptimizer
+from torchcsa.constraints import at_most, demographic_parity, recall
 
 BATCH, FEATURES = 256, 107
-METHODS = ("Adam + penalty", "tracked", "soft", "sampled", "Cooper")
-Problem = tuple[list[Tensor], Callable[[], tuple[Tensor, Tensor]]]
+METHODS = ("plain AdamW", "tracked", "soft", "Cooper", "humancompatible")
+# The parameters, and a function for the next batch's loss and for how to get its constraint.
+Problem = tuple[list[Tensor], Callable[[], tuple[Tensor, Callable[[], Constraint]]]]
 
 
-def parity_problem(widths: tuple[int, ...], device: torch.device) -> Problem:
-    """A network under a mean-score parity limit that binds from first step to last."""
+def parity_problem(
+    widths: tuple[int, ...], device: Any, count: int = 2, rows: int = BATCH
+) -> Problem:
+    """A network under a parity limit that binds from first step to last."""
     torch.manual_seed(0)
     layers: list[nn.Module] = []
     for before, after in zip((FEATURES, *widths), (*widths, 1), strict=True):
         layers += [nn.Linear(before, after), nn.ReLU()]
     model = nn.Sequential(*layers[:-1]).to(device)
-    groups = torch.rand(256, BATCH, device=device) < 0.5
-    features = torch.randn(256, BATCH, FEATURES, device=device)
-    features[..., 0] += groups
+    groups = torch.randint(count, (2**16 // rows, rows), device=device)
+    features = torch.randn(*groups.shape, FEATURES, device=device)
+    features[..., 0] += groups % 2
     labels = (features[..., 0] + torch.randn_like(features[..., 0]) > 0.5).float()
-    data, turn = list(zip(features, labels, groups, strict=True)), 0
+    data = cycle(zip(features, labels, groups, strict=True))
 
-    def forward() -> tuple[Tensor, Tensor]:
-        nonlocal turn
-        turn += 1
-        x, y, group = data[turn % len(data)]
+    def forward() -> tuple[Tensor, Any]:
+        x, y, group = next(data)
         logits = model(x).squeeze(1)
-        scores = logits.sigmoid()
-        gap = scores[group].mean() - scores[~group].mean()
-        return F.binary_cross_entropy_with_logits(logits, y), gap - 0.1
+        loss = F.binary_cross_entropy_with_logits(logits, y)
+        return loss, lambda: demographic_parity(logits, group, 0.05)
 
     return list(model.parameters()), forward
 
 
-def many_constraints(count: int, device: torch.device) -> Problem:
-    torch.manual_seed(0)
-    x = torch.zeros(count, device=device, requires_grad=True)
-    return [x], lambda: ((x - 1).square().sum(), x + 0.1 * torch.randn_like(x))
+def language_problem(device: Any) -> Problem:
+    """distilgpt2 under a limit on the size of its logits, which needs no second forward pass."""
+    from transformers import AutoModelForCausalLM
+
+    model = AutoModelForCausalLM.from_pretrained("distilbert/distilgpt2").to(device)
+
+    def forward() -> tuple[Tensor, Any]:
+        tokens = torch.randint(50_000, (4, 64), device=device)
+        outputs = model(tokens, labels=tokens)
+        return outputs.loss, lambda: at_most(outputs.logits[..., 0].flatten().square(), 1.0)
+
+    return list(model.parameters()), forward
+
+
+def class_problem(classes: int, device: Any) -> Problem:
+    model = nn.Linear(16, classes, device=device)
+
+    def forward() -> tuple[Tensor, Any]:
+        labels = torch.randint(classes, (BATCH,), device=device)
+        logits = model(torch.randn(BATCH, 16, device=device))
+        return F.cross_entropy(logits, labels), lambda: recall(logits, labels, 0.5)
+
+    return list(model.parameters()), forward
+
+
+def row_problem(size: int, device: Any) -> Problem:
+    x = torch.zeros(10, device=device, requires_grad=True)
+
+    def forward() -> tuple[Tensor, Any]:
+        values, index = 1 - torch.rand(BATCH, 10, device=device) @ x, torch.randint(size, (BATCH,))
+        return x @ x, lambda: Constraint(values, index=index, size=size)
+
+    return [x], forward
 
 
 def stepper(method: str, problem: Problem) -> Callable[[], None]:
     params, forward = problem
-    adam = torch.optim.Adam(params, lr=1e-3)
-    opt = CSAOptimizer(adam, switch=method) if method in METHODS[1:4] else None
-    cooper_step = peers.dual_ascent(adam, 1, 1, lr=0.01) if method == "Cooper" else None
+    opt: Any = torch.optim.AdamW(params, lr=1e-3)
+    opt = CSAOptimizer(opt, switch=method) if method in METHODS[1:3] else opt
+    duals = {"Cooper": Cooper(0.01, 0.1, False), "humancompatible": HumanCompatible(0.01, 0.1)}
+    peer = duals.get(method)
 
     def step() -> None:
-        loss, excess = forward()
-        if opt is not None:
-            opt.zero_grad()
-            opt.select(loss, excess).backward()
-            opt.step()
-        elif cooper_step is not None:
-            cooper_step(loss, excess.detach().reshape(1), excess.reshape(1))
-        else:
-            adam.zero_grad()
-            (loss + 0.5 * excess.relu()).backward()
-            adam.step()
+        loss, constraint = forward()
+        opt.zero_grad()
+        if peer:
+            loss = peer(loss, {"limit": constraint()})
+        elif method != METHODS[0]:
+            loss = opt.select(loss, constraint())
+        loss.backward()
+        opt.step()
+        if peer:
+            peer.after_step()
 
     return step
 
@@ -113,8 +145,8 @@ def main() -> None:
     args = options.parse_args()
     device, rounds = args.device, 1 if args.quick else 20
     torch.set_num_threads(1)
-    methods = METHODS if device.type == "cpu" else METHODS[:-1]
-    sizes = {(64,): 100} if args.quick else {(64,): 100, (950, 950): 10, (2000, 2000): 3}
+    methods = METHODS if device.type == "cpu" else METHODS[:3]
+    sizes = {(64,): 100} if args.quick else {(64,): 100, (950, 950): 10}
 
     times, memory = [], []
     for widths, steps in sizes.items():
@@ -127,16 +159,28 @@ def main() -> None:
         memory.append([count, f"{base / 2**20:.1f} MiB", *(f"{b / base:.2f}×" for b in others)])
     print_table("Time per step", ["parameters", *methods], times)
     print_table("Peak memory beyond the model", ["parameters", *methods], memory)
+    if args.quick:
+        return
 
+    pairs = {
+        "1,000 groups ÷ 100, on 8,192 rows": lambda: [
+            stepper("tracked", parity_problem((64,), device, count, 8192)) for count in (1000, 100)
+        ],
+        "a million indexed rows ÷ 1,000": lambda: [
+            stepper("tracked", row_problem(size, device)) for size in (10**6, 1000)
+        ],
+        "a recall floor on 50,000 classes ÷ plain AdamW": lambda: [
+            stepper(method, class_problem(50_000, device)) for method in METHODS[1::-1]
+        ],
+        "distilgpt2 ÷ plain AdamW": lambda: [
+            stepper(method, language_problem(device)) for method in METHODS[1::-1]
+        ],
+    }
     rows = []
-    for method in METHODS[1:4]:
-        steppers = [stepper(method, many_constraints(n, device)) for n in (1000, 10_000)]
-        few, many = seconds_per_step(steppers, 50, rounds, device)
-        small, large = (
-            peak_bytes(method, many_constraints(n, device), device) for n in (1000, 10_000)
-        )
-        rows.append([method, f"{many / few:.1f}×", f"{large / small:.1f}×"])
-    print_table("From 1,000 to 10,000 constraints", ["rule", "time", "memory"], rows)
+    for (label, make), steps in zip(pairs.items(), (20, 100, 5, 2), strict=True):
+        first, second = seconds_per_step(make(), steps, 6, device)
+        rows.append([label, f"{first / second:.2f}×"])
+    print_table("Growth", ["a step of the default rule", "time"], rows)
 
 
 if __name__ == "__main__":

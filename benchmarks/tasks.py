@@ -1,4 +1,4 @@
-"""The classification tasks of the quality and feasibility benchmarks."""
+"""The classification tasks that several benchmarks share."""
 
 from collections.abc import Callable, Iterator
 from functools import cache

@@ -1,6 +1,6 @@
 """Train PyTorch models under expectation constraints, with nothing to tune."""
 
-from torchcsa import constraints, domains, schedules, switching, theory
+from torchcsa import constraints, domains, objectives, schedules, switching, theory
 from torchcsa.batchnorm import fresh_batchnorm
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.errors import NoFeasibleIterateError
@@ -18,6 +18,7 @@ __all__ = [
     "constraints",
     "domains",
     "fresh_batchnorm",
+    "objectives",
     "schedules",
     "switching",
     "theory",

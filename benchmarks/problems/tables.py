@@ -1,14 +1,15 @@
 """The seven classification tasks, as problems of the suite."""
 
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from benchmarks import tasks
 from benchmarks.problems.problem import Batch, Instance, Problem
 from benchmarks.thresholds import as_given, counts
-from benchmarks.trials import fixed_size
+from examples.tables import Table
 from torchcsa import Constraint
 
 
@@ -33,6 +34,30 @@ def classifier(task: tasks.Task, cost: str | None, folder: Path | None) -> Insta
 
     params = list(model.parameters())
     return Instance(params, batch, truth, peer_batch=partial(batch, for_peer=True))
+
+
+def fixed_size(
+    task: tasks.Task, logits: Tensor, rows: Table, train: Table
+) -> tuple[Tensor, Tensor]:
+    """Values and surrogates as vectors of one length, with 0 where a batch has no evidence."""
+    where = None
+    if "sex_race" in rows.groups:
+        # Masked rows, one per group, keep every group present.
+        everyone = _all_groups(train.groups["sex_race"])
+        extra = {"sex": everyone % 2, "sex_race": everyone}
+        groups = {key: torch.cat([rows.groups[key], extra[key]]) for key in extra}
+        rows = Table(rows.features, torch.cat([rows.labels, everyone > 0]), groups)
+        where = torch.arange(len(rows.labels)) < len(logits)
+        logits = torch.cat([logits, logits.new_zeros(len(everyone), 1)])
+    constraint = task.constraint(logits, rows, where)
+    values, surrogates = constraint.value, constraint.surrogate
+    surrogates = (values if surrogates is None else surrogates) * values.isfinite()
+    return values.detach().nan_to_num(0.0).reshape(-1), surrogates.reshape(-1)
+
+
+@cache
+def _all_groups(column: Tensor) -> Tensor:
+    return column.unique()
 
 
 def _problem(name: str, task: tasks.Task) -> Problem:

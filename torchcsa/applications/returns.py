@@ -48,15 +48,15 @@ class Returns:
             column = int((~self.mean.isfinite()).nonzero()[0])
             row = int((~self.table[:, column].isfinite()).int().argmax())
             raise ValueError(
-                f"Column {self.label(column)!r} of the returns holds NaN or infinity, first in row {row}. Drop "
-                "or fill those rows; pct_change() leaves one at the top."
+                f"Column {self.label(column)!r} of the returns holds NaN or infinity, first in "
+                f"row {row}. Drop or fill those rows; pct_change() leaves one at the top."
             )
 
     def label(self, place: int) -> Any:
         return place if self.labels is None else list(self.labels)[place]
 
     def places(self, name: str, assets: Any) -> list[int]:
-        """The columns that `assets` names: by label where there are labels, or by position or mask."""
+        """The columns that `assets` names: by label, by position or by a mask."""
         if isinstance(assets, slice):
             return list(range(self.assets)[assets])
         labels = [] if self.labels is None else list(self.labels)

@@ -28,8 +28,8 @@ def column_faults(table: Tensor, lows: Array, highs: Array) -> Iterator[tuple[in
             yield (
                 place,
                 (
-                    f"holds {code:g}, first in row {shares.argmax()}, which looks like a code for a "
-                    "missing value. Drop or fill those rows"
+                    f"holds {code:g}, first in row {shares.argmax()}, which looks like a code "
+                    "for a missing value. Drop or fill those rows"
                 ),
             )
     risky = lows < 0

@@ -29,7 +29,9 @@ class Soft(Tracked):
 
     def observe(self, estimators: Estimators, seen: Observation) -> bool:
         usual = self.probes.objective_norm
-        if seen.step is not None and seen.step.objective and usual:
+        if seen.gradient_norm > 1.01 * usual:
+            self.clipped = 0.0
+        elif seen.step is not None and seen.step.objective and usual:
             should_be_longer = any(part.length > 3 * usual for part in self.parts.values())
             same_length = abs(seen.gradient_norm - usual) < 0.01 * usual
             shown = same_length and (should_be_longer or self.clipped > 0.5)
