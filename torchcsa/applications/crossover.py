@@ -68,7 +68,7 @@ class _Program:
         self.binding: list[str] = []
 
         self.solver: Any = highspy.Highs()
-        options = {
+        options: dict[str, Any] = {
             "output_flag": False,
             "presolve": "off",
             "primal_feasibility_tolerance": ACCURACY,
@@ -78,7 +78,7 @@ class _Program:
         self.solver.addVar(-np.inf, np.inf)
         left = 1 - self.base.sum()
         lows, highs = np.append(left, np.full(1 + len(bounds), -np.inf)), [left, np.inf, *bounds]
-        self.solver.addRows(len(lows), lows, np.array(highs), 0, np.zeros(len(lows)), [], [])
+        self.solver.addRows(len(lows), lows, np.array(highs), 0, [0] * len(lows), [], [])
         self.moves = self.move_columns = self.open = self.excess_columns = np.zeros(0, int)
 
         moves = self._first_moves(start)

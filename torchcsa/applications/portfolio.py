@@ -21,6 +21,8 @@ from torchcsa.domains import Simplex
 
 # The first and last step, in log weight, for an asset whose mean is one deviation from the rest.
 FIRST_STEP, LAST_STEP = 0.5, 0.05
+# Those steps find the few assets that matter. Settling on their weights takes shorter ones.
+SETTLING = 0.3
 # A batch holds about this many tail scenarios, and a sampler's last check this many.
 TAIL_ROWS_PER_BATCH, TAIL_ROWS_TO_CHECK = 12, 1000
 
@@ -105,14 +107,15 @@ def cvar_portfolio(
         low, caps = to_device(mandate.low, shares), (mandate.high - mandate.low) / free
         simplex = Simplex(None if caps.min() >= 1 else torch.from_numpy(caps), entropic=True)
         group = {"params": [shares], "domain": simplex}
-        opt = CSAOptimizer([group], FIRST_STEP, switch="soft", process_group=False)
+        first = FIRST_STEP if exact else SETTLING * FIRST_STEP
+        opt = CSAOptimizer([group], first, switch="soft", process_group=False)
         if log_dir is not None:
             from torchcsa.integrations.tensorboard import TensorBoardLogger
 
             stack.enter_context(TensorBoardLogger(opt, log_dir))
         for k in trange(steps, desc="cvar_portfolio", disable=not progress):
             rows, score = draw()
-            opt.param_groups[0]["lr"] = FIRST_STEP * (LAST_STEP / FIRST_STEP) ** (k / steps)
+            opt.param_groups[0]["lr"] = first * (LAST_STEP / FIRST_STEP) ** (k / steps)
             opt.zero_grad()
             risk = cvar(-(rows @ low.add(shares, alpha=free).to(rows.dtype)), limit, tail)
             opt.select(-(score @ shares), risk).backward()

@@ -163,7 +163,7 @@ class _ClassRates(MeanConstraint):
         decisions, places = self.decisions, self.groups.places
         if decisions.classes is not None:
             chosen, factors = factors, np.zeros((len(factors), decisions.class_count))
-            np.add.at(factors, (slice(None), list(decisions.classes)), chosen)
+            np.add.at(factors.T, list(decisions.classes), chosen.T)
         table = to_device(-factors if self.rates[0].misses else factors, decisions.mass)
         per_row = table[0 if places is None else places, decisions.labels].unsqueeze(1)
         mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
@@ -177,6 +177,7 @@ class _ClassErrors(_ClassRates):
 
     def totals(self) -> Tensor:
         decisions = self.decisions
+        assert decisions.labels is not None
         wrong = (decisions.winner != decisions.labels).unsqueeze(1) + decisions.poison
         return self.by_group(torch.cat([wrong * decisions.mass, decisions.mass], 1))
 

@@ -203,4 +203,4 @@ def _finished(coded: Coded, rows: Rows) -> Groups:
 
 def _has_spare(keys: list[Any], places: Array) -> bool:
     """Categories may be listed that no row has."""
-    return np.count_nonzero(np.bincount(places)) < len(keys)
+    return bool(np.count_nonzero(np.bincount(places)) < len(keys))

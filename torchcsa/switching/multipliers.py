@@ -225,6 +225,7 @@ class DenseMultipliers(Multipliers):
 
     def grow(self, samples: Array) -> None:
         known, self.size = self.size, len(samples)
+        starts: dict[str, Any]
         starts = dict.fromkeys(["smoothed", "level", "lowest", "highest"], samples[known:])
         starts |= {f"sample_{number}": samples[known:] for number in range(1, BLOCK + 1)}
         starts |= {"smoothing": 1 / BLOCK, "boost": FIRST_BOOST}
