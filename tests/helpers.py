@@ -1,4 +1,5 @@
 import copy
+from contextlib import contextmanager
 
 import torch
 import torch.nn.functional as F
@@ -21,6 +22,14 @@ def take_step(opt, objective, constraints):
 def output(opt, tensor):
     with opt.solution():
         return tensor.detach().clone()
+
+
+@contextmanager
+def swapped(opt):
+    """The output in the model, whatever its verdict."""
+    opt.eval()
+    yield
+    opt.train()
 
 
 def people(rows, seed=0, groups=2, dtype=torch.float32, device="cpu"):

@@ -44,6 +44,30 @@ def test_as_tight_as_clopper_pearson(hits, rows):
     assert certify(rate).upper + 0.01 == pytest.approx(exact)
 
 
+@pytest.mark.parametrize("risk", [0.2, 0.02])
+def test_the_betting_bound_fails_no_more_often_than_its_risk(risk):
+    """Exact, on two points just inside the bounds, where Markov's inequality is nearly tight."""
+    rows, rates = 40, np.linspace(0.02, 0.98, 97)
+    samples = [0.001 + 0.998 * (np.arange(rows) < hits) for hits in range(rows + 1)]
+    uppers = np.array([certify(own, 1 - risk, (0, 1)).upper for own in samples])
+    chances = stats.binom.pmf(np.arange(rows + 1), rows, rates[:, None])
+    failures = (chances * (uppers < 0.001 + 0.998 * rates[:, None])).sum(1)
+    # The betting bound has a tenth of the risk.
+    assert risk / 1000 < failures.max() <= risk / 10
+
+
+def test_an_unbounded_result_is_called_approximate():
+    samples = np.random.default_rng(0).lognormal(size=50) - 9
+    assert "approximate" in str(certify(samples))
+    assert "approximate" not in str(certify(samples, bounds=(-9, 99)))
+
+
+def test_the_entries_of_a_constraint_are_not_taken_for_rows():
+    parity = C.demographic_parity(torch.randn(900), torch.arange(900) % 6, 0.5)
+    with pytest.raises(ValueError, match=r"\.value"):
+        certify(parity.value)
+
+
 def test_low_variance_beats_hoeffding():
     samples = 0.5 + 0.1 * np.random.default_rng(0).random(1000)
     assert certify(samples, bounds=(0, 1)).upper - 0.55 < math.sqrt(math.log(20) / 2000) / 3

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from examples import tables
+from tests.applications.test_portfolio import PRICES, linear_program
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -57,7 +58,9 @@ def test_adult_parity_ends_with_a_certificate(run, tmp_path):
 
 
 def test_the_portfolio_meets_its_limit(run, tmp_path):
-    assert float(re.search(r"worst 5% ([\d.]+)%", run("portfolio.py"))[1]) <= 2.5
+    mean, risk = map(float, re.search(r"([\d.]+)%.* 5% ([\d.]+)%", run("portfolio.py")).groups())
+    best = linear_program(PRICES.pct_change().dropna().to_numpy(), 0.025, 0.25)
+    assert risk == pytest.approx(2.5) and mean == pytest.approx(100 * best, rel=1e-3)
     assert {path.suffix for path in tmp_path.glob("runs/portfolio/*")} > {".png"}
 
 

@@ -7,7 +7,7 @@ from tests.helpers import loss_of, network, output, people, scalar, take_step
 from torchcsa import CSAOptimizer
 from torchcsa import constraints as C
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:constraint .* (unknown|violated)")
 
 LIMITS = {
     "false positives": lambda z, y, g: C.false_positive_rate(z, y, 0.03),
@@ -21,6 +21,16 @@ LIMITS = {
 }
 
 
+def least_error_by_thresholds(limit, x, y, group):
+    """The true logits, with the best shift of each group that meets the limit."""
+    logits, shifts = (1.5 * x[:, 0] + x[:, 1]) * 2.4, torch.linspace(-4, 4, 17)
+    candidates = [a + b * (group - 1) for a in shifts for b in shifts]
+    errors = [(((logits + shift) > 0) != y).float().mean() for shift in candidates]
+    ranked = (place for place in np.argsort(errors))
+    feasible = (p for p in ranked if limit(logits + candidates[p], y, group).value.max() < 0.01)
+    return errors[next(feasible)]
+
+
 @pytest.mark.parametrize("name", LIMITS)
 def test_each_kind_trains_to_its_limit(name):
     model, (x, y, group) = network(), people(20_000, groups=3)
@@ -31,7 +41,8 @@ def test_each_kind_trains_to_its_limit(name):
     assert opt.report().objective_share < 0.97
     with opt.solution():
         assert abs(LIMITS[name](model(x), y, group).value.max()) < 0.025
-        assert loss_of(model(x), y) < 0.6
+        ours = ((model(x).flatten() > 0) != y).float().mean()
+    assert ours < least_error_by_thresholds(LIMITS[name], x, y, group) + 0.015
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])

@@ -130,7 +130,7 @@ Z, Y = torch.randn(4), torch.tensor([0, 1, 0, 1])
         (lambda: C.recall(Z, Y[:1], 0.5), "labels has shape"),
         (lambda: C.recall(Z > 0, Y, 0.5), "logits must be"),
         (lambda: C.recall(Z, Y, 80), "at_least is a rate"),
-        (lambda: C.recall(Z, Y, 0.5, where=Y), "where must be"),
+        (lambda: C.recall(Z, Y, 0.5, where=2 * Y), "where must be"),
         (lambda: C.recall(Z, Y, 0.5, weights=-Y), "weights must be"),
         (lambda: C.recall(torch.randn(4, 3), Y * 3, 0.5), "class numbers"),
         (lambda: C.recall(torch.randn(4, 3), Y, 0.5, classes=3), "classes must be"),

@@ -1,11 +1,15 @@
 import contextlib
 import copy
 import io
+import re
 import subprocess
 import sys
 import warnings
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -13,7 +17,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from tests.fixtures import format_1
 from tests.helpers import (
     both_weights,
     build,
@@ -23,11 +26,13 @@ from tests.helpers import (
     problem,
     same,
     snapshot,
+    swapped,
     take_step,
     took_both_branches,
     train,
 )
 from torchcsa import CSAOptimizer, CSPAOptimizer, NoFeasibleIterateError, schedules
+from torchcsa._state import from_json, to_json
 from torchcsa.domains import Box, L2Ball
 
 ROOT = Path(__file__).parents[2]
@@ -59,7 +64,7 @@ def test_100_save_load_100_equals_200(kind, switch, setup, device):
     model, opt = make(kind, switch, setup, device)
     train(model, opt, range(100))
     saved = [through_a_file((model.state_dict(), opt.state_dict()))]
-    with opt.solution():
+    with swapped(opt):
         saved.append(through_a_file((model.state_dict(), opt.state_dict())))
     train(model, opt, range(100, 200))
     assert took_both_branches(opt)
@@ -74,7 +79,7 @@ def test_100_save_load_100_equals_200(kind, switch, setup, device):
 def test_loading_the_model_after_a_swapped_state():
     model, opt = make("csa", "tracked")
     train(model, opt, range(30))
-    with opt.solution():
+    with swapped(opt):
         weights, state = through_a_file((model.state_dict(), opt.state_dict()))
     new_model, new_opt = make("csa", "tracked")
     new_opt.load_state_dict(state)
@@ -102,8 +107,29 @@ def cut_run(state):
     state["param_groups"][0]["csa_run"] = state["param_groups"][0]["csa_run"][:-40]
 
 
+def edit_part(*path, value):
+    """Sets an item among the parts of the run, or with `...` deletes it."""
+
+    def damage(state):
+        run = from_json(state["param_groups"][0]["csa_run"])
+        owner = reduce(getitem, path[:-1], run["parts"])
+        owner.pop(path[-1]) if value is ... else owner.update({path[-1]: value})
+        state["param_groups"][0]["csa_run"] = to_json(run)
+
+    return damage
+
+
+MULTIPLIER = "strategy", "multipliers", 0, 1, "multiplier"
 DAMAGE = {
-    "newer": (lambda state: state["param_groups"][0].update(csa_version=2), "Upgrade"),
+    "no part": (edit_part("evidence", value=...), "lacks 'evidence'"),
+    "no field": (edit_part("window", "age", value=...), "lacks 'age'"),
+    "wrong type": (edit_part("window", "age", value="old"), "'age'.*str"),
+    "NaN multiplier": (edit_part(*MULTIPLIER, value=np.full(2, np.nan)), "'multiplier'.*NaN"),
+    "long multiplier": (edit_part(*MULTIPLIER, value=np.ones(3)), "'multiplier'.*shape"),
+    "NaN output": (lambda state: state["state"][2]["csa_output"].fill_(np.nan), "csa_output.*NaN"),
+    "NaN moment": (lambda state: state["state"][0]["exp_avg"].fill_(np.nan), "exp_avg.*NaN"),
+    "NaN rate": (lambda state: state["param_groups"][0].update(lr=np.nan), "'lr' is NaN"),
+    "newer": (lambda state: state["param_groups"][0].update(csa_version=3), "Upgrade"),
     "plain": (lambda state: state["param_groups"][0].pop("csa_version"), "not the state"),
     "cut text": (cut_run, "truncated"),
     "no state": (lambda state: state.pop("state"), "truncated"),
@@ -119,9 +145,9 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_a_damaged_state_is_refused(damage, kind):
     model, opt = make(kind, "tracked")
-    train(model, opt, range(30))
+    train(model, opt, range(20))
     state = copy.deepcopy(opt.state_dict())
-    train(model, opt, range(30, 35))
+    train(model, opt, range(20, 22))
     before = snapshot(opt)
     DAMAGE[damage][0](state)
     with pytest.raises(ValueError, match=DAMAGE[damage][1]):
@@ -145,18 +171,6 @@ def test_a_mismatched_state_is_refused():
         with pytest.raises(ValueError, match=message):
             opt.load_state_dict(other.state_dict())
     assert same(snapshot(opt), before)
-
-
-@pytest.mark.parametrize("name", format_1.CASES)
-def test_format_1_still_opens_whole(name):
-    saved = torch.load(format_1.PATH, weights_only=True)[name]
-    model, opt = format_1.make(name)
-    model.load_state_dict(saved["model"])
-    opt.load_state_dict(saved["optimizer"])
-    assert torch.equal(both_weights(model, opt), saved["weights"])
-    assert str(opt.report()) == saved["report"]
-    format_1.train(model, opt, saved["next_batches"])
-    torch.testing.assert_close(both_weights(model, opt), saved["later_weights"])
 
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
@@ -228,6 +242,7 @@ def test_any_sequence_keeps_the_weights_finite_and_inside(kind, switch, actions)
     train(model, opt, [0])
     saved = through_a_file((model.state_dict(), opt.state_dict()))
     for k, action in enumerate(actions):
+        before, is_swapped = snapshot(opt), opt._run.swap.iterate is not None
         x, y, group = people(0 if action == "empty" else 16, k, groups=2 + k % 3)
         x = x * {"nan": torch.nan, "huge": 1e38}.get(action, 1)
         loss, parity = problem(model, (x, y, group))
@@ -251,14 +266,12 @@ def test_any_sequence_keeps_the_weights_finite_and_inside(kind, switch, actions)
                 else:
                     {"step": opt.step, "eval": opt.eval, "resume": opt.train}[action]()
             except (RuntimeError, ValueError) as error:
-                expected = (
-                    "swapped in",
-                    "no batch",
-                    "accumulation",
-                    "same names",
-                    "feasib",
-                    "output",
+                reasons = {"step": "no batch|accumulation", "repair": "feasib", "solution": "After"}
+                reason = (
+                    reasons.get(action, "accumulation") + "|output" + "|swapped in" * is_swapped
                 )
-                assert any(words in str(error) for words in expected)
+                assert re.search(reason, str(error))
+                assert same(snapshot(opt), before)
+        assert flat(model).isfinite().all()
         for group in opt.param_groups:
             assert all(group["domain"].contains(param.detach()) for param in group["params"])

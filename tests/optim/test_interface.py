@@ -15,6 +15,7 @@ from tests.helpers import (
     same,
     scalar,
     snapshot,
+    swapped,
     take_step,
     took_both_branches,
     train,
@@ -54,9 +55,9 @@ def test_a_network_meets_its_limit(inner, device):
     )
 
 
-def test_the_default_output_weighs_step_k_by_k_cubed():
+def test_the_papers_rule_weighs_step_k_by_k_cubed():
     x = scalar()
-    opt = CSAOptimizer([x], lr=1.0)
+    opt = CSAOptimizer([x], lr=1.0, switch="sampled")
     for _ in range(10):
         take_step(opt, -x, x - 100)
     expected = sum(k**3 * (k - 1) for k in range(1, 11)) / sum(k**3 for k in range(1, 11))
@@ -66,6 +67,10 @@ def test_the_default_output_weighs_step_k_by_k_cubed():
 @pytest.mark.parametrize("inner", [torch.optim.SGD, partial(torch.optim.LBFGS, max_iter=2)])
 def test_closures(switch, inner):
     x = scalar()
+    if inner is not torch.optim.SGD and switch != "sampled":
+        with pytest.raises(ValueError, match="LBFGS.*curvature"):
+            CSAOptimizer(inner([x]), switch=switch)
+        return
     opt = CSAOptimizer(inner([x], lr=0.002), switch=switch)
 
     def closure():
@@ -102,7 +107,7 @@ def test_swaps_are_exact_idempotent_and_survive_an_exception(kind, switch, devic
     opt.eval()
     assert torch.equal(flat(model), start)
     opt.train()
-    train(model, opt, range(80))
+    train(model, opt, range(150))
     iterate = flat(model)
     with pytest.raises(KeyError), opt.solution():
         solution = flat(model)
@@ -149,17 +154,16 @@ def test_the_report():
     assert 0.45 < tight.share < 0.52
     assert (slack.estimate, slack.share, slack.entry) == (pytest.approx(-4), 0, "entry 1")
     assert tight.holds and slack.holds and report.steps == 1000
-    assert "slack" in str(report) and "yes" in str(report)
+    assert "slack" in str(report) and "estimated" in str(report)
 
 
 BAD_CALLS = {
     "scalar": lambda x: (x, {"cap": x - 1}),
     "must be a tensor": lambda x: (1.0, {"cap": x - 1}),
     "surrogate": lambda x: (x.sum(), {"cap": (x > 1).double()}),
-    "same names": lambda x: (x.sum(), {"other": x - 1}),
     r"shape \(1,\)": lambda x: (x.sum(), {"cap": x[:1] - 1}),
     "floating point": lambda x: (x.sum(), {"cap": x > 1}),
-    "empty": lambda x: (x.sum(), {}),
+    "an equality": lambda x: (x.sum(), {"cap": Constraint(x - 1, equality=True)}),
     "dict of names": lambda x: (x.sum(), [x - 1]),
     "per value entry": lambda x: (x.sum(), {"cap": Constraint(x, x.sum())}),
 }
@@ -187,7 +191,7 @@ def test_a_failed_first_call_does_not_fix_the_names():
 def test_steps_out_of_order_are_refused(switch):
     x, opt = started(switch)
     before = snapshot(opt)
-    with opt.solution():
+    with swapped(opt):
         opt.select(x.sum(), {"cap": x - 1}).backward()
         with pytest.raises(RuntimeError, match="swapped in"):
             opt.step()
@@ -260,7 +264,9 @@ def test_non_finite_batches_are_skipped_with_one_warning(poison, switch):
     for point, optimizer in ((x, opt), (twin_x, twin)):
         for _ in range(5):
             take_step(optimizer, point.sum(), {"cap": point - 1})
-    assert torch.equal(x, twin_x) and torch.equal(output(opt, x), output(twin, twin_x))
+    assert torch.equal(x, twin_x)
+    with swapped(opt), swapped(twin):
+        assert torch.equal(x, twin_x)
 
 
 def test_nan_never_counts_as_feasible(switch):
@@ -277,7 +283,7 @@ def test_an_impossible_limit(switch):
     opt = CSAOptimizer([x], lr=0.01, switch=switch)
     for _ in range(3000):
         take_step(opt, -x, {"fine": x - 9, "hopeless": x * x + 0.5})
-    with pytest.raises(NoFeasibleIterateError, match=r"'hopeless' was \+0.5") as error:
+    with pytest.raises(NoFeasibleIterateError, match=r"'hopeless' is 0.5") as error:
         output(opt, x)
     assert "fine" not in str(error.value) and abs(x) < 0.2
     assert not opt.report().constraints["hopeless"].holds

@@ -214,8 +214,23 @@ def test_two_phase_warm_starts_and_selects_by_constraint_then_objective():
     assert len(outputs) == len(result.candidates) == 9
     assert starts == [(2.0, 0.0), *outputs[:-1]]
     leaders = [min(outputs[i : i + 3], key=lambda p: math.sin(9 * p[1])) for i in (0, 3, 6)]
-    assert (x.item(), y.item()) == min(leaders, key=lambda p: (p[1] - 3) ** 2)
+    assert (x.item(), y.item()) == min(
+        leaders, key=lambda p: (max(math.sin(9 * p[1]), 0), (p[1] - 3) ** 2)
+    )
     assert outputs[result.chosen.run] == (x.item(), y.item())
+
+
+def test_two_phase_prefers_a_feasible_candidate_to_a_better_one():
+    x, y, scores = scalar(), scalar(), iter([(0.0, 0.5), (0.0, 0.4), (9.0, -0.1), (9.0, 0.2)])
+    result = two_phase_cspa(
+        lambda run: CSPAOptimizer([x], [y], 0.1, seed=run),
+        lambda: ((y - 1) ** 2, x - 1),
+        2,
+        10,
+        1,
+        evaluate=lambda: tuple(map(torch.tensor, next(scores))),
+    )
+    assert result.chosen.run == 2
 
 
 def test_two_phase_with_no_output_puts_the_parameters_back():

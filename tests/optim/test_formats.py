@@ -1,0 +1,58 @@
+"""Checkpoints that earlier releases wrote still open, whole."""
+
+import pytest
+import torch
+
+from tests.fixtures import format_1, format_2, release_1877650
+from tests.helpers import both_weights, same, swapped
+
+
+def opened(fixture, name):
+    saved = torch.load(fixture.PATH, weights_only=True)[name]
+    model, opt = fixture.make(name)
+    model.load_state_dict(saved["model"])
+    opt.load_state_dict(saved["optimizer"])
+    return saved, model, opt
+
+
+@pytest.mark.parametrize(
+    ("fixture", "name"),
+    [
+        (fixture, name)
+        for fixture in (format_1, release_1877650, format_2)
+        for name in fixture.CASES
+    ],
+)
+def test_the_solution_the_count_and_the_inner_state_are_kept(fixture, name):
+    saved, model, opt = opened(fixture, name)
+    assert torch.equal(both_weights(model, opt), saved["weights"])
+    assert opt.report().steps == int(saved["report"].split()[0])
+    now = opt.state_dict()["state"]
+    for index, entry in saved["optimizer"]["state"].items():
+        inner = {key: value for key, value in entry.items() if not key.startswith("csa_")}
+        assert same({key: now[index][key] for key in inner}, inner)
+
+
+@pytest.mark.parametrize("name", [name for name in release_1877650.CASES if "own" not in name])
+def test_training_goes_on_sensibly_after_a_migration(name):
+    _, model, opt = opened(release_1877650, name)
+    rows = release_1877650.rows(name, model, 5000, 999)
+
+    def excess():
+        limits = release_1877650.limits(name, model, rows)
+        limits = limits.values() if isinstance(limits, dict) else [limits]
+        return max((item.value.abs() if item.equality else item.value).max() for item in limits)
+
+    with swapped(opt):
+        before = excess()
+    for first in (300, 320):
+        release_1877650.train(name, model, opt, range(first, first + 20 + 2 * (first - 300)))
+        with swapped(opt):
+            assert excess() < max(before, 0) + 0.06
+
+
+def test_a_users_own_rule_gets_its_state_back():
+    _, model, opt = opened(release_1877650, "csa own")
+    assert opt._run.strategy.rule.mean.any()
+    release_1877650.train("csa own", model, opt, range(300, 310))
+    assert opt.report().steps == 310

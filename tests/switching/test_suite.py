@@ -1,0 +1,35 @@
+"""The default settings solve problems of the benchmark suite whose optima are known."""
+
+import pytest
+
+from benchmarks.problems import BY_NAME
+from benchmarks.problems.training import run_ours
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [
+        ("HS 6", "tracked"),
+        ("HS 43", "tracked"),
+        ("HS 71", "soft"),
+        ("40 equalities", "soft"),
+        ("Gates, density 5%", "tracked"),
+    ],
+)
+def test_a_known_optimum_is_reached(name, rule):
+    problem = BY_NAME[name]
+    result = run_ours(problem, rule, 1.0, 0, None)
+    assert result.violation <= problem.over_limit
+    assert result.cost <= result.optimum + problem.over_cost
+
+
+def test_a_batch_without_positives_is_no_slack():
+    result = run_ours(BY_NAME["Recall of 1% positives"], "tracked", 1.0, 0, None)
+    assert abs(result.violation) < 0.05
+
+
+def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
+    result = run_ours(BY_NAME["VAE from the prior"], "tracked", 1.0, 0, None)
+    assert result.violation < 0.001 and result.cost < 4.5
