@@ -61,7 +61,7 @@ def assign(target: Any, value: Tensor) -> None:
     if is_sharded(target):
         from torch.distributed.tensor import DTensor, Replicate
 
-        mesh = target.device_mesh
+        mesh, value = target.device_mesh, value.to(target.device, target.dtype)
         copies = DTensor.from_local(value, mesh, [Replicate()] * mesh.ndim, run_check=False)
         value = copies.redistribute(mesh, target.placements)
     target.copy_(value)

@@ -47,6 +47,12 @@ def test_it_learns_both_online_with_at_most_one_decomposition_per_metric_step(sw
         assert ((svm(inputs) > 0) == labels).float().mean() > 0.97
 
 
+def test_labels_1_and_2_are_not_taken_for_one_class():
+    svm, ((inputs, labels), _) = MetricSVM(6, 3.0, 0.3), stream(40)
+    with pytest.raises(ValueError, match="labels"):
+        svm.loss(inputs, labels + 1)
+
+
 def test_bad_shapes():
     svm, ((inputs, labels), (first, second, distances)) = MetricSVM(6, 3.0, 0.3), stream(4)
     with pytest.raises(ValueError, match="labels has shape"):

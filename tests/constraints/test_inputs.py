@@ -132,7 +132,7 @@ def test_checks_on_a_device_wait_for_the_step_and_change_no_result(monkeypatch):
         model = network(torch.float64)
         opt = build("csa", "tracked", model)
         for k in range(40):
-            take_step(opt, *problem(model, people(64, k, 2 + (k > 20), torch.float64)))
+            take_step(opt, *problem(model, people(64, k, 3, torch.float64)))
         return model, opt
 
     on_host = both_weights(*run())

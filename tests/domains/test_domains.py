@@ -160,3 +160,15 @@ def test_a_large_psd_projection_passes_contains():
 def test_bad_sets(action, message):
     with pytest.raises(ValueError, match=message):
         action()
+
+
+def test_a_box_around_a_scalar_has_the_diameter_of_one_number():
+    assert Box(0, 2).diameter(()) == Box(0, 2).diameter((1,)) > 0
+
+
+def test_entropic_steps_leave_a_start_with_zeros():
+    x = torch.tensor([1.0, 0.0, 0.0], requires_grad=True)
+    opt = CSAOptimizer([{"params": [x], "domain": Simplex(entropic=True)}], 1.0)
+    for _ in range(200):
+        take_step(opt, -x[2], None)
+    assert x[2] > 0.99

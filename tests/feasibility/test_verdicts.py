@@ -155,10 +155,10 @@ def test_an_equality_is_met_within_its_stated_slack(residual, verdict):
 
 
 def test_rows_that_lack_a_trained_group_settle_nothing():
-    model, opt = trained(lambda z, y, g, k: C.demographic_parity(z, g, 0.9), 10)
+    model, opt = trained(lambda z, y, g, k: C.demographic_parity(z, g, 0.6), 10)
 
     def lacking():
-        return C.demographic_parity(model(X[GROUP < 2]), GROUP[GROUP < 2], 0.9)
+        return C.demographic_parity(model(X[GROUP < 2]), GROUP[GROUP < 2], 0.6)
 
     assert "lacks the group" in only(opt.verify(lacking)).advice
     assert certify(lacking()).holds and not certify(lacking(), groups=[0, 1, 2]).holds

@@ -1,10 +1,11 @@
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import BaseFinetuning, ModelCheckpoint
 from torch.utils.data import DataLoader
 
 from tests.helpers import both_weights, build, flat, network, people, problem, train
+from torchcsa import NoFeasibleIterateError
 from torchcsa.integrations.lightning import SolutionCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -27,13 +28,12 @@ class Module(lightning.LightningModule):
         return self.opt
 
 
-def fit(module, folder, epochs, batches=BATCHES, resume=None, plugins=None, **options):
-    callbacks = [SolutionCallback(folder / "solution.pt"), ModelCheckpoint(folder, "last")]
+def fit(module, folder, epochs, batches=BATCHES, resume=None, export=None, more=None, **options):
+    callbacks = [SolutionCallback(export), *(more or [ModelCheckpoint(folder, "last")])]
     trainer = lightning.Trainer(
         accelerator="cpu",
         max_epochs=epochs,
         callbacks=callbacks,
-        plugins=plugins,
         logger=False,
         enable_progress_bar=False,
         enable_model_summary=False,
@@ -55,8 +55,6 @@ def test_a_resumed_fit_equals_the_plain_loop(kind, switch, tmp_path):
     trainer = fit(module, tmp_path, 3, resume=tmp_path / "last.ckpt")
     assert torch.equal(module.validated, expected[1]) and torch.equal(flat(module), expected[1])
     assert torch.equal(both_weights(module, module.opt), expected)
-    module.load_state_dict(torch.load(tmp_path / "solution.pt"))
-    assert torch.equal(flat(module), expected[1])
     logged = trainer.callback_metrics["constraints/demographic_parity/estimate"]
     assert logged == pytest.approx(opt.report().constraints["demographic_parity"].estimate)
 
@@ -79,3 +77,53 @@ def test_fp16_with_overflows_and_clipping(kind, switch, tmp_path):
     report = module.opt.report()
     assert 2**24 / scaler.get_scale() == 2 ** (60 - report.steps) > 1
     assert report.skipped == 0 and flat(module).isfinite().all()
+
+
+def test_the_export_is_the_solution_or_an_error(tmp_path):
+    module, path = Module("csa", "tracked"), tmp_path / "solution.pt"
+    fit(module, tmp_path, 10, export=path)
+    iterate, solution = both_weights(module, module.opt)
+    module.load_state_dict(torch.load(path))
+    assert torch.equal(flat(module), solution) and not torch.equal(iterate, solution)
+
+    module = Module("csa", "tracked")
+    module.training_step = lambda batch: module.opt.select(
+        problem(module.model, batch)[0], module.model[0].bias.square().sum() + 1
+    )
+    with pytest.raises(NoFeasibleIterateError):
+        fit(module, tmp_path, 1, export=tmp_path / "never.pt")
+    assert not (tmp_path / "never.pt").exists()
+
+
+def test_checkpoints_within_an_epoch_hold_the_solution(tmp_path):
+    model = network()
+    opt = build("csa", "tracked", model)
+    train(model, opt, [*range(20)] * 7 + [*range(10)])
+    iterate, solution = both_weights(model, opt)
+
+    module = Module("csa", "tracked")
+    fit(module, tmp_path, 8, more=[ModelCheckpoint(tmp_path, "mid", every_n_train_steps=150)])
+    module.load_state_dict(torch.load(tmp_path / "mid.ckpt")["state_dict"])
+    assert torch.equal(flat(module), solution) and not torch.equal(iterate, solution)
+    assert not module.opt.report().constraints["demographic_parity"].holds
+
+
+class Unfreeze(BaseFinetuning):
+    def freeze_before_training(self, module):
+        self.freeze(module.model[0])
+
+    def finetune_function(self, module, epoch, optimizer):
+        if epoch == 1:
+            self.unfreeze_and_add_param_group(module.model[0], optimizer)
+
+
+def test_finetuning_adds_a_group(tmp_path):
+    class Head(Module):
+        def configure_optimizers(self):
+            self.opt = build("csa", "tracked", self.model[2])
+            return self.opt
+
+    module = Head("csa", "tracked")
+    fit(module, tmp_path, 3, more=[Unfreeze(), ModelCheckpoint(tmp_path)])
+    assert [group["lr"] for group in module.opt.param_groups] == [0.02, 0.002]
+    assert not torch.equal(flat(module.model[0]), flat(network()[0]))

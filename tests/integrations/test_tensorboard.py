@@ -36,6 +36,10 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
     )
     assert logged(f"constraints/{NAME}/threshold") == dict.fromkeys(steps, 0.25)
     assert logged("step_size") == pytest.approx(dict.fromkeys(steps, 0.05))
+    assert logged(f"constraints/{NAME}/limit") == dict.fromkeys(steps, 0.0)
+    assert logged("constraints/slack/quantity") == logged("constraints/slack/estimate")
+    if switch != "sampled":
+        assert logged(f"constraints/{NAME}/multiplier")[105] == pytest.approx(1, abs=0.3)
     share = logged(f"share/constraints/{NAME}")[105]
     assert share > 0.3 and logged("share/objective")[105] == pytest.approx(1 - share)
 

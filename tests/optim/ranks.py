@@ -14,13 +14,26 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.algorithms import Join
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.helpers import build, loss_of, network, people, problem, take_step, took_both_branches
-from torchcsa.constraints import demographic_parity
+from tests.helpers import (
+    build,
+    loss_of,
+    network,
+    people,
+    problem,
+    same,
+    scalar,
+    take_step,
+    took_both_branches,
+)
+from torchcsa import Constraint, CSAOptimizer, CSPAOptimizer, two_phase_cspa
+from torchcsa.constraints import demographic_parity, equal_to
 from torchcsa.domains import Box, L2Ball
 
 DOUBLE = torch.float64
@@ -69,11 +82,14 @@ def ddp_equals_one_process(kind, switch, folder):
             all_reduce.reset_mock()
             take_step(opt, *problem(model, own_part(joint_batch(k))))
             assert all_reduce.call_count == (k > 0)
-        assert all_reduce.call_args.args[0].numel() < 20
+        assert all_reduce.call_args.args[0].numel() < 30
     reference = on_one_process(kind, switch, 40)
     assert_equal_runs((model, opt), reference)
 
     x, _, group = batch = people(500, 999, dtype=DOUBLE)
+    (pooled,) = opt.verify(lambda: problem(model, own_part(batch))[1]).constraints.values()
+    (whole,) = reference[1].verify(lambda: problem(reference[0], batch)[1]).constraints.values()
+    assert (pooled.verdict, pooled.groups) == (whole.verdict, pytest.approx(whole.groups))
     reference[1].make_feasible(lambda: demographic_parity(reference[0](x), group, 0.01))
     opt.make_feasible(lambda: problem(model, own_part(batch), 0.01)[1])
     assert_equal_runs((model, opt), reference)
@@ -120,9 +136,121 @@ def nan_on_one_rank(kind, switch, folder):
 def ranks_that_disagree(kind, switch, folder):
     model = network(DOUBLE)
     opt = build(kind, switch, model)
-    loss, parity = problem(model, joint_batch(0))
+    loss, _ = problem(model, joint_batch(0))
     with pytest.raises(ValueError, match="on every rank"):
-        take_step(opt, loss, {f"rank {dist.get_rank()}": parity})
+        take_step(opt, loss, model[0].bias[: 2 + dist.get_rank()])
+
+
+def equalities_rows_and_gaps(kind, switch, folder):
+    def run(model, part, **options):
+        opt = build(kind, switch, getattr(model, "module", model), **options)
+        for k in range(40):
+            x, y, _, index = part([*people(16, k, dtype=DOUBLE), torch.arange(k, k + 16) % 24])
+            logits = model(x).flatten()
+            limits = {"rows": Constraint(logits - 0.3, index=index, size=24)}
+            limits |= {} if k % 3 else {"mean": equal_to(logits, -0.4)}
+            take_step(opt, loss_of(logits, y), limits)
+        return model, opt
+
+    ours = run(DistributedDataParallel(network(DOUBLE)), own_part)
+    reference = run(network(DOUBLE), list, process_group=False)
+    assert_equal_runs(ours, reference)
+    torch.testing.assert_close(ours[1].multipliers(), reference[1].multipliers())
+    assert all(own.any() for own in ours[1].multipliers().values())
+
+
+def a_name_on_one_rank(kind, switch, folder):
+    model = DistributedDataParallel(nn.Linear(1, 1, bias=False).double())
+    opt, one = CSAOptimizer(model.parameters(), 0.02, switch=switch), torch.ones(1, dtype=DOUBLE)
+    for _ in range(400):
+        x = model(one).sum()
+        take_step(opt, (x - 3) ** 2, {"cap": x - 1} if dist.get_rank() else None)
+    assert weights(model, opt)[0].item() == pytest.approx(1, abs=0.05)
+
+
+class LowRank(nn.Module):
+    """As in LoRA, the first factor's gradient starts at exactly zero."""
+
+    def __init__(self):
+        super().__init__()
+        self.base = network(DOUBLE).requires_grad_(False)
+        self.down, self.up = (nn.Linear(*shape, False, dtype=DOUBLE) for shape in ((4, 2), (2, 1)))
+        nn.init.zeros_(self.up.weight)
+
+    def forward(self, x):
+        return self.base(x) + self.up(self.down(x))
+
+
+def low_rank_adapters(kind, switch, folder):
+    def run(model, part, **options):
+        opt = build(kind, switch, model, **options)
+        for k in range(30):
+            take_step(opt, *problem(model, part(joint_batch(k))))
+        return model, opt
+
+    ours = run(DistributedDataParallel(LowRank()), own_part)
+    assert_equal_runs(ours, run(LowRank(), list, process_group=False))
+
+
+def uneven_inputs(kind, switch, folder):
+    """Against one process that sees the joint batch, and then the longer rank's alone."""
+    model, alone = DistributedDataParallel(network(DOUBLE)), network(DOUBLE)
+    opt, reference = build(kind, switch, model), build(kind, switch, alone, process_group=False)
+    for longer in range(2):
+        with Join([model, opt], divide_by_initial_world_size=False):
+            for k in range(15 + 6 * (dist.get_rank() == longer)):
+                take_step(opt, *problem(model, own_part(people(64, k, dtype=DOUBLE))))
+        for k in range(21):
+            batch = people(64, k, dtype=DOUBLE)
+            batch = batch if k < 15 else [column.chunk(2)[longer] for column in batch]
+            take_step(reference, *problem(alone, batch))
+    assert opt.report().steps == 42 and took_both_branches(opt)
+    assert_equal_runs((model, opt), (alone, reference))
+
+
+def two_phase_pools_its_scores(kind, switch, folder):
+    x, y = scalar(0.5), scalar()
+    result = two_phase_cspa(
+        lambda run: CSPAOptimizer([x], [y], 0.0, seed=run),
+        lambda: (y + dist.get_rank(), x - 1 - dist.get_rank()),
+        rounds=1,
+        steps=8,
+        samples=2,
+    )
+    assert result.chosen[1:] == (-1.0, 0.5)
+
+
+def lightning_exports_all_of_a_sharded_model(kind, switch, folder):
+    import lightning
+    from lightning.pytorch.strategies import ModelParallelStrategy
+
+    from torchcsa.integrations.lightning import SolutionCallback
+
+    class Module(lightning.LightningModule):
+        def configure_model(self):
+            self.model = fully_shard(network(DOUBLE), mesh=self.device_mesh["data_parallel"])
+
+        def training_step(self, batch):
+            return self.optimizers().select(*problem(self.model, batch, 0.5))
+
+        def configure_optimizers(self):
+            return build(kind, switch, self.model)
+
+    folder.mkdir(exist_ok=True)
+    quiet = dict.fromkeys(["logger", "enable_progress_bar", "enable_checkpointing"], False)
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        devices=2,
+        strategy=ModelParallelStrategy(2, 1),
+        max_epochs=1,
+        callbacks=[SolutionCallback(folder / "solution.pt")],
+        **quiet,
+    )
+    module = Module()
+    trainer.fit(module, iter([own_part(people(64, k, dtype=DOUBLE)) for k in range(10)]))
+    expected = {name: tensor.full_tensor() for name, tensor in module.state_dict().items()}
+    dist.barrier()
+    assert same(torch.load(folder / "solution.pt"), expected)
 
 
 def fsdp_with_domains_and_a_checkpoint(kind, switch, folder):
@@ -168,23 +296,29 @@ def fsdp_with_domains_and_a_checkpoint(kind, switch, folder):
     assert_equal_runs((model, opt), reference)
 
 
-SCENARIOS = [
-    ddp_equals_one_process,
-    constraint_on_one_layer,
-    no_sync,
-    nan_on_one_rank,
-    ranks_that_disagree,
-    fsdp_with_domains_and_a_checkpoint,
-]
+EVERY = list(itertools.product(["csa", "cspa"], ["tracked", "soft", "sampled"]))
+CSA = [("csa", "tracked"), ("csa", "soft")]
+SCENARIOS = {
+    ddp_equals_one_process: EVERY,
+    constraint_on_one_layer: EVERY,
+    no_sync: EVERY,
+    nan_on_one_rank: EVERY,
+    ranks_that_disagree: EVERY,
+    equalities_rows_and_gaps: CSA,
+    a_name_on_one_rank: CSA,
+    low_rank_adapters: CSA,
+    uneven_inputs: CSA,
+    two_phase_pools_its_scores: [("cspa", "tracked")],
+    fsdp_with_domains_and_a_checkpoint: EVERY,
+    lightning_exports_all_of_a_sharded_model: CSA[:1],
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     root, outcomes = Path(sys.argv[1]), {}
-    for scenario, *case in itertools.product(
-        SCENARIOS, ["csa", "cspa"], ["tracked", "soft", "sampled"]
-    ):
+    for scenario, *case in [(one, *case) for one, own in SCENARIOS.items() for case in own]:
         name = " ".join([scenario.__name__, *case])
         try:
             scenario(*case, root / name)

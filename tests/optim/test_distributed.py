@@ -5,9 +5,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.optim.ranks import SCENARIOS
 
 
+@pytest.mark.slow
 def test_two_ranks_under_torchrun(tmp_path):
     """One launch for all scenarios, since starting the ranks takes longer than they do."""
     with socket.socket() as probe:
@@ -25,6 +28,6 @@ def test_two_ranks_under_torchrun(tmp_path):
     )
     for rank in range(2):
         outcomes = json.loads((tmp_path / f"{rank}.json").read_text())
-        assert len(outcomes) == 6 * len(SCENARIOS)
+        assert len(outcomes) == sum(map(len, SCENARIOS.values()))
         failures = [f"{name}\n{text}" for name, text in outcomes.items() if text != "passed"]
         assert not failures, "\n".join(failures)

@@ -5,6 +5,7 @@ import torch
 
 from tests.fixtures import format_1, format_2, release_1877650
 from tests.helpers import both_weights, same, swapped
+from torchcsa.constraints.constraint import by_name
 
 
 def opened(fixture, name):
@@ -26,21 +27,24 @@ def opened(fixture, name):
 def test_the_solution_the_count_and_the_inner_state_are_kept(fixture, name):
     saved, model, opt = opened(fixture, name)
     assert torch.equal(both_weights(model, opt), saved["weights"])
-    assert opt.report().steps == int(saved["report"].split()[0])
+    report = saved["report"]
+    steps = report["steps"] if isinstance(report, dict) else int(report.split()[0])
+    assert opt.report().steps == steps
     now = opt.state_dict()["state"]
     for index, entry in saved["optimizer"]["state"].items():
         inner = {key: value for key, value in entry.items() if not key.startswith("csa_")}
         assert same({key: now[index][key] for key in inner}, inner)
 
 
-@pytest.mark.parametrize("name", [name for name in release_1877650.CASES if "own" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in release_1877650.CASES if name.split()[-1] not in ("own", "unstarted")]
+)
 def test_training_goes_on_sensibly_after_a_migration(name):
     _, model, opt = opened(release_1877650, name)
     rows = release_1877650.rows(name, model, 5000, 999)
 
     def excess():
-        limits = release_1877650.limits(name, model, rows)
-        limits = limits.values() if isinstance(limits, dict) else [limits]
+        limits = by_name(release_1877650.limits(name, model, rows)).values()
         return max((item.value.abs() if item.equality else item.value).max() for item in limits)
 
     with swapped(opt):

@@ -58,7 +58,7 @@ def test_a_noisy_equality_pushes_from_either_side(rule, target):
 
 def row_run(rule, steps, parts=1):
     x, caps = scalar([0.0] * 24), torch.linspace(0, 2, 24).double()
-    opt, generator = CSAOptimizer([x], lr=0.02, switch=rule), torch.Generator().manual_seed(0)
+    opt, generator = CSAOptimizer([x], lr=0.008, switch=rule), torch.Generator().manual_seed(0)
     order = torch.cat([torch.randperm(24, generator=generator) for _ in range(steps // 3)])
     for batch in order.split(8):
         opt.zero_grad()

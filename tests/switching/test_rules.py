@@ -24,12 +24,14 @@ def one_variable(rule, c, noise, steps=20_000):
     return output(opt, x).item()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("c", [0.1, 10])
 def test_tracked_is_unbiased(c, noise):
     assert one_variable("tracked", c, noise) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_soft_is_unbiased():
     assert one_variable("soft", 0.1, "rare") == pytest.approx(1, abs=0.05)
 

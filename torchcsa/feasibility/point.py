@@ -1,58 +1,118 @@
-"""The parameters that `make_feasible` may move, as one vector."""
+"""The parameters that `make_feasible` may move. Work is in place, to hold few copies of them."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcsa._common import widen
-from torchcsa._distributed import any_sharded, assign, drop_gathered_weights, whole
+from torchcsa._common import Array, in_pieces, to_host, wide_dtype, widen
+from torchcsa._distributed import any_sharded, assign, drop_gathered_weights, is_sharded, whole
+
+# A tensor for each parameter, whole and in float32 or wider.
+Vector = list[Tensor]
+# Longer vectors are folded to this length, which keeps inner products to about 1/256.
+SKETCH = 2**16
 
 
 class Point:
     def __init__(self, groups: list[dict[str, Any]]) -> None:
         pairs = [(p, g.get("domain")) for g in groups for p in g["params"] if p.requires_grad]
         self.params, self.domains = [p for p, _ in pairs], [domain for _, domain in pairs]
+        self.size = sum(param.numel() for param in self.params)
 
-    def read(self) -> Tensor:
-        return self._join([whole(param) for param in self.params])
+    def read(self, stored: dict[Tensor, Tensor] | None = None) -> Vector:
+        """The present values. Those that `stored` holds already are not copied."""
+        return [
+            stored[param]
+            if stored and param in stored and _rounds_to(stored[param], param)
+            else whole(param).to(wide_dtype(param.dtype), copy=True)
+            for param in self.params
+        ]
 
-    def gradient(self, group: Any) -> Tensor:
-        grads = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.params]
-        vector = self._join([whole(grad).to_dense() for grad in grads])
-        if group is not None:
-            # Under DDP this changes nothing; it serves a model that is called unwrapped.
-            dist.all_reduce(vector, group=group)
-            vector /= dist.get_world_size(group)
+    def write(self, vector: Vector) -> None:
+        for param, part in zip(self.params, vector, strict=True):
+            assign(param, part)
+        self._written()
+
+    def combine(self, operation: Callable[..., Tensor], first: Vector, second: Vector) -> None:
+        """Write the projection of `operation(first, second)`."""
+        for param, domain, a, b in zip(self.params, self.domains, first, second, strict=True):
+            if domain is not None:
+                assign(param, domain.project(operation(a, b)))
+            elif is_sharded(param):
+                assign(param, operation(a, b).to(param.dtype))
+            else:
+                for target, *pieces in in_pieces(param, a, b):
+                    target.copy_(operation(*pieces))
+        self._written()
+
+    def take_gradient(self, group: Any) -> Vector:
+        vector = []
+        for param in self.params:
+            part = whole(torch.zeros_like(param) if param.grad is None else param.grad).to_dense()
+            # DDP may lend a view of its bucket, which the next backward pass overwrites.
+            vector.append(part.to(wide_dtype(part.dtype), copy=group is not None))
+            param.grad = None
+            if group is not None:
+                # Under DDP this changes nothing; it serves a model that is called unwrapped.
+                dist.all_reduce(vector[-1], group=group)
+                vector[-1] /= dist.get_world_size(group)
         return vector
 
-    def agreed(self, first: Tensor, second: Tensor) -> Tensor:
-        """The sum of two halves' gradients, each tensor shrunk by as much as they disagree.
+    def keep_within_domains(self, gradient: Vector, distance: float) -> None:
+        """Keep the part of `gradient` that the domains let a move against it follow."""
+        if all(domain is None for domain in self.domains):
+            return
+        # The probe is long enough to stand out from the rounding of the weights.
+        size = norm([whole(param) for param in self.params])
+        probe = max(distance, size * torch.finfo(gradient[0].dtype).eps ** 0.5)
+        for param, domain, part in zip(self.params, self.domains, gradient, strict=True):
+            if domain is not None:
+                here = widen(whole(param))
+                part.copy_((here - domain.project(here - probe * part)) / probe)
 
-        In many dimensions a gradient on few rows is mostly noise, which would only harm the model.
-        """
-        halves = zip(self._split(first), self._split(second), strict=True)
-        parts = [
-            (a + b) * (4 * (a * b).sum() / (a + b).square().sum()).nan_to_num(0.0).relu().square()
-            for a, b in halves
-        ]
-        shrunk = self._join(parts)
-        return shrunk if shrunk.any() else first + second
-
-    def project(self, vector: Tensor) -> Tensor:
-        parts = zip(self._split(vector), self.domains, strict=True)
-        return self._join([part if d is None else d.project(part) for part, d in parts])
-
-    def write(self, vector: Tensor) -> None:
-        for param, part in zip(self.params, self._split(vector), strict=True):
-            assign(param, part.to(param.device, param.dtype))
+    def _written(self) -> None:
         if any_sharded(self.params):
             drop_gathered_weights()
 
-    def _join(self, tensors: list[Tensor]) -> Tensor:
-        return torch.cat([widen(t).reshape(-1).to(self.params[0].device) for t in tensors])
 
-    def _split(self, vector: Tensor) -> list[Tensor]:
-        parts = vector.split([param.numel() for param in self.params])
-        return [part.view(param.shape) for part, param in zip(parts, self.params, strict=True)]
+def norm(vector: Vector) -> float:
+    pieces = (piece for part in vector for (piece,) in in_pieces(part))
+    return float(np.linalg.norm([float(widen(piece).norm()) for piece in pieces]))
+
+
+def agreed(first: Vector, second: Vector) -> Vector:
+    """The sum of two halves' gradients, each tensor shrunk by as much as they disagree.
+
+    In many dimensions a gradient on few rows is mostly noise, which would only harm the model.
+    """
+    factors = []
+    for a, b in zip(first, second, strict=True):
+        overlap = sum(float((x * y).sum()) for x, y in in_pieces(a, b))
+        square = norm([a.add_(b)]) ** 2
+        factors.append((4 * overlap / square) ** 2 if overlap > 0 and square else 0.0)
+    if any(factors):
+        for part, factor in zip(first, factors, strict=True):
+            part.mul_(factor)
+    return first
+
+
+def sketch(vector: Vector) -> Array:
+    """A short vector with the same inner products: exactly so up to `SKETCH` numbers."""
+    if sum(part.numel() for part in vector) <= SKETCH:
+        return np.concatenate([to_host(part).ravel() for part in vector])
+    total, generator = np.zeros(SKETCH), np.random.default_rng(0)
+    for part in vector:
+        for piece in part.reshape(-1).split(SKETCH):
+            signed = to_host(piece) * (2 * generator.integers(2, size=len(piece)) - 1)
+            total += np.roll(np.pad(signed, (0, SKETCH - len(piece))), generator.integers(SKETCH))
+    return total
+
+
+def _rounds_to(stored: Tensor, param: Tensor) -> bool:
+    if is_sharded(param) or stored.device != param.device:
+        return False
+    return all(torch.equal(a.to(b.dtype), b) for a, b in in_pieces(stored, param))

@@ -6,6 +6,7 @@ true values. The point found is then pulled back towards the start as far as it 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,29 +15,34 @@ import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchcsa._common import Array, in_pieces, to_host
+from torchcsa._common import Array
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.measurement import Measurement
-from torchcsa.feasibility.point import Point
+from torchcsa.feasibility.point import SKETCH, Point, Vector, agreed, norm, sketch
 
 ROUNDS = 100
 # The search gives up after this many rounds in a row without progress.
 PATIENCE = 12
 # A round goes at least this part of its move, even uphill, so that it cannot sit in a dip.
 SHORTEST = 1 / 64
-# Gradients held at once. More violated entries than this are bundled.
+# Gradients taken in a round. More violated entries than this are bundled.
 MOST_DIRECTIONS = 24
 # Each round aims past the limit by this part of the distance, doubling up to the second.
 FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
 
 
 @torch.no_grad()
-def repair(data: Measurement, groups: list[dict[str, Any]], params: list[Tensor]) -> bool:
+def repair(
+    data: Measurement,
+    groups: list[dict[str, Any]],
+    params: list[Tensor],
+    output: dict[Tensor, Tensor],
+) -> bool:
     """Leave a feasible point in the model and return whether it moved; or raise, unmoved."""
     point = Point(groups)
-    start, gradients = point.read(), [param.grad for param in params]
+    start, gradients = point.read(output), [param.grad for param in params]
     try:
-        data.spare_rows_for_gradients(len(start))
+        data.spare_rows_for_gradients(point.size)
         quiet = data.group is not None and dist.get_rank(data.group) > 0
         with tqdm(desc="make_feasible", unit=" passes", delay=3, leave=False, disable=quiet) as bar:
             return _Search(data, point, params, bar).run(start)
@@ -53,12 +59,12 @@ class _Search:
         self.data, self.point, self.params, self.bar = data, point, params, bar
         self.best: dict[str, tuple[float, str]] = {}
 
-    def run(self, start: Tensor) -> bool:
+    def run(self, start: Vector) -> bool:
         values = self._measure()
         if (values <= 0).all():
             return False
         sizes, least, stalled = np.maximum(np.abs(values), 1e-300), np.inf, 0
-        here, watched = start, np.zeros(len(values), dtype=bool)
+        watched = np.zeros(len(values), dtype=bool)
         for attempt in range(ROUNDS):
             if (values == np.inf).any():
                 break
@@ -70,12 +76,13 @@ class _Search:
                 break
             watched |= values > 0
             overshoot = min(FIRST_OVERSHOOT * 2**attempt, LAST_OVERSHOOT)
-            plan = self._plan(here, values, watched, overshoot)
+            plan = self._plan(values, watched, overshoot)
             if plan is None:
                 break
-            here, values = self._advance(here, *plan, longest=2.0 ** min(attempt, 30))
+            values = self._advance(*plan, longest=2.0 ** min(attempt, 30))
+            del plan
             if (values <= 0).all():
-                self._pull_back(start, here)
+                self._pull_back(start)
                 return True
         failing = [n for n, part in self.data.by_name(values).items() if not (part <= 0).all()]
         reasons = [
@@ -97,52 +104,57 @@ class _Search:
             self.best[name] = min(self.data.worst(name), self.best.get(name, (np.inf, "")))
         return values
 
-    def _visit(self, vector: Tensor) -> Array:
-        self.point.write(self.point.project(vector))
+    def _visit(self, operation: Callable[..., Tensor], first: Vector, second: Vector) -> Array:
+        self.point.combine(operation, first, second)
         return self._measure()
 
-    def _gradient(self, weights: Array, half: int | None) -> Tensor:
+    def _gradient(self, weights: Array, half: int | None = None) -> Vector:
+        if self.data.split and half is None:
+            return agreed(self._gradient(weights, 0), self._gradient(weights, 1))
         for param in self.params:
             param.grad = None
         self.data.backward(weights, half)
-        return self.point.gradient(self.data.group)
+        return self.point.take_gradient(self.data.group)
+
+    def _direction(self, weights: Array, values: Array) -> tuple[Vector, float]:
+        """The gradient of a bundle at length 1, as far as the domains allow; and its length."""
+        gradient = self._gradient(weights)
+        if 0 < (length := norm(gradient)) < np.inf:
+            for part in gradient:
+                part.div_(length)
+            self.point.keep_within_domains(gradient, abs(weights @ values) / length)
+        return gradient, length
 
     def _plan(
-        self, here: Tensor, values: Array, watched: Array, overshoot: float
-    ) -> tuple[Tensor, Callable[[Array], float]] | None:
+        self, values: Array, watched: Array, overshoot: float
+    ) -> tuple[Vector, Callable[[Array], float]] | None:
         """The move, and a measure of the violation that it is meant to remove."""
-        from scipy.optimize import nnls
-
         known = np.where(np.isfinite(values), values, 0.0)
-        bundles, rows = [], []
-        for weights in _bundles(values, watched):
-            if self.data.split:
-                gradient = self.point.agreed(*(self._gradient(weights, half) for half in (0, 1)))
-            else:
-                gradient = self._gradient(weights, None)
-            if 0 < (norm := float(gradient.norm())) < np.inf:
-                bundles.append(weights / norm)
-                rows.append(gradient.div_(norm))
-        if not rows or (distance := float((np.stack(bundles) @ known).max())) <= 0:
+        wanted = _bundles(values, watched)
+        # A large model's gradients are taken again when they are needed, and not held.
+        can_hold = len(wanted) == 1 or self.point.size <= SKETCH
+        bundles, lengths, sketches, held = [], [], [], []
+        for weights in wanted:
+            direction, length = self._direction(weights, known)
+            if 0 < length < np.inf:
+                bundles.append(weights)
+                lengths.append(length)
+                sketches.append(sketch(direction))
+                held.append(direction if can_hold else None)
+            del direction
+        if not bundles:
             return None
-        if any(domain is not None for domain in self.point.domains):
-            # Keep the part of each gradient that the domains let a move follow. The probe is
-            # long enough to stand out from the rounding of `here`.
-            probe = max(distance, float(here.norm()) * torch.finfo(here.dtype).eps ** 0.5)
-            rows = [(here - self.point.project(here - probe * row)) / probe for row in rows]
-        blend = np.stack(bundles)
+        blend, table = np.stack(bundles) / np.array(lengths)[:, None], np.stack(sketches)
+        if (distance := float((blend @ known).max())) <= 0 or not table.any():
+            return None
 
-        # The dual of: the shortest move that brings each linearised entry below zero. The ridge
-        # keeps it bounded when entries conflict.
-        gram: Any = sum(_gram(pieces) for pieces in in_pieces(*rows))
-        if not gram.any():
+        duals = _shortest_move(table @ table.T, blend @ known / distance + overshoot)
+        move: Vector = []
+        for dual, weights, kept in zip(duals.tolist(), bundles, held, strict=True):
+            if dual:
+                move = _added(move, kept or self._direction(weights, known)[0], -dual * distance)
+        if not move:
             return None
-        factor = np.linalg.cholesky(gram + np.eye(len(gram)) * 1e-6 * gram.max())
-        target = blend @ known / distance + overshoot
-        duals = nnls(factor.T, np.linalg.solve(factor, target), maxiter=100 * len(gram))[0]
-        move = torch.zeros_like(here)
-        for dual, row in zip(duals.tolist(), rows, strict=True):
-            move.sub_(row, alpha=dual * distance)
         scales, aim = blend.max(0), overshoot * distance / 2
 
         def remaining(trial: Array) -> float:
@@ -155,18 +167,19 @@ class _Search:
 
         return move, remaining
 
-    def _advance(
-        self, here: Tensor, move: Tensor, remaining: Callable[[Array], float], longest: float
-    ) -> tuple[Tensor, Array]:
+    def _advance(self, move: Vector, remaining: Callable[[Array], float], longest: float) -> Array:
         """Go about the shortest multiple of `move` that leaves nothing remaining, or the least.
 
         Early rounds keep `longest` small, since a fresh gradient gives a cheaper path.
         """
         before, scores = remaining(self.values), dict[float, float]()
+        here = self.point.read()
 
         def score(length: float) -> float:
             if length not in scores:
-                scores[length] = remaining(self._visit(here + length * move))
+                scores[length] = remaining(
+                    self._visit(partial(torch.add, alpha=length), here, move)
+                )
             return scores[length]
 
         # Hard rates are flat between rows, so a tie means too short and not too long.
@@ -179,12 +192,15 @@ class _Search:
             length *= 2
         if score(length) == 0:
             length = _bisect(lambda t: score(t) == 0, 0.0, length, 5)
-        values = self._visit(here + length * move)
-        return self.point.read(), values
+        return self._visit(partial(torch.add, alpha=length), here, move)
 
-    def _pull_back(self, start: Tensor, found: Tensor) -> None:
+    def _pull_back(self, start: Vector) -> None:
+        found = self.point.read()
+
         def holds(fraction: float) -> bool:
-            return bool((self._visit(start.lerp(found, fraction)) <= 0).all())
+            return bool(
+                (self._visit(partial(torch.lerp, weight=fraction), start, found) <= 0).all()
+            )
 
         fraction = _bisect(holds, 0.0, 1.0, 12)
         if fraction < 1 and holds(fraction):
@@ -197,9 +213,21 @@ class _Search:
             )
 
 
-def _gram(pieces: tuple[Tensor, ...]) -> Any:
-    table = to_host(torch.stack(pieces))
-    return table @ table.T
+def _shortest_move(gram: Array, target: Array) -> Array:
+    """The duals of the shortest move that lowers each linearised entry by its target.
+
+    The ridge keeps the move bounded when entries conflict.
+    """
+    from scipy.optimize import nnls
+
+    factor = np.linalg.cholesky(gram + np.eye(len(gram)) * 1e-6 * gram.max())
+    return nnls(factor.T, np.linalg.solve(factor, target), maxiter=100 * len(gram))[0]
+
+
+def _added(total: Vector, term: Vector, factor: float) -> Vector:
+    if not total:
+        return [part.mul_(factor) for part in term]
+    return [a.add_(b, alpha=factor) for a, b in zip(total, term, strict=True)]
 
 
 def _bundles(values: Array, watched: Array) -> list[Array]:

@@ -15,6 +15,7 @@ from torchcsa.optim import checkpoint, solution
 from torchcsa.optim.descent import as_loss
 from torchcsa.optim.hooks import is_watched
 from torchcsa.optim.inner import Inner, params_of
+from torchcsa.optim.join import UnevenInputs
 from torchcsa.optim.output import Output
 from torchcsa.optim.projection import bounded_params, enter_domains
 from torchcsa.optim.run import Run
@@ -221,6 +222,20 @@ class CooperativeOptimizer(Optimizer):
         checkpoint.load(self._run, state_dict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
+
+    def join_hook(self, **_: Any) -> UnevenInputs:
+        """For `torch.distributed.algorithms.Join([ddp, opt])`, which calls it."""
+        return UnevenInputs(self._run)
+
+    @property
+    def join_process_group(self) -> Any:
+        """For `Join`."""
+        return torch.distributed.group.WORLD
+
+    @property
+    def join_device(self) -> torch.device:
+        """For `Join`."""
+        return params_of(self)[0].device
 
     def __getstate__(self) -> dict[str, Any]:
         # As in torch, hooks and a scheduler's patch of `step` stay with the original.

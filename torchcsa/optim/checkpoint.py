@@ -19,7 +19,6 @@ from torchcsa.feasibility.evidence import Evidence
 from torchcsa.optim import format_1
 from torchcsa.optim.accumulation import Accumulation
 from torchcsa.optim.inner import Inner, params_of
-from torchcsa.optim.output import wide_copy
 from torchcsa.optim.run import Run
 from torchcsa.optim.swap import Swap, write
 
@@ -54,7 +53,7 @@ def save(run: Run) -> dict[str, Any]:
                 entry[key] = tensors[param]
                 real.append(key)
         if param.requires_grad and OUTPUT not in entry:
-            entry[OUTPUT] = wide_copy(param)
+            entry[OUTPUT] = run.output.copy_of(param)
         if param.requires_grad and ITERATE not in entry and fixed_keys:
             entry[ITERATE] = param.detach().clone()
         if entry:
@@ -77,7 +76,7 @@ def load(run: Run, saved: dict[str, Any]) -> None:
         is_old = saved["param_groups"][0][VERSION] == 1
         parts = _read_parts(run, format_1.migrate(meta, run.strategy) if is_old else meta["parts"])
         entries = _read_entries(saved, meta)
-        ours = {key: _take(key, entries, params_of(run.inner)) for key in (OUTPUT, ITERATE)}
+        ours = {key: _take(key, entries, run) for key in (OUTPUT, ITERATE)}
     except (LookupError, TypeError, AttributeError, json.JSONDecodeError, DamagedStateError) as e:
         cause = f"it lacks {e}" if isinstance(e, KeyError) else str(e)
         raise ValueError(
@@ -188,11 +187,11 @@ def _is_poisoned(key: str, tensor: Tensor) -> bool:
 
 
 @torch.no_grad()
-def _take(key: str, entries: list[dict[str, Any]], params: list[Tensor]) -> dict[Tensor, Tensor]:
+def _take(key: str, entries: list[dict[str, Any]], run: Run) -> dict[Tensor, Tensor]:
     """Our own tensors, which torch's loader would round to the parameter's dtype."""
     return {
-        param: wide_copy(param).copy_(entry.pop(key))
-        for param, entry in zip(params, entries, strict=True)
+        param: run.output.copy_of(param).copy_(entry.pop(key))
+        for param, entry in zip(params_of(run.inner), entries, strict=True)
         if key in entry
     }
 

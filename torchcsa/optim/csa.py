@@ -33,6 +33,8 @@ class CSAOptimizer(CooperativeOptimizer):
         policy: One of `torchcsa.schedules`, in place of `lr`, `tolerance` and `average_from`.
         process_group: The ranks that pool their constraint values. Unset, the default group if
             there is one; False for none.
+        average_on_cpu: Keep the output in host memory, which costs a transfer of the parameters
+            on every step. FSDP2's shards stay where they are.
 
     >>> import torch
     >>> x = torch.zeros((), requires_grad=True)
@@ -56,13 +58,14 @@ class CSAOptimizer(CooperativeOptimizer):
         average_from: int | None = None,
         policy: Policy | None = None,
         process_group: Any = None,
+        average_on_cpu: bool = False,
     ) -> None:
         strategy, settings = (
             strategy_for(switch, CSA_RULES),
             Settings(tolerance, average_from, policy),
         )
         inner = Inner({"params": params}, lr, policy)
-        super().__init__(inner, strategy, Average(), settings, process_group)
+        super().__init__(inner, strategy, Average(average_on_cpu), settings, process_group)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, and project it onto its `"domain"` if it has one."""

@@ -32,7 +32,7 @@ def migrate(old: dict[str, Any], strategy: Strategy) -> dict[str, Any]:
     window = AveragingWindow()
     window.age = float(monitor["steps"]) if math.isfinite(old["output"]["log_total"]) else 0.0
     if isinstance(strategy, Controller):
-        rule = _controller(type(strategy)(), old["rule"], slots, len(old["setup"]["group sizes"]))
+        rule = _controller(type(strategy)(), old, slots)
     else:
         rule = {"rule": old["rule"], "slots": slots}
     total = old["output"]["log_total"]
@@ -65,11 +65,15 @@ def _estimator(kind: str, saved: dict[str, Any]) -> Estimator:
 
 
 def _controller(
-    controller: Controller, old: dict[str, Any], slots: dict[str, Any], sides: int
+    controller: Controller, run: dict[str, Any], slots: dict[str, Any]
 ) -> dict[str, Any]:
+    old, sides = run["rule"], len(run["setup"]["group sizes"])
     pressure, units = old["controller"]["pressure"], old["units"]
     if not np.isfinite(pressure).all():
         raise DamagedStateError("the rule's pressures hold NaN or infinity")
+    # A pressure swings widely, and its entry's share of the steps tells the usual level.
+    shares = padded(run["monitor"]["entries"]["share"], len(pressure))[: len(pressure)]
+    pressure = np.maximum(pressure, shares / max(1 - shares.sum(), 0.1))
     norms = padded(units["entries"]["norm"], len(pressure))
     weights = pressure * units["objective"] / np.where(norms > 0, norms, np.inf)
     for name, own in slots.items():

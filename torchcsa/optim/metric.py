@@ -91,4 +91,4 @@ def _sum_of_squares(gradient: Tensor) -> Tensor:
 
 def _speed_and_slope(gradient: Tensor, mean: Tensor, param: Tensor) -> Tensor:
     gradient = widen(gradient)
-    return torch.stack([gradient.abs().sum(), (gradient * (mean - param)).sum()])
+    return torch.stack([gradient.abs().sum(), (gradient * (mean.to(param.device) - param)).sum()])

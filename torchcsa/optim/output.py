@@ -9,20 +9,22 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import in_pieces
-from torchcsa._distributed import local
+from torchcsa._distributed import is_sharded, local
 from torchcsa._state import DamagedStateError, Stateful
 
 
-def wide_copy(param: Tensor) -> Tensor:
+def wide_copy(param: Tensor, on_cpu: bool = False) -> Tensor:
     # A trainer may call in under inference mode, whose tensors cannot be updated later.
     with torch.inference_mode(False):
-        return param.detach().to(torch.promote_types(param.dtype, torch.float32), copy=True)
+        dtype = torch.promote_types(param.dtype, torch.float32)
+        return param.detach().to("cpu" if on_cpu else param.device, dtype, copy=True)
 
 
 class Output(ABC):
     """Weights are kept as logarithms, since the paper's can overflow."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_cpu: bool = False) -> None:
+        self.on_cpu = on_cpu
         self.tensors: dict[Tensor, Tensor] = {}
         self.log_total = -math.inf
 
@@ -42,16 +44,16 @@ class Output(ABC):
             tensor = self.tensors.get(param)
             if tensor is None:
                 if param.requires_grad:
-                    self.tensors[param] = wide_copy(param)
+                    self.tensors[param] = self.copy_of(param)
                 continue
-            if tensor.device != param.device:
+            if tensor.device != param.device and (sharded or not self.on_cpu):
                 tensor = self.tensors[param] = tensor.to(param.device)
-            if param.dtype is tensor.dtype:
+            if param.dtype is tensor.dtype and not self.on_cpu:
                 stored.append(tensor)
                 current.append(param)
                 continue
             for mean, piece in in_pieces(local(tensor), local(param)):
-                mean.lerp_(piece.to(mean.dtype), fraction)
+                mean.lerp_(piece.to(mean), fraction)
         if sharded:
             stored, current = list(map(local, stored)), list(map(local, current))
         if stored and fraction == 1:
@@ -61,7 +63,10 @@ class Output(ABC):
 
     def replace(self, params: list[Tensor]) -> None:
         """Make the present values of `params` the output, keeping the weight so far."""
-        self.tensors = {p: wide_copy(p) for p in params if p.requires_grad or p in self.tensors}
+        self.tensors = {p: self.copy_of(p) for p in params if p.requires_grad or p in self.tensors}
+
+    def copy_of(self, param: Tensor) -> Tensor:
+        return wide_copy(param, self.on_cpu and not is_sharded(param))
 
     @abstractmethod
     def _fraction(self, share: float) -> float:

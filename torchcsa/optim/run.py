@@ -35,6 +35,7 @@ class Run:
     Attributes:
         placeholders: Parameters whose inner state only gives a checkpoint its shape.
         replayed: The step that LBFGS's further calls of the closure must follow.
+        join: Inside a `Join` block, what knows the ranks that are still training.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Run:
         self.accumulation, self.swap = Accumulation(), Swap()
         self.placeholders: list[Tensor] = []
         self.replayed: Step | None = None
+        self.join: Any = None
         self.uses_window = (
             isinstance(strategy, Controller)
             and isinstance(output, Average)
@@ -62,6 +64,8 @@ class Run:
 
     def select(self, objective: Any, named: dict[str, Constraint]) -> Tensor:
         group = active_group(self.process_group)
+        if self.join is not None:
+            self.join.announce()
         loss = None if callable(objective) and group is None else as_loss(objective)
         batch, totals = (
             Batch(None if loss is None else loss.detach(), self.estimators.measure(named)),
@@ -91,6 +95,8 @@ class Run:
     def step(self, closure: Callable[[], Any] | None) -> None:
         records, params = self.accumulation.take(), params_of(self.inner)
         group, sharded = active_group(self.process_group), any_sharded(params)
+        roots = None if group is None or sharded else [record.root for record in records]
+        group = group if self.join is None else self.join.remaining()
         self._require_closure(closure)
 
         movers = params if len(self.inner.sides) == 1 else self._moving(records[-1].step)
@@ -111,7 +117,6 @@ class Run:
         self._apply_policy(step, k)
         if in_output and not self.uses_window:
             self._offer_iterate(params, k, sharded)
-        roots = None if group is None or sharded else [record.root for record in records]
         self._update(step, movers, norm, closure, roots)
         if self.uses_window:
             self.window.advance(self.strategy.is_pushing, in_output, lr)

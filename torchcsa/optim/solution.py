@@ -103,7 +103,7 @@ def make_feasible(run: Run, evaluate: Callable[[], Any], margin: Margin) -> None
     groups = [group for optimizer in run.inner.sides[0] for group in optimizer.param_groups]
     with swapped_in(run):
         foreign = run.swap.foreign() is not None
-        moved = repair(data, groups, params)
+        moved = repair(data, groups, params, run.output.tensors)
         run.output.replace(params)
         run.swap.seal()
         run.evidence.record(data.findings(run.estimators, 0.0), None, moved or foreign)
