@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: demo test smoke
+.PHONY: demo test test-slow smoke docs gpu-check
 
 demo: .venv/demo.installed
 	$(BIN)/python examples/demo.py
@@ -12,11 +12,27 @@ test: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+# Long statistical runs, two ranks, and pretrained models from Hugging Face.
+test-slow: .venv/test.installed
+	$(BIN)/pytest -q -n 2 -m slow
 
 # Every benchmark in its quick mode.
 smoke: .venv/test.installed
 	$(BIN)/python -m benchmarks --quick
+
+docs: .venv/docs.installed
+	$(BIN)/mkdocs build --strict
+
+# The tests on CUDA, NCCL where there are two devices, and the step's cost.
+gpu-check:
+	@command -v nvidia-smi >/dev/null || { echo "gpu-check needs a GPU, and found no driver."; exit 1; }
+	$(MAKE) .venv/test.installed
+	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit( \
+		'gpu-check needs a GPU, and the torch in .venv sees none. Install a CUDA build there.')"
+	$(BIN)/pytest -q -rs -k cuda
+	$(BIN)/python -m benchmarks.step_cost --device cuda
 
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

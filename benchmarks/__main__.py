@@ -3,6 +3,7 @@
 import importlib
 import sys
 
+# `pretrained` has no quick mode. The tests run its two problems, as examples.
 NAMES = (
     "suite constants decisions objectives honesty confidence feasibility step_cost "
     "portfolio_speed psd_step convergence paper endurance"

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 import torch.nn.functional as F
+from matplotlib.figure import Figure
 from tables import Table, adult
 from torch import nn
 
@@ -14,7 +15,7 @@ from torchcsa.integrations.tensorboard import TensorBoardLogger
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--data", type=Path, default=Path("data"), help="holds adult.data and .test")
-parser.add_argument("--logs", default="runs/adult")
+parser.add_argument("--logs", type=Path, default=Path("runs/adult"))
 parser.add_argument("--epochs", type=int, default=15)
 args = parser.parse_args()
 
@@ -31,6 +32,7 @@ def parity(rows: Table, gap: float) -> Constraint:
 
 
 opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
+rates = []
 with TensorBoardLogger(opt, args.logs):
     for _ in range(args.epochs):
         for index in torch.randperm(len(train.labels)).split(256):
@@ -40,6 +42,7 @@ with TensorBoardLogger(opt, args.logs):
             opt.zero_grad()
             opt.select(loss, demographic_parity(logits, groups["sex"], TRAINING_GAP)).backward()
             opt.step()
+            rates.append(opt.report().constraints["demographic_parity"].groups)
 opt.make_feasible(lambda: parity(train, TRAINING_GAP))
 print(opt.report())
 
@@ -47,3 +50,12 @@ with opt.solution(), torch.no_grad():
     accuracy = ((model(test.features).squeeze(1) > 0) == test.labels).float().mean()
     print(f"\nTest accuracy {accuracy:.1%}. For a gap of at most {CERTIFIED_GAP}:")
     print(certify(parity(test, CERTIFIED_GAP)))
+
+figure = Figure(figsize=(7, 3.4), layout="constrained")
+axes = figure.subplots()
+for (group, _), label in zip(sorted(rates[-1].items()), ("women", "men"), strict=True):
+    axes.plot([each.get(group) for each in rates], label=label)
+axes.set(xlabel="step", title="The share predicted to earn over $50,000")
+axes.legend()
+figure.savefig(args.logs / "parity.png")
+print(f"Wrote {args.logs / 'parity.png'}")

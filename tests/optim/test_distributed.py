@@ -6,13 +6,12 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from tests.optim.ranks import SCENARIOS
 
 
-@pytest.mark.slow
-def test_two_ranks_under_torchrun(tmp_path):
-    """One launch for all scenarios, since starting the ranks takes longer than they do."""
+def torchrun(module, argument):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -20,12 +19,25 @@ def test_two_ranks_under_torchrun(tmp_path):
         f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
     )
     subprocess.run(
-        [sys.executable, "-m", *launch.split(), "-m", "tests.optim.ranks", tmp_path],
+        [sys.executable, "-m", *launch.split(), "-m", module, argument],
         cwd=Path(__file__).parents[2],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         check=True,
         timeout=400,
     )
+
+
+@pytest.mark.slow
+def test_ddp_on_a_device_equals_one_process(device):
+    if device.type == "cuda" and torch.cuda.device_count() < 2:
+        pytest.skip("NCCL needs two GPUs.")
+    torchrun("tests.optim.nccl_ranks", device.type)
+
+
+@pytest.mark.slow
+def test_two_ranks_under_torchrun(tmp_path):
+    """One launch for all scenarios, since starting the ranks takes longer than they do."""
+    torchrun("tests.optim.ranks", tmp_path)
     for rank in range(2):
         outcomes = json.loads((tmp_path / f"{rank}.json").read_text())
         assert len(outcomes) == sum(map(len, SCENARIOS.values()))
