@@ -1,6 +1,6 @@
 """A physics-informed network for u″ + u′/2 + 4u = 0, with u(0) = 1 and u′(0) = 0 as equalities.
 
-The zero function has no residual, so a light penalty on the start gives a curve that is too flat.
+The zero function has no residual, so a mere penalty on the start leaves u(0) short of 1.
 """
 
 import argparse

@@ -13,6 +13,7 @@ from tests.helpers import (
     network,
     output,
     people,
+    problem,
     scalar,
     swapped,
     take_step,
@@ -209,3 +210,15 @@ def test_confidence_holds_for_a_model_of_many_features():
     repairs = [row for seed in (0, 1) for row in confidence.run("100 features", seed, 15)]
     assert sum(row[2] <= confidence.CAP for row in repairs) >= 26
     assert max(row[3] for row in repairs) < 0.8
+
+
+@pytest.mark.filterwarnings("ignore:Skipped")
+def test_a_group_seen_only_on_a_skipped_step_is_unknown():
+    model = network()
+    opt = CSAOptimizer(model.parameters(), lr=0.01)
+    for k in range(30):
+        take_step(opt, *problem(model, people(256, k), gap=0.9))
+    assert opt.report().constraints["demographic_parity"].verdict == "estimated"
+    loss, parity = problem(model, people(256, groups=3), gap=0.9)
+    take_step(opt, loss * torch.nan, parity)
+    assert opt.report().constraints["demographic_parity"].verdict == "unknown"

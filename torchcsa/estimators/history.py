@@ -86,10 +86,11 @@ class History(Stateful):
     def newest(self) -> Array:
         return self.pending[-1][0] if self.pending else self.latest
 
-    def settled(self) -> "History":
-        """A copy with the pending samples folded in."""
+    def settled(self, size: int = 0) -> "History":
+        """A copy with the pending samples folded in, and with at least `size` entries."""
         twin = copy.copy(self)
         twin._fold()
+        twin._grow(size)
         return twin
 
     @property

@@ -80,7 +80,8 @@ class Evidence(Stateful):
         """`weights` is None for the output. `selected`: it holds only steps that passed a test."""
         found = {}
         for name, estimator in estimators.items():
-            past = self.histories.get(name, History()).settled()
+            # A skipped step may have brought entries that have no history.
+            past = self.histories.get(name, History()).settled(estimator.size)
             finding = from_training(estimator, past, self.mean_tolerance, one_iterate)
             if selected and finding.verdict == "violated" and not estimator.is_rate:
                 # If the values are exact, the steps that passed are feasible; if noisy, not.

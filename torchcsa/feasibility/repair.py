@@ -29,6 +29,8 @@ SHORTEST = 1 / 64
 MOST_DIRECTIONS = 24
 # Each round aims past the limit by this part of the distance, doubling up to the second.
 FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
+# That distance is at least this part of the first, or many entries would creep up on their limits.
+NEAREST = 0.01
 
 
 @torch.no_grad()
@@ -58,6 +60,7 @@ class _Search:
     def __init__(self, data: Measurement, point: Point, params: list[Tensor], bar: Any) -> None:
         self.data, self.point, self.params, self.bar = data, point, params, bar
         self.best: dict[str, tuple[float, str]] = {}
+        self.first_distance = 0.0
 
     def run(self, start: Vector) -> bool:
         values = self._measure()
@@ -122,7 +125,7 @@ class _Search:
         if 0 < (length := norm(gradient)) < np.inf:
             for part in gradient:
                 part.div_(length)
-            self.point.keep_within_domains(gradient, abs(weights @ values) / length)
+            self.point.keep_within_domains(gradient, abs(float(weights @ values)) / length)
         return gradient, length
 
     def _plan(
@@ -147,6 +150,8 @@ class _Search:
         blend, table = np.stack(bundles) / np.array(lengths)[:, None], np.stack(sketches)
         if (distance := float((blend @ known).max())) <= 0 or not table.any():
             return None
+        self.first_distance = self.first_distance or distance
+        distance = max(distance, NEAREST * self.first_distance)
 
         duals = _shortest_move(table @ table.T, blend @ known / distance + overshoot)
         move: Vector = []

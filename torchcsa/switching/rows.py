@@ -13,33 +13,39 @@ from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
 from torchcsa.switching.multipliers import TINY, Multipliers, Pace, Sensitivity, blend
 
+SMOOTH_VISITS = 40
+
 
 class RowMultipliers(Multipliers):
     """The law of `multipliers.py`, with one ρ for all rows and each row's present value as ḡ.
 
     A row is seen once in size/batch steps. That is its gap, and the factor on its weight.
+
+    Attributes:
+        applied: Each row's mean weight on the `visits` that pushed.
+        impulse: Its sum of weights, where step k counts k³, as in the objective's sum, `objective`.
     """
 
     _NUMBERS = fields(
         "gain integral_gain largest_term batch stiffness pull top_speed norm rows_weighted "
-        "violation held drive"
+        "violation held drive steps objective"
     )
     SCHEMA = {
         **Multipliers.SCHEMA,
         "quiet": int,
         **dict.fromkeys(_NUMBERS, float),
-        **dict.fromkeys(("multiplier", "applied", "visits"), Vector()),
+        **dict.fromkeys(("multiplier", "applied", "impulse", "visits"), Vector()),
     }
     quiet = 0
     gain = integral_gain = largest_term = stiffness = pull = top_speed = norm = 0.0
-    rows_weighted = violation = held = drive = 0.0
+    rows_weighted = violation = held = drive = steps = objective = 0.0
     batch = 1.0
 
     def observe(self, reading: Reading, size: int, pace: Pace) -> None:
         samples, _, rows = reading
         if not self.size:
             self.size = size
-            self.multiplier, self.applied, self.visits = np.zeros((3, size))
+            self.multiplier, self.applied, self.impulse, self.visits = np.zeros((4, size))
         if not len(samples):
             return
         self.batch = float(len(samples))
@@ -64,14 +70,20 @@ class RowMultipliers(Multipliers):
         return partial(self._on_device, factor * self.size)
 
     def account(self, reading: Reading | None, pushed: float, objective: float) -> None:
+        self.steps += self.probes > 0
+        self.objective += self.steps**3 * objective
         if reading is not None and self.probes and (pushed or not self.length):
             samples, _, rows = reading
             self.visits[rows] += 1
-            change = self._drive(rows, samples) - self.applied[rows]
-            self.applied[rows] += 8 / (self.visits[rows] + 7) * change
+            drive = self._drive(rows, samples)
+            self.applied[rows] += 8 / (self.visits[rows] + 7) * (drive - self.applied[rows])
+            self.impulse[rows] += self.steps**3 * pushed * self.size / max(len(rows), 1) * drive
 
     def average(self) -> Array:
-        return self.applied.copy()
+        # A row that happens to miss pushes makes up for it with more weight, which is not its
+        # price. The impulse allows for that, but it needs many visits to be smooth.
+        trust = self.visits**2 / (self.visits**2 + SMOOTH_VISITS**2)
+        return self.applied + trust * (self.impulse / (self.objective or 1.0) - self.applied)
 
     def direction(self) -> tuple[Array, float] | None:
         if not (self.length or self.unprobed):
