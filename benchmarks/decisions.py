@@ -92,7 +92,8 @@ def run(method: Any, case: Case) -> dict[str, Any]:
     with torch.no_grad():
         limits = task.limits(model(train.features), train).values()
         trained = max(float(limit.value.max()) for limit in limits)
-        return {**judged(case, model(test.features), test), "trained": trained}
+        logits = model(test.features)
+    return {**judged(case, logits, test), "trained": trained}
 
 
 def ratios(results: list[dict[str, Any]], rival: str) -> np.ndarray:

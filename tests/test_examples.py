@@ -70,6 +70,23 @@ def test_the_metric_svm_reads_digits(run, tmp_path):
     assert {path.suffix for path in tmp_path.glob("runs/metric_svm/*")} > {".png"}
 
 
+def test_the_oscillator_starts_where_it_must(run):
+    start, error = re.search(r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py", "--steps", 1500)).groups()
+    assert float(start) == pytest.approx(1, abs=0.004) and float(error) < 3
+
+
+def test_hundreds_of_rows_are_each_repaired_onto_their_limit(run):
+    output = run("per_row.py")
+    assert "verified" in output and "The largest loss is 0.300" in output
+
+
+@pytest.mark.slow
+def test_distilbert_is_pruned_to_its_density(run):
+    output = run("pruning.py", "--steps", 30, "--density", 0.8)
+    assert "at most 0.8, verified" in output
+    assert float(re.search(r"torchcsa: .* changes ([\d.]+)%", output)[1]) < 5
+
+
 def test_the_forgetting_budget_holds_on_a_tiny_model(run, tmp_path):
     from transformers import ByT5Tokenizer, GPT2Config, GPT2LMHeadModel
 

@@ -1,6 +1,7 @@
-"""The package installs and trains away from the checkout."""
+"""The package installs, and runs the README's example, away from the checkout."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,17 +10,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-TRAIN = """
-import sys, torch, torchcsa
-assert not {"lightning", "transformers", "tensorboard"} & set(sys.modules)
-x = torch.zeros((), requires_grad=True)
-opt = torchcsa.CSAOptimizer([x], lr=0.01)
-for _ in range(1000):
-    opt.zero_grad()
-    opt.select((x - 3) ** 2, x - 1).backward()
-    opt.step()
-with opt.solution():
-    print(x.item(), torchcsa.__file__, sep="\\n")
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+TRAIN = f"""
+{re.search(r"```python(.*?)```", README, re.DOTALL)[1]}
+import sys, torchcsa
+assert not {{"lightning", "transformers", "tensorboard"}} & set(sys.modules)
+print(torchcsa.__file__)
 """
 
 
@@ -61,6 +57,6 @@ def test_an_installed_copy_is_whole_and_trains(distribute, tmp_path):
 
     assert files_of(site / "torchcsa") == files_of(ROOT / "torchcsa") >= {Path("py.typed")}
     environment = {**os.environ, "PYTHONPATH": str(site)}
-    x, location = run(sys.executable, "-c", TRAIN, cwd=tmp_path, env=environment).splitlines()
+    *_, report, _, location = run(sys.executable, "-c", TRAIN, cwd=tmp_path, env=environment).splitlines()
     assert Path(location).is_relative_to(site)
-    assert float(x) == pytest.approx(1, abs=0.05)
+    assert "at most 0.05, verified" in report

@@ -3,7 +3,6 @@
 import ast
 import functools
 import re
-import runpy
 import sys
 from pathlib import Path
 
@@ -11,11 +10,13 @@ import pytest
 import torch
 import torch.distributed as dist
 
+import torchcsa
 from tests.helpers import loss_of, network, people
 from torchcsa import Constraint, constraints
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
 
 
 def read(page):
@@ -76,24 +77,35 @@ def test_the_guide_calls_every_constraint_rightly():
     x, labels, groups = people(200)
     logits = network()(x)
     names = {"logits": logits, "old_logits": -logits, "losses": logits.square()}
+    names["predictions"] = logits
     names.update(vars(constraints), labels=labels, groups=groups)
-    table = [line for line in read(ROOT / "docs/constraints.md").splitlines() if line[:1] == "|"]
+    opening = read(ROOT / "docs/constraints.md").split("\n## ")[0]
+    table = [line for line in opening.splitlines() if line[:1] == "|"]
     calls = re.findall(r"`(.*?)`", "\n".join(table))
     assert all(isinstance(eval(call, names), Constraint) for call in calls)
     called = {ast.parse(call).body[0].value.func.id for call in calls}
     assert called == set(constraints.__all__) - {"Constraint"}
 
 
-def test_the_api_reference_is_up_to_date():
-    builder = runpy.run_path(str(ROOT / "docs/build_api.py"))
-    assert builder["page"]() == read(builder["PAGE"]), "Run python docs/build_api.py"
+@pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.name)
+def test_a_gallery_page_quotes_its_script(page):
+    """test_examples.py runs the scripts."""
+    script = read(ROOT / re.search(r"examples/\w+\.py", read(page))[0])
+    (block,) = blocks(page)
+    assert " ".join(block.split()) in " ".join(script.split())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_api_reference_has_every_public_name():
+    listed = re.findall(r"^::: torchcsa\.(\S+)", read(ROOT / "docs/api.md"), re.MULTILINE)
+    assert set(listed) >= set(torchcsa.__all__)
+
+
+@pytest.mark.parametrize("page", PAGES + GALLERY, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
         target = page.parent / path if path else page
         assert target.exists(), path
-        if anchor:
+        # `make docs` checks the anchors that the API reference generates.
+        if anchor and target.name != "api.md":
             titles = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
