@@ -114,15 +114,13 @@ def model_for(train: Table, linear: bool, seed: int, pace: float = 1.0) -> tuple
     return model, tasks.adam_for(model, pace * (10 if linear else 1))
 
 
-def train_ours(
-    task: Task, train: Table, linear: bool, seed: int, objective: Any = None
-) -> tuple[nn.Module, CSAOptimizer]:
+def train_ours(task: Task, train: Table, linear: bool, seed: int) -> tuple[nn.Module, CSAOptimizer]:
     model, adam = model_for(train, linear, seed)
     opt = CSAOptimizer(adam)
     for rows in tasks.batches(train, task.steps, seed):
         logits = model(rows.features)
         opt.zero_grad()
-        loss = objective(logits, rows) if objective else tasks.loss_of(logits, rows.labels)
+        loss = tasks.loss_of(logits, rows.labels)
         opt.select(loss, task.limits(logits, rows)).backward()
         opt.step()
     opt.eval()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 import torch.nn.functional as F
-from sklearn import metrics
 from torch import Tensor
 
 from benchmarks import decision_tasks, tasks
@@ -15,15 +14,12 @@ from benchmarks.common import interval, print_table, remembered, table_options
 from examples.tables import Table
 from torchcsa import objectives
 
-FLOOR, MAX_FPR = 0.8, 0.1
-
 
 class Case(NamedTuple):
     """Lower is better in `measure`."""
 
     objective: Callable[[Tensor, Table], Tensor]
     measure: Callable[[Tensor, Table], float]
-    under_a_floor: bool = False
 
 
 def _losses(z: Tensor, rows: Table) -> Tensor:
@@ -32,16 +28,6 @@ def _losses(z: Tensor, rows: Table) -> Tensor:
 
 def _groups(rows: Table) -> Tensor:
     return 2 * next(iter(rows.groups.values())) + rows.labels
-
-
-def _false_alarms(z: Tensor, rows: Table) -> float:
-    alarms, recalls, _ = metrics.roc_curve(rows.labels, z, drop_intermediate=False)
-    return float(alarms[recalls >= FLOOR].min())
-
-
-def _missed_area(z: Tensor, rows: Table) -> float:
-    alarms, recalls, _ = metrics.roc_curve(rows.labels, z)
-    return float(1 - np.interp(np.linspace(0, MAX_FPR, 1000), alarms, recalls).mean())
 
 
 def _worst_group(z: Tensor, rows: Table) -> float:
@@ -53,12 +39,6 @@ CASES = {
     "error": Case(
         lambda z, t: objectives.error_rate(z, t.labels),
         lambda z, t: float(((z.flatten() > 0) != t.labels).float().mean()),
-    ),
-    f"false alarms at recall {FLOOR}": Case(
-        lambda z, t: objectives.false_positive_rate(z, t.labels), _false_alarms, True
-    ),
-    f"area missed up to {MAX_FPR} false alarms": Case(
-        lambda z, t: objectives.partial_auc(z, t.labels, MAX_FPR), _missed_area
     ),
     "worst group's loss": Case(
         lambda z, t: objectives.worst_group_loss(_losses(z, t), _groups(t)), _worst_group
@@ -76,12 +56,7 @@ def run(table: str, linear: bool, seed: int, steps: int, folder: Path | None) ->
 
     plain, ratios = trained(lambda z, rows: tasks.loss_of(z, rows.labels)), []
     for case in CASES.values():
-        if case.under_a_floor:
-            task = decision_tasks.recall_task(table, FLOOR, steps)
-            model, _ = decision_tasks.train_ours(task, train, linear, seed, case.objective)
-            logits = model(test.features).detach()
-        else:
-            logits = trained(case.objective)
+        logits = trained(case.objective)
         ratios.append(case.measure(logits, test) / case.measure(plain, test))
     return ratios
 

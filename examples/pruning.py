@@ -88,10 +88,9 @@ def main() -> None:
     opt, densities = CSAOptimizer(torch.optim.Adam([net.odds], lr=0.2)), []
     for _ in trange(args.steps):
         opt.zero_grad()
+        density = at_most(net.open_chances(), args.density)
         # Given as a function, the network is not run on the steps that follow the density.
-        opt.select(
-            net.batch_loss, {"density": at_most(net.open_chances(), args.density)}
-        ).backward()
+        opt.select(net.batch_loss, {"density": density}).backward()
         opt.step()
         densities.append(net.open_chances().mean().item())
     opt.make_feasible(lambda: {"density": at_most(net.open_chances(), args.density)})

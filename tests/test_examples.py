@@ -71,7 +71,9 @@ def test_the_metric_svm_reads_digits(run, tmp_path):
 
 
 def test_the_oscillator_starts_where_it_must(run):
-    start, error = re.search(r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py", "--steps", 1500)).groups()
+    start, error = re.search(
+        r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py", "--steps", 1500)
+    ).groups()
     assert float(start) == pytest.approx(1, abs=0.004) and float(error) < 3
 
 

@@ -1,6 +1,5 @@
 import pytest
 import torch
-from fairlearn.metrics import false_positive_rate
 from sklearn import metrics
 
 from tests.helpers import loss_of
@@ -12,23 +11,17 @@ def test_values_are_the_true_quantities():
     z, weights, groups = torch.randn(200) + y, torch.rand(200), torch.arange(200) % 3
     accuracy = metrics.accuracy_score(y, z > 0, sample_weight=weights)
     assert objectives.error_rate(z, y, weights=weights).item() == pytest.approx(1 - accuracy)
-    assert objectives.false_positive_rate(z, y).item() == pytest.approx(
-        false_positive_rate(y, z > 0)
-    )
     many = torch.randn(200, 3)
     wrong = 1 - metrics.accuracy_score(groups, many.argmax(1))
     assert objectives.error_rate(many, groups).item() == pytest.approx(wrong)
-    # scikit-learn rescales the area so that chance gives one half.
-    area = 0.02 + (2 * metrics.roc_auc_score(y, z, max_fpr=0.2) - 1) * (0.2 - 0.02)
-    assert objectives.partial_auc(z, y, 0.2).item() == pytest.approx(1 - area / 0.2, abs=1e-5)
     worst = max(z[groups == group].mean() for group in (0, 2))
     assert objectives.worst_group_loss(z, groups, where=groups != 1).item() == pytest.approx(worst)
 
 
 def test_a_batch_without_the_rows_gives_zero_and_a_finite_gradient():
     z, y = torch.randn(8, requires_grad=True), torch.ones(8)
-    for value in (objectives.false_positive_rate(z, y), objectives.partial_auc(z, y, 0.1)):
-        assert value == 0 and not torch.autograd.grad(value, z)[0].any()
+    value = objectives.error_rate(z, y, where=y == 0)
+    assert value == 0 and not torch.autograd.grad(value, z)[0].any()
 
 
 def test_error_ignores_outliers_that_mislead_cross_entropy():

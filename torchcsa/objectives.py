@@ -1,8 +1,8 @@
-"""Objectives that are rates, to pass to `select` in place of a loss.
+"""Objectives other than a mean loss, to pass to `select` in place of a loss.
 
 Each returns a scalar whose value is the true quantity on the batch, and whose gradient comes from
 a smooth stand-in. Their other keywords are those of `torchcsa.constraints`. A model trained on
-them gives decisions or a ranking, and not calibrated probabilities.
+them gives decisions, and not calibrated probabilities.
 """
 
 import math
@@ -12,12 +12,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchcsa._common import probability
 from torchcsa.constraints.classifier import Options, read_batch
 from torchcsa.constraints.decisions import Exclusive, Independent
 from torchcsa.constraints.fairness import group_loss
 
-__all__ = ["error_rate", "false_positive_rate", "partial_auc", "worst_group_loss"]
+__all__ = ["error_rate", "worst_group_loss"]
 
 
 @torch.compiler.disable
@@ -27,40 +26,8 @@ def error_rate(logits: Tensor, labels: Any, **keywords: Any) -> Tensor:
     >>> error_rate(torch.tensor([2.0, -1.0, 1.0, 3.0]), torch.tensor([1, 0, 0, 1]))
     tensor(0.2500)
     """
-    scores, predicted, truth, mass = _read(logits, labels, keywords, own_class=True)
-    return _mean((predicted - truth).abs(), _bounded_loss(scores * (1 - 2 * truth)), mass)
-
-
-@torch.compiler.disable
-def false_positive_rate(logits: Tensor, labels: Any, **keywords: Any) -> Tensor:
-    """The share of true negatives that are predicted positive.
-
-    Under a `recall` floor this gives the fewest false alarms at that recall, which is also the
-    highest precision at that recall.
-    """
     scores, predicted, truth, mass = _read(logits, labels, keywords)
-    return _mean(predicted, _bounded_loss(scores), mass * (1 - truth))
-
-
-@torch.compiler.disable
-def partial_auc(logits: Tensor, labels: Any, max_fpr: float, **keywords: Any) -> Tensor:
-    """One minus the mean recall at false-positive rates from 0 to `max_fpr`, for one logit.
-
-    It compares each positive with the batch's highest negatives, so a batch should hold several
-    times 1/`max_fpr` negatives. It only ranks: add a constraint to place the threshold.
-    """
-    share = probability("max_fpr", max_fpr)
-    scores, _, truth, mass = _read(logits, labels, keywords)
-    if scores.shape[1] > 1:
-        raise ValueError("partial_auc ranks by one logit. Pass one class's column at a time.")
-    scores, positives, negatives = (t.flatten() for t in (scores, mass * truth, mass * (1 - truth)))
-    order = scores.detach().masked_fill(negatives == 0, -math.inf).argsort(descending=True)
-    if keywords.get("weights") is None:
-        order = order[: math.ceil(share * len(order))]
-    filled = negatives[order].cumsum(0).minimum(share * negatives.sum())
-    pairs = positives.unsqueeze(1) * filled.diff(prepend=filled.new_zeros(1))
-    leads = scores[order] - scores.unsqueeze(1)
-    return _mean((leads.sign() + 1) / 2, _bounded_loss(leads), pairs)
+    return _mean((predicted - truth).abs(), _bounded_loss(scores * (1 - 2 * truth)), mass)
 
 
 @torch.compiler.disable
@@ -75,9 +42,7 @@ def worst_group_loss(
     return means.surrogate.masked_fill(means.value.isnan(), -math.inf).max()  # type: ignore[union-attr]
 
 
-def _read(
-    logits: Tensor, labels: Any, keywords: dict[str, Any], own_class: bool = False
-) -> tuple[Tensor, ...]:
+def _read(logits: Tensor, labels: Any, keywords: dict[str, Any]) -> tuple[Tensor, ...]:
     if unknown := sorted(keywords.keys() - set(Options._fields)):
         raise TypeError(f"There is no keyword {unknown[0]!r}. They are {list(Options._fields)}.")
     batch = read_batch(logits, labels, None, Options(**keywords))
@@ -86,7 +51,7 @@ def _read(
             act()
     decisions = batch.decisions
     if isinstance(decisions, Exclusive):
-        overall = own_class and decisions.classes is None
+        overall = decisions.classes is None
         decisions = decisions.on_own_class() if overall else decisions.one_against_rest()
     assert isinstance(decisions, Independent) and decisions.truth is not None
     scores = decisions.scores
