@@ -10,7 +10,8 @@ import os
 import time
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
+from unittest import mock
 
 import clarabel
 import cvqp
@@ -21,68 +22,112 @@ from scipy import optimize, sparse
 from benchmarks.common import parser, print_table
 from benchmarks.endurance import peak_mebibytes
 from benchmarks.markets import TAIL, FactorMarket, table_cvar
-from torchcsa.applications import cvar_portfolio, saa_portfolio
-
-Solver = Callable[[np.ndarray, float], np.ndarray]
-# Assets, scenarios and the limit. The paper's limit is 0; −2.5 spreads over more assets.
-CASES = [(10, 100, 3.0), (20, 1000, 1.0), (100, 1000, 0.0), (500, 5000, 0.0), (500, 5000, -2.5)]
-LARGE_CASE = (2000, 50_000, 0.0)
+from torchcsa.applications import cvar_portfolio, portfolio, saa_portfolio
 
 
-def linear_program(table: np.ndarray, limit: float) -> tuple[Any, ...]:
-    """Over the weights, τ and the excesses: the cost, A·z ≤ b, and the row that sums to 1."""
-    rows, assets = table.shape
-    risk = np.concatenate([np.zeros(assets), [1], np.full(rows, 1 / (TAIL * rows))])
-    scenarios = -sparse.hstack([table, np.ones((rows, 1)), sparse.eye(rows)])
-    cost = np.append(-table.mean(0), np.zeros(rows + 1))
-    budget = (np.arange(len(cost)) < assets).astype(float)[None]
-    return cost, sparse.vstack([scenarios, risk[None]]), np.append(np.zeros(rows), limit), budget
+class Case(NamedTuple):
+    assets: int
+    rows: int
+    limit: float
+    mandated: bool = False
 
 
-def highs(table: np.ndarray, limit: float, method: str) -> np.ndarray:
-    rows, assets = table.shape
-    bounds = [(0, None)] * assets + [(None, None)] + [(0, None)] * rows
-    return optimize.linprog(*linear_program(table, limit), [1], bounds, method=method).x[:assets]
+Solver = Callable[[np.ndarray, Case], np.ndarray]
+# The paper's limit is 0; the lower ones spread over more assets.
+CASES = [Case(10, 100, 3.0), Case(40, 1000, 1.0), Case(100, 1000, 0.0), Case(500, 5000, 0.0)]
+CASES += [Case(500, 5000, -2.5), Case(500, 5000, -3.5, mandated=True)]
+LARGE_CASE = Case(2000, 50_000, 0.0)
+# The mandate: bounds on each weight, a cap on each of ten sectors, and turnover from equal weights.
+LOW, HIGH, SECTORS, SECTOR_CAP, TURNOVER = -0.01, 0.05, 10, 0.12, 1.0
 
 
-def interior_point(table: np.ndarray, limit: float, tolerance: float) -> np.ndarray:
-    cost, matrix, ceilings, budget = linear_program(table, limit)
-    size, assets = len(cost), table.shape[1]
-    signs = -sparse.eye(size).tocsr()[np.arange(size) != assets]
+def weight_limits(case: Case) -> tuple[Any, np.ndarray, list]:
+    """A·z ≤ b and the bounds on z, which holds the weights and, under a mandate, their changes."""
+    count = case.assets
+    if not case.mandated:
+        return sparse.csr_matrix((0, count)), np.zeros(0), [(0, np.inf)] * count
+    eye, sectors = sparse.eye(count), np.arange(count) % SECTORS == np.arange(SECTORS)[:, None]
+    blocks = [[eye, -eye], [-eye, -eye], [1.0 * sectors, None], [None, np.ones((1, count))]]
+    ceilings = np.repeat([1 / count, -1 / count, SECTOR_CAP, TURNOVER], [count, count, SECTORS, 1])
+    return sparse.bmat(blocks), ceilings, [(LOW, HIGH)] * count + [(0, np.inf)] * count
+
+
+def linear_program(table: np.ndarray, case: Case) -> tuple[Any, ...]:
+    """Over z, τ and the excesses: the cost, A·z ≤ b, the row that sums to 1, and the bounds."""
+    rows, (limits, ceilings, bounds) = len(table), weight_limits(case)
+    changes = sparse.csr_matrix((rows, len(bounds) - case.assets))
+    blocks = [
+        [-sparse.hstack([table, changes]), -np.ones((rows, 1)), -sparse.eye(rows)],
+        [None, np.ones((1, 1)), np.full((1, rows), 1 / (TAIL * rows))],
+        [limits, None, None],
+    ]
+    bounds = [*bounds, (-np.inf, np.inf), *[(0, np.inf)] * rows]
+    cost = np.append(-table.mean(0), np.zeros(len(bounds) - case.assets))
+    budget = (np.arange(len(cost)) < case.assets).astype(float)[None]
+    ceilings = np.concatenate([np.zeros(rows), [case.limit], ceilings])
+    return cost, sparse.bmat(blocks), ceilings, budget, np.array(bounds)
+
+
+def highs(table: np.ndarray, case: Case, method: str) -> np.ndarray:
+    *program, bounds = linear_program(table, case)
+    return optimize.linprog(*program, [1], bounds, method=method).x[: case.assets]
+
+
+def interior_point(table: np.ndarray, case: Case, tolerance: float) -> np.ndarray:
+    cost, matrix, ceilings, budget, bounds = linear_program(table, case)
+    size, ends = len(cost), np.append(-bounds[:, 0], bounds[:, 1])
+    signs = sparse.vstack([-sparse.eye(size), sparse.eye(size)]).tocsr()[np.isfinite(ends)]
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_rel = settings.tol_gap_abs = settings.tol_feas = tolerance
-    cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(ceilings) + size - 1)]
     stacked = sparse.vstack([budget, matrix, signs], format="csc")
-    right = np.concatenate([[1], ceilings, np.zeros(size - 1)])
+    right = np.concatenate([[1], ceilings, ends[np.isfinite(ends)]])
+    cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(right) - 1)]
     solver = clarabel.DefaultSolver(
         sparse.csc_matrix((size, size)), cost, stacked, right, cones, settings
     )
-    return np.array(solver.solve().x[:assets])
+    return np.array(solver.solve().x[: case.assets])
 
 
-def admm(table: np.ndarray, limit: float, tolerance: float) -> np.ndarray:
-    assets = table.shape[1]
-    rows = sparse.vstack([np.ones((1, assets)), sparse.eye(assets)], format="csr")
-    low, high = np.append(1, np.zeros(assets)), np.ones(assets + 1)
+def admm(table: np.ndarray, case: Case, tolerance: float) -> np.ndarray:
+    limits, ceilings, bounds = weight_limits(case)
+    losses = -np.pad(table, ((0, 0), (0, len(bounds) - case.assets)))
+    budget = (np.arange(len(bounds)) < case.assets).astype(float)[None]
+    rows = sparse.vstack([budget, limits, sparse.eye(len(bounds))], format="csr")
+    low = np.concatenate([[1], np.full(len(ceilings), -np.inf), np.array(bounds)[:, 0]])
+    high = np.concatenate([[1], ceilings, np.array(bounds)[:, 1].clip(max=1)])
     settings = cvqp.Settings(abstol=tolerance / 10, reltol=tolerance)
-    return cvqp.solve(
-        None, -table.mean(0), -table, rows, low, high, 1 - TAIL, limit, settings=settings
-    ).x
+    problem = None, losses.mean(0), losses, rows, low, high, 1 - TAIL, case.limit
+    return cvqp.solve(*problem, settings=settings).x[: case.assets]
 
 
-def saa(table: np.ndarray, limit: float, steps: int | None) -> np.ndarray:
+def saa(table: np.ndarray, case: Case, steps: int | None) -> np.ndarray:
     # 3 is the best of 0.3, 1 and 3 on 500 × 5,000.
-    return saa_portfolio(table, limit, steps=steps, step_scale=3.0).weights
+    return saa_portfolio(table, case.limit, steps=steps, step_scale=3.0).weights
 
 
-def ours(table: np.ndarray, limit: float, exact: bool = True) -> np.ndarray:
-    return cvar_portfolio(table, limit, exact=exact).weights
+def ours(table: np.ndarray, case: Case, exact: bool = True) -> np.ndarray:
+    mandate = {
+        "min_weight": LOW,
+        "max_weight": HIGH,
+        "group_limits": [(slice(k, None, SECTORS), None, SECTOR_CAP) for k in range(SECTORS)],
+        "previous": np.full(case.assets, 1 / case.assets),
+        "max_turnover": TURNOVER,
+    }
+    return cvar_portfolio(
+        table, case.limit, exact=exact, **mandate if case.mandated else {}
+    ).weights
+
+
+def without_csa(table: np.ndarray, case: Case) -> np.ndarray:
+    with mock.patch.object(portfolio, "FEW_ASSETS", case.assets):
+        return ours(table, case)
 
 
 REFERENCE = partial(highs, method="highs-ipm")
 LADDERS: dict[str, list[Solver]] = {
     "ours, exact=False": [partial(ours, exact=False)],
+    "ours without CSA": [without_csa],
     "HiGHS simplex": [partial(highs, method="highs-ds")],
     "HiGHS interior": [REFERENCE],
     "Clarabel": [partial(interior_point, tolerance=t) for t in (1e-3, 1e-4, 1e-8)],
@@ -91,23 +136,40 @@ LADDERS: dict[str, list[Solver]] = {
 }
 
 
-def measure(solver: Solver, case: tuple[int, int, float]) -> tuple[float, ...]:
-    """Seconds, mean return, violation in deviations, and extra memory against the table's."""
-    assets, rows, limit = case
+def measure(solver: Solver, case: Case) -> tuple[float, ...]:
+    """Seconds, mean return, violation, memory against the table's, and the last step's seconds."""
     torch.set_num_threads(1)
-    market, table = FactorMarket(assets), np.empty((rows, assets))
+    market, table = FactorMarket(case.assets), np.empty((case.rows, case.assets))
     for part in np.array_split(table, 50):
         part[:] = market.sample(len(part))
-    solver(table[:40, :3].copy(), 99.0)
+    solver(table[:40, :60].copy(), Case(min(case.assets, 60), 40, 99.0))
+    marks, cross_over = [], portfolio.cross_over
+
+    def marked(*args: Any) -> Any:
+        marks.append(time.process_time())
+        return cross_over(*args)
+
     before, started = peak_mebibytes(), time.process_time()
-    weights = solver(table, limit)
-    seconds, extra = time.process_time() - started, peak_mebibytes() - before
-    weights = weights.clip(min=0) / weights.clip(min=0).sum()
-    violation = (table_cvar(table, weights) - limit) / table[:1000].std(0).mean()
-    return seconds, (table @ weights).mean(), violation, extra * 2**20 / table.nbytes
+    with mock.patch.object(portfolio, "cross_over", marked):
+        weights = solver(table, case)
+    ended, extra = time.process_time(), (peak_mebibytes() - before) * 2**20 / table.nbytes
+    weights = weights if case.mandated else weights.clip(min=0)
+    weights = weights / weights.sum()
+    violation = (table_cvar(table, weights) - case.limit) / table[:1000].std(0).mean()
+    if case.mandated:
+        limits, ceilings, _ = weight_limits(case)
+        over = limits @ np.append(weights, np.abs(weights - 1 / case.assets)) - ceilings
+        violation = max(violation, over.max(), LOW - weights.min(), weights.max() - HIGH)
+    return (
+        ended - started,
+        (table @ weights).mean(),
+        violation,
+        extra,
+        ended - min(marks or [ended]),
+    )
 
 
-def capped(solver: Solver, case: tuple[int, int, float], cap: float) -> tuple[float, ...] | None:
+def capped(solver: Solver, case: Case, cap: float) -> tuple[float, ...] | None:
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["cvqp", "benchmarks.markets", "torchcsa.applications"])
     with context.Pool(1) as pool:
@@ -121,18 +183,16 @@ def capped(solver: Solver, case: tuple[int, int, float], cap: float) -> tuple[fl
 
 
 @cache
-def exact(case: tuple[int, int, float]) -> tuple[float, ...] | None:
+def exact(case: Case) -> tuple[float, ...] | None:
     return capped(REFERENCE, case, 600.0)
 
 
-def climb(
-    ladder: list[Solver], case: tuple[int, int, float], cap: float, own: tuple[float, ...]
-) -> str:
+def climb(ladder: list[Solver], case: Case, cap: float, own: tuple[float, ...]) -> str:
     for solver in ladder:
         result = exact(case) if solver is REFERENCE else capped(solver, case, cap)
         if result is None:
             return f"cap hit (> {cap / own[0]:.0f}×)"
-        seconds, mean, violation, _ = result
+        seconds, mean, violation, *_ = result
         if mean >= own[1] - 1e-3 * abs(own[1]) and violation <= 1e-3:
             return (
                 f"{seconds / own[0]:.2g}×" if seconds < 10 * own[0] else f"{seconds / own[0]:.0f}×"
@@ -148,10 +208,11 @@ def main() -> None:
     rows = []
     for case in CASES[:1] if args.quick else [*CASES, LARGE_CASE]:
         own = capped(ours, case, 600.0)
-        assert own is not None and own[2] <= 0
+        assert own is not None and own[2] <= 1e-9
         # The general solvers would need several copies of 10⁸ sparse entries.
         skipped = ("HiGHS", "Clarabel") if case == LARGE_CASE else ()
         best = None if skipped else exact(case)
+        skipped += ("SAA", "ours, exact") if case.mandated else ()
         gap = f"{1 - own[1] / best[1]:.0e}" if best else "–"
         cells = [
             "not run"
@@ -159,10 +220,12 @@ def main() -> None:
             else climb(ladder[: 1 if args.quick else None], case, args.cap, own)
             for name, ladder in LADDERS.items()
         ]
-        rows.append([f"{case[0]:,} × {case[1]:,}", case[2], f"{own[0]:.2f} s", gap, *cells])
+        label = f"{case.assets:,} × {case.rows:,}" + ", mandate" * case.mandated
+        share = f"{1 - own[4] / own[0]:.0%}" if case.assets > portfolio.FEW_ASSETS else "none"
+        rows.append([label, case.limit, f"{own[0]:.2g} s", share, gap, *cells])
     print_table(
         "Each peer's time ÷ ours",
-        ["assets × scenarios", "limit", "ours", "our gap", *LADDERS],
+        ["assets × scenarios", "limit", "ours", "CSA's share", "our gap", *LADDERS],
         rows,
     )
     print(f"\nOn the last table, our peak memory beyond the table was {own[3]:.2f} of its size.")
