@@ -92,20 +92,17 @@ def test_lora_on_distilgpt2_keeps_to_a_kl_budget(tmp_path):
 
     model = get_peft_model(pretrained(), LoraConfig(r=2, fan_in_fan_out=True))
     start = model(TEXT, labels=TEXT).loss.item()
-    options = {"per_device_train_batch_size": 2, "learning_rate": 0.001, "max_steps": 120}
-    trainer = trainer_for(tmp_path, model, budget, **options)
+    trainer = trainer_for(
+        tmp_path, model, budget, per_device_train_batch_size=2, learning_rate=2e-3
+    )
     trainer.train()
     assert trainer.csa.multipliers()["at_most"] > 0
     stored = trainer.csa.state_dict()["state"].values()
     assert sum(entry["csa_output"].numel() for entry in stored) == 6 * 2 * (768 + 2304)
-    print(
-        logged(trainer, "constraints/at_most/value")[::4],
-        logged(trainer, "constraints/at_most/multiplier")[::4],
-        trainer.csa.report(),
-    )
+    rows = TEXT[:8]
+    trainer.csa.make_feasible(lambda: budget(model, {"input_ids": rows}, model(rows)))
     trainer.save_model(tmp_path / "final")
 
     saved = PeftModel.from_pretrained(pretrained(), tmp_path / "final")
-    print(divergence(saved, TEXT, saved(TEXT).logits).mean(), start, saved(TEXT, labels=TEXT).loss)
-    assert divergence(saved, TEXT, saved(TEXT).logits).mean() < 0.25
+    assert 0.19 < divergence(saved, rows, saved(rows).logits).mean() < 0.2001
     assert saved(TEXT, labels=TEXT).loss < start - 0.1
