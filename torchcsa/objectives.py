@@ -23,8 +23,9 @@ __all__ = ["error_rate", "worst_group_loss"]
 def error_rate(logits: Tensor, labels: Any, **keywords: Any) -> Tensor:
     """The share of decisions that are wrong.
 
-    >>> error_rate(torch.tensor([2.0, -1.0, 1.0, 3.0]), torch.tensor([1, 0, 0, 1]))
-    tensor(0.2500)
+    Examples:
+        >>> error_rate(torch.tensor([2.0, -1.0, 1.0, 3.0]), torch.tensor([1, 0, 0, 1]))
+        tensor(0.2500)
     """
     scores, predicted, truth, mass = _read(logits, labels, keywords)
     return _mean((predicted - truth).abs(), _bounded_loss(scores * (1 - 2 * truth)), mass)

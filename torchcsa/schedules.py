@@ -58,8 +58,9 @@ class Policy(ABC):
 class Corollary5(Policy):
     """CSA, convex, constant steps: γ = D_X / (√N·M), η = 4·M·D_X / √N, M = M_F + M_G, s = 1.
 
-    >>> Corollary5(100, diameter=2.0, objective_bound=1.0, constraint_bound=3.0).tolerance(1)
-    3.2
+    Examples:
+        >>> Corollary5(100, diameter=2.0, objective_bound=1.0, constraint_bound=3.0).tolerance(1)
+        3.2
     """
 
     steps: int

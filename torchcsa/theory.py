@@ -122,8 +122,9 @@ def two_phase_sizes(
     T is log₂(2 / failure), since the theorem's first term is 2⁻ᵀ. The N of (3.39) bounds only
     the objective, by (3.33), so it is raised where (3.34) needs more for the constraint.
 
-    >>> two_phase_sizes(1.0, 0.5, 1.0, 1.0, 1.0, 1.0, noise=1.0)
-    TwoPhaseSizes(rounds=2, steps=7872, samples=2304)
+    Examples:
+        >>> two_phase_sizes(1.0, 0.5, 1.0, 1.0, 1.0, 1.0, noise=1.0)
+        TwoPhaseSizes(rounds=2, steps=7872, samples=2304)
     """
     accuracy, failure = positive("accuracy", accuracy), probability("failure", failure)
     y_size = positive("y_diameter", y_diameter) * positive("objective_bound", objective_bound)

@@ -77,8 +77,8 @@ def test_the_guide_calls_every_constraint_rightly():
     x, labels, groups = people(200)
     logits = network()(x)
     names = {"logits": logits, "old_logits": -logits, "losses": logits.square()}
-    names["predictions"] = logits
-    names.update(vars(constraints), labels=labels, groups=groups)
+    names.update({name: getattr(constraints, name) for name in constraints.__all__})
+    names.update(predictions=logits, labels=labels, groups=groups)
     opening = read(ROOT / "docs/constraints.md").split("\n## ")[0]
     table = [line for line in opening.splitlines() if line[:1] == "|"]
     calls = re.findall(r"`(.*?)`", "\n".join(table))

@@ -73,9 +73,10 @@ def cvar_portfolio(
         NoFeasibleIterateError: If the limit is out of reach, with the lowest CVaR found; or if
             the limits on the weights conflict, with their names.
 
-    >>> returns = torch.tensor([[0.04, 0.0]] * 3 + [[-0.04, 0.0]])
-    >>> cvar_portfolio(returns, limit=0.01, tail=0.25).weights.round(4)
-    array([0.25, 0.75])
+    Examples:
+        >>> returns = torch.tensor([[0.04, 0.0]] * 3 + [[-0.04, 0.0]])
+        >>> cvar_portfolio(returns, limit=0.01, tail=0.25).weights.round(4)
+        array([0.25, 0.75])
     """
     limit, tail = finite("limit", limit), probability("tail", tail)
     sampled = callable(returns)

@@ -35,9 +35,10 @@ def demographic_parity(
     With `ratio` in place of `gap`, each group's rate is at least `ratio` times any other's:
     0.8 is the four-fifths rule. For a regression, use `mean_gap`.
 
-    >>> logits, groups = torch.tensor([1.0, 1.0, 1.0, -1.0]), torch.tensor([0, 0, 1, 1])
-    >>> demographic_parity(logits, groups, gap=0.1).value.max()
-    tensor(0.4000)
+    Examples:
+        >>> logits, groups = torch.tensor([1.0, 1.0, 1.0, -1.0]), torch.tensor([0, 0, 1, 1])
+        >>> demographic_parity(logits, groups, gap=0.1).value.max()
+        tensor(0.4000)
     """
     options = Options(
         where, weights, classes, ignore_index, probabilities, threshold, multilabel, class_dim
@@ -131,8 +132,9 @@ def mean_gap(
 ) -> Constraint:
     """Any two groups' means of `values` differ by at most `gap`: parity for a regression.
 
-    >>> mean_gap(torch.tensor([1.0, 3.0, 7.0]), ["a", "a", "b"], gap=1.0).value.max()
-    tensor(4.)
+    Examples:
+        >>> mean_gap(torch.tensor([1.0, 3.0, 7.0]), ["a", "a", "b"], gap=1.0).value.max()
+        tensor(4.)
     """
     form = Pairs(1.0, non_negative("gap", gap))
     return mean_constraint("mean_gap", values, form, where, weights, _given(groups))

@@ -19,8 +19,9 @@ def at_most(values: Tensor, limit: Limit, *, where: Any = None, weights: Any = N
 
     `values` is a scalar, one value per row, or (rows, columns) for a limit on each column.
 
-    >>> at_most(torch.tensor([1.0, 2.0, 6.0]), 2.0).value
-    tensor(1.)
+    Examples:
+        >>> at_most(torch.tensor([1.0, 2.0, 6.0]), 2.0).value
+        tensor(1.)
     """
     return mean_constraint("at_most", values, {"low": None, "limit": limit}, where, weights)
 

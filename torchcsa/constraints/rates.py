@@ -38,9 +38,10 @@ def false_positive_rate(
 ) -> Constraint:
     """The share of true negatives that are predicted positive is at most `at_most`.
 
-    >>> logits, labels = torch.tensor([2.0, -1.0, -3.0, 4.0]), torch.tensor([0, 0, 1, 1])
-    >>> false_positive_rate(logits, labels, at_most=0.1).value
-    tensor(0.4000)
+    Examples:
+        >>> logits, labels = torch.tensor([2.0, -1.0, -3.0, 4.0]), torch.tensor([0, 0, 1, 1])
+        >>> false_positive_rate(logits, labels, at_most=0.1).value
+        tensor(0.4000)
     """
     options = Options(
         where,

@@ -27,8 +27,9 @@ def cvar(
     understates the risk on a small batch. The optimizer does not: it carries τ over from
     earlier steps, so its estimate errs on the safe side at any batch size.
 
-    >>> cvar(torch.arange(1.0, 11.0), at_most=9.0, tail=0.2).value
-    tensor(0.5000)
+    Examples:
+        >>> cvar(torch.arange(1.0, 11.0), at_most=9.0, tail=0.2).value
+        tensor(0.5000)
     """
     column, rows = read_values("losses", losses, where, weights)
     if losses.dim() == 0 or column.shape[1] != 1:

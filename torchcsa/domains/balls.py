@@ -39,8 +39,9 @@ class _VectorBall(Domain):
 class L2Ball(_VectorBall):
     """{x : ‖x‖₂ ≤ radius}, for the whole tensor or for each vector along `dim`.
 
-    >>> L2Ball(1.0).project(torch.tensor([3.0, 4.0]))
-    tensor([0.6000, 0.8000])
+    Examples:
+        >>> L2Ball(1.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
     """
 
     def project(self, x: Tensor) -> Tensor:
@@ -56,8 +57,9 @@ class L2Ball(_VectorBall):
 class L1Ball(_VectorBall):
     """{x : ‖x‖₁ ≤ radius}, for the whole tensor or for each vector along `dim`.
 
-    >>> L1Ball(1.0).project(torch.tensor([2.0, -1.5]))
-    tensor([ 0.7500, -0.2500])
+    Examples:
+        >>> L1Ball(1.0).project(torch.tensor([2.0, -1.5]))
+        tensor([ 0.7500, -0.2500])
     """
 
     def project(self, x: Tensor) -> Tensor:
@@ -71,9 +73,10 @@ class L1Ball(_VectorBall):
 class NuclearBall(Domain):
     """Matrices whose singular values sum to at most `radius`. Leading axes are a batch.
 
-    >>> NuclearBall(1.0).project(torch.diag(torch.tensor([2.0, 1.5])))
-    tensor([[0.7500, 0.0000],
-            [0.0000, 0.2500]])
+    Examples:
+        >>> NuclearBall(1.0).project(torch.diag(torch.tensor([2.0, 1.5])))
+        tensor([[0.7500, 0.0000],
+                [0.0000, 0.2500]])
     """
 
     def __init__(self, radius: float = 1.0) -> None:

@@ -14,8 +14,9 @@ class Box(Domain):
 
     Each bound is a number, a tensor that broadcasts to the parameter, or None for no bound.
 
-    >>> Box(0.0, 1.0).project(torch.tensor([-1.0, 0.5, 3.0]))
-    tensor([0.0000, 0.5000, 1.0000])
+    Examples:
+        >>> Box(0.0, 1.0).project(torch.tensor([-1.0, 0.5, 3.0]))
+        tensor([0.0000, 0.5000, 1.0000])
     """
 
     def __init__(

@@ -14,9 +14,10 @@ from torchcsa.domains.simplex import within_total
 class PSDTraceBall(Domain):
     """{A : A = Aᵀ, A ⪰ 0, tr A ≤ max_trace}. Leading axes are a batch.
 
-    >>> PSDTraceBall(1.0).project(torch.diag(torch.tensor([3.0, -1.0])))
-    tensor([[1., 0.],
-            [0., 0.]])
+    Examples:
+        >>> PSDTraceBall(1.0).project(torch.diag(torch.tensor([3.0, -1.0])))
+        tensor([[1., 0.],
+                [0., 0.]])
     """
 
     def __init__(self, max_trace: float) -> None:

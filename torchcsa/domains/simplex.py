@@ -22,8 +22,9 @@ class Simplex(Domain):
             vectors. `project` stays Euclidean. No weight underflows to zero, and one that
             starts at zero gets a thousandth of an even share, so that it can grow.
 
-    >>> Simplex().project(torch.tensor([1.0, 0.5, -2.0]))
-    tensor([0.7500, 0.2500, 0.0000])
+    Examples:
+        >>> Simplex().project(torch.tensor([1.0, 0.5, -2.0]))
+        tensor([0.7500, 0.2500, 0.0000])
     """
 
     def __init__(

@@ -205,6 +205,8 @@ class MeanEstimator(MovingLimit):
 
     def groups(self) -> dict[str, float]:
         means = np.where(self.sightings > 0, self.average, np.nan)
+        # Unbiased samples of a rate can stray outside its range.
+        means = means.clip(0, 1) if self.is_rate else means
         return {} if self.form is None else forms.group_means(means, self.keys, self.columns)
 
     def rows_per_step(self) -> Array | None:

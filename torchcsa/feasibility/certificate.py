@@ -121,10 +121,11 @@ def certify(
         groups: The groups that a comparison must cover, even if the rows lack them; or a dict of
             them by name. Unset, those seen in training, while a solution is swapped in.
 
-    >>> import torch
-    >>> events = torch.zeros(500)
-    >>> certify(events - 0.01, bounds=(-0.01, 0.99)).holds
-    True
+    Examples:
+        >>> import torch
+        >>> events = torch.zeros(500)
+        >>> certify(events - 0.01, bounds=(-0.01, 0.99)).holds
+        True
     """
     confidence = probability("confidence", confidence)
     if not isinstance(samples, Mapping):

@@ -36,16 +36,17 @@ class CSAOptimizer(CooperativeOptimizer):
         average_on_cpu: Keep the output in host memory, which costs a transfer of the parameters
             on every step. FSDP2's shards stay where they are.
 
-    >>> import torch
-    >>> x = torch.zeros((), requires_grad=True)
-    >>> opt = CSAOptimizer([x], lr=0.01)
-    >>> for _ in range(1000):
-    ...     opt.zero_grad()
-    ...     opt.select((x - 3) ** 2, x - 1).backward()
-    ...     opt.step()
-    >>> with opt.solution():
-    ...     round(x.item(), 1)
-    1.0
+    Examples:
+        >>> import torch
+        >>> x = torch.zeros((), requires_grad=True)
+        >>> opt = CSAOptimizer([x], lr=0.01)
+        >>> for _ in range(1000):
+        ...     opt.zero_grad()
+        ...     opt.select((x - 3) ** 2, x - 1).backward()
+        ...     opt.step()
+        >>> with opt.solution():
+        ...     round(x.item(), 1)
+        1.0
     """
 
     def __init__(
