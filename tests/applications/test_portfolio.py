@@ -144,3 +144,9 @@ def test_bills_and_true_losses_are_not_mistaken_for_faults():
     check(cvar_portfolio(table, 4.0), table.to_numpy(), 4.0)
     with pytest.warns(UserWarning, match="tail=0.05"):
         cvar_portfolio(table, 4.0, tail=0.95)
+
+
+def test_a_row_of_totals_is_noticed():
+    table = np.random.default_rng(0).normal(0.003, 0.03, (60, 4))
+    with pytest.warns(UserWarning, match="row of totals"):
+        cvar_portfolio(np.vstack([table, table.sum(0)]), 0.05)

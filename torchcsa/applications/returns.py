@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import to_host, widen
-from torchcsa.applications.screening import column_faults
+from torchcsa.applications.screening import column_faults, ends_with_totals
 from torchcsa.constraints import cvar
 
 # Work on a large table goes in pieces of this many numbers, so that it is never copied whole.
@@ -86,6 +86,12 @@ class Returns:
         self.largest = float(max(-lows.min(), highs.max()))
         for place, fault in column_faults(self.table, to_host(lows), to_host(highs)):
             raise ValueError(f"Column {self.label(place)!r} of the returns {fault}.")
+        if ends_with_totals(self.table, self.mean, self.largest):
+            warnings.warn(
+                "The last row of the returns is the sum of the others, so it looks like a row of "
+                "totals rather than a scenario. Drop it.",
+                stacklevel=3,
+            )
         if lows.min() > 0:
             warnings.warn(
                 "Every entry is positive, so the table looks like prices rather than returns. "

@@ -1,4 +1,4 @@
-"""Noticing columns of numbers that are not returns. An optimizer would put everything on them."""
+"""Noticing numbers that are not returns. An optimizer would put everything on such a column."""
 
 from collections.abc import Iterator
 
@@ -40,6 +40,14 @@ def column_faults(table: Tensor, lows: Array, highs: Array) -> Iterator[tuple[in
             yield place, "looks like dates or row numbers. Drop it, or make it the index"
         elif lows[place] > 10 * swing or (column.mean() > swing and _wanders(column)):
             yield place, "looks like prices among returns. Drop it, or take its pct_change()"
+
+
+def ends_with_totals(table: Tensor, mean: Tensor, largest: float) -> bool:
+    """In a smaller table, or with fewer sums that are not zero, it could be chance."""
+    last, rounding = to_host(table[-1]), 1e-3 * largest
+    others = to_host(mean) * len(table) - last
+    telling = len(table) >= 10 and (np.abs(last) > 10 * rounding).sum() >= 2
+    return bool(telling and (np.abs(last - others) <= rounding).all())
 
 
 def _counts_rows(column: Array) -> bool:
