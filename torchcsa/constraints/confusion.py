@@ -124,9 +124,15 @@ class _ClassRates(MeanConstraint):
         poison = decisions.poison.sum()
         return torch.cat([*(part + poison for part in sums), *(pair[1] for pair in pairs)], 1)
 
-    def weighted_sum(self, factors: Array, keys: Sequence[Hashable], rows: Any = None) -> Tensor:
+    def weighted_sum(
+        self,
+        factors: Array,
+        keys: Sequence[Hashable],
+        rows: Any = None,
+        smooth: Surrogate | None = None,
+    ) -> Tensor:
         if [rate.among for rate in self.rates] == ["positives"]:
-            return self._on_own_classes(self.own_factors(factors, keys), rows)
+            return self._on_own_classes(self.own_factors(factors, keys), rows, smooth)
         table = factors.reshape(len(factors), len(self.rates), -1)
         active = np.flatnonzero(table.any((0, 1))).tolist() or [0]
         floors = getattr(self.form, "low", None)
@@ -135,7 +141,7 @@ class _ClassRates(MeanConstraint):
         part = _dense(
             "", self.form, batch, decisions, self.rates, floors and [floors[c] for c in active]
         )
-        return part.weighted_sum(table[..., active].reshape(len(factors), -1), keys, rows)
+        return part.weighted_sum(table[..., active].reshape(len(factors), -1), keys, rows, smooth)
 
     @property
     def surrogate(self) -> Tensor:
@@ -159,7 +165,7 @@ class _ClassRates(MeanConstraint):
         table = table.view(-1, count)[: len(keys)]
         return table if self.decisions.classes is None else table[:, list(self.decisions.classes)]
 
-    def _on_own_classes(self, factors: Array, rows: Any) -> Tensor:
+    def _on_own_classes(self, factors: Array, rows: Any, smooth: Surrogate | None) -> Tensor:
         decisions, places = self.decisions, self.groups.places
         if decisions.classes is not None:
             chosen, factors = factors, np.zeros((len(factors), decisions.class_count))
@@ -168,7 +174,7 @@ class _ClassRates(MeanConstraint):
         per_row = table[0 if places is None else places, decisions.labels].unsqueeze(1)
         mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
         return signed_sum(
-            _surrogate_for(self.form), per_row * mass, decisions.on_own_class().scores
+            smooth or _surrogate_for(self.form), per_row * mass, decisions.on_own_class().scores
         )
 
 
@@ -181,8 +187,14 @@ class _ClassErrors(_ClassRates):
         wrong = (decisions.winner != decisions.labels).unsqueeze(1) + decisions.poison
         return self.by_group(torch.cat([wrong * decisions.mass, decisions.mass], 1))
 
-    def weighted_sum(self, factors: Array, keys: Sequence[Hashable], rows: Any = None) -> Tensor:
-        return self._laid_out.weighted_sum(factors, keys, rows)
+    def weighted_sum(
+        self,
+        factors: Array,
+        keys: Sequence[Hashable],
+        rows: Any = None,
+        smooth: Surrogate | None = None,
+    ) -> Tensor:
+        return self._laid_out.weighted_sum(factors, keys, rows, smooth)
 
     @cached_property
     def _laid_out(self) -> MeanConstraint:

@@ -133,11 +133,17 @@ class MeanConstraint(Constraint):
         """Per group, the weighted sum in each column and then the mass of each column."""
         return self.by_group(torch.cat([self.samples * self.mass, self.mass], 1))
 
-    def weighted_sum(self, factors: Array, keys: Sequence[Hashable], rows: Any = None) -> Tensor:
+    def weighted_sum(
+        self,
+        factors: Array,
+        keys: Sequence[Hashable],
+        rows: Any = None,
+        smooth: Surrogate | None = None,
+    ) -> Tensor:
         """Σ factors[group, column] × that cell's weighted sum of the stand-in.
 
         The rows of `factors` belong to `keys`. Any other group counts for nothing, and so
-        does a row that the mask `rows` leaves out.
+        does a row that the mask `rows` leaves out. `smooth` replaces a rate's own stand-in.
         """
         per_row = to_device(self.own_factors(factors, keys), self.mass)
         if self.groups.places is not None:
@@ -147,7 +153,7 @@ class MeanConstraint(Constraint):
         per_row = per_row * (self.mass if self.slope is None else self.slope)
         if self.smooth is None:
             return (per_row * self._differentiable).sum()
-        return signed_sum(self.smooth, per_row, self._differentiable)
+        return signed_sum(smooth or self.smooth, per_row, self._differentiable)
 
     def own_factors(self, factors: Array, keys: Sequence[Hashable]) -> Array:
         """With a row for each of this batch's groups, in place of each of `keys`."""

@@ -28,6 +28,11 @@ def wide_step(scores: Tensor) -> Tensor:
     return torch.add(scores.sigmoid(), scores.asinh(), alpha=_TAIL)
 
 
+def sharpened(factor: float) -> Surrogate:
+    """Its slope is nearer the true rate's, and needs many rows to be smooth."""
+    return lambda scores: wide_step(factor * scores)
+
+
 def narrow_step(scores: Tensor) -> Tensor:
     """For errors and chances, where `log_loss` would often repeat the objective.
 

@@ -18,6 +18,7 @@ from torchcsa.constraints.logits import warn_of_probabilities
 from torchcsa.constraints.means import MeanConstraint
 from torchcsa.constraints.pooling import Named, batches_of, joined, on_host
 from torchcsa.constraints.risk import TailConstraint
+from torchcsa.constraints.surrogates import Surrogate
 from torchcsa.estimators.estimator import Estimator
 from torchcsa.feasibility import verdicts
 from torchcsa.feasibility.margins import Margin, ways_to_fail
@@ -53,6 +54,7 @@ class Measurement:
         self.values: dict[str, Array] = {}
         self.suspects: list[str] | None = None
         self.split = False
+        self.smooth: Surrogate | None = None
 
     def spare_rows_for_gradients(self, parameters: int) -> None:
         """A move along their own gradient fits the rows, which would then vouch for too much."""
@@ -162,7 +164,7 @@ class Measurement:
             masses = to_host(whole.by_group(whole.mass))
             factors = whole.terms.cell_factors(weights, masses.size).reshape(masses.shape)
             factors = factors / np.where(masses > 0, masses, 1.0)
-            return part.weighted_sum(factors, whole.groups.keys, mask)
+            return part.weighted_sum(factors, whole.groups.keys, mask, self.smooth)
         if isinstance(whole, TailConstraint):
             excess = part.excess(float(whole.threshold()), mask)
             return excess * (weights.item() / float(whole.mass.sum()))

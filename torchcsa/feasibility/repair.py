@@ -16,6 +16,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchcsa._common import Array
+from torchcsa.constraints.surrogates import sharpened
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.point import SKETCH, Point, Vector, agreed, norm, sketch
@@ -31,6 +32,9 @@ MOST_DIRECTIONS = 24
 FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
 # That distance is at least this part of the first, or many entries would creep up on their limits.
 NEAREST = 0.01
+# A rate's own stand-in suits new rows, but where rates pull against each other it can point uphill.
+# After a round without progress, the next of these is tried.
+STAND_INS = (None, sharpened(4.0), sharpened(16.0))
 
 
 @torch.no_grad()
@@ -77,6 +81,10 @@ class _Search:
             least, stalled = min(left, least), 0 if left < 0.99 * least else stalled + 1
             if stalled == PATIENCE:
                 break
+            if stalled:
+                self.data.smooth = STAND_INS[
+                    (STAND_INS.index(self.data.smooth) + 1) % len(STAND_INS)
+                ]
             watched |= values > 0
             overshoot = min(FIRST_OVERSHOOT * 2**attempt, LAST_OVERSHOOT)
             plan = self._plan(values, watched, overshoot)
