@@ -13,7 +13,14 @@ from torchcsa.constraints.classifier import Batch
 from torchcsa.constraints.decisions import Exclusive, Independent
 from torchcsa.constraints.forms import Form
 from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.surrogates import Surrogate, log_loss, narrow_step, signed_sum, wide_step
+from torchcsa.constraints.surrogates import (
+    Surrogate,
+    log_loss,
+    narrow_step,
+    sharpened,
+    signed_sum,
+    wide_step,
+)
 
 
 class Rate(NamedTuple):
@@ -67,7 +74,10 @@ def _dense(
         return _from_parts(name, form, batch, _parts(decisions, rates[0]), decisions.columns)
     each = zip(*(_parts(decisions, rate)[:3] for rate in rates), strict=True)
     parts = [*(torch.cat(tables, 1) for tables in each), None]
-    return _from_parts(name, form, batch, parts, _columns(decisions.columns, rates))
+    constraint = _from_parts(name, form, batch, parts, _columns(decisions.columns, rates))
+    # Two gaps pull against each other, and the wide step would be met by shrinking every score.
+    constraint.smooth = sharpened(3.0)
+    return constraint
 
 
 def _parts(decisions: Independent, rate: Rate) -> list[Any]:

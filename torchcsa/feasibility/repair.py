@@ -31,6 +31,7 @@ MOST_DIRECTIONS = 24
 # Each round aims past the limit by this part of the distance, doubling up to the second.
 FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
 # That distance is at least this part of the first, or many entries would creep up on their limits.
+# The part doubles with each round that makes no progress.
 NEAREST = 0.01
 # A rate's own stand-in suits new rows, but where rates pull against each other it can point uphill.
 # After a round without progress, the next of these is tried.
@@ -71,7 +72,7 @@ class _Search:
         if (values <= 0).all():
             return False
         sizes, least, stalled = np.maximum(np.abs(values), 1e-300), np.inf, 0
-        watched = np.zeros(len(values), dtype=bool)
+        watched, setbacks = np.zeros(len(values), dtype=bool), 0
         for attempt in range(ROUNDS):
             if (values == np.inf).any():
                 break
@@ -82,12 +83,13 @@ class _Search:
             if stalled == PATIENCE:
                 break
             if stalled:
+                setbacks += 1
                 self.data.smooth = STAND_INS[
                     (STAND_INS.index(self.data.smooth) + 1) % len(STAND_INS)
                 ]
             watched |= values > 0
             overshoot = min(FIRST_OVERSHOOT * 2**attempt, LAST_OVERSHOOT)
-            plan = self._plan(values, watched, overshoot)
+            plan = self._plan(values, watched, overshoot, min(NEAREST * 2**setbacks, 1.0))
             if plan is None:
                 break
             values = self._advance(*plan, longest=2.0 ** min(attempt, 30))
@@ -137,7 +139,7 @@ class _Search:
         return gradient, length
 
     def _plan(
-        self, values: Array, watched: Array, overshoot: float
+        self, values: Array, watched: Array, overshoot: float, nearest: float
     ) -> tuple[Vector, Callable[[Array], float]] | None:
         """The move, and a measure of the violation that it is meant to remove."""
         known = np.where(np.isfinite(values), values, 0.0)
@@ -159,7 +161,7 @@ class _Search:
         if (distance := float((blend @ known).max())) <= 0 or not table.any():
             return None
         self.first_distance = self.first_distance or distance
-        distance = max(distance, NEAREST * self.first_distance)
+        distance = max(distance, nearest * self.first_distance)
 
         duals = _shortest_move(table @ table.T, blend @ known / distance + overshoot)
         move: Vector = []

@@ -207,6 +207,9 @@ class DenseMultipliers(Multipliers):
         known = self.norm > 0
         for name, value in found._asdict().items():
             old = getattr(self, name)
+            if name == "pull" and self.has_surrogate:
+                # A batch with no row near the boundary has hardly any gradient.
+                value = np.where(known & (old > 0), np.minimum(value, 2 * old), value)
             setattr(self, name, np.where(probed, blend(old, value, known), old))
         self.largest_norm = np.maximum(self.largest_norm, self.norm)
         # An entry that is plainly violated will need about its pull, so it starts part of the way.
