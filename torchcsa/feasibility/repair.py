@@ -35,7 +35,7 @@ FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
 NEAREST = 0.01
 # A rate's own stand-in suits new rows, but where rates pull against each other it can point uphill.
 # After a round without progress, the next of these is tried.
-STAND_INS = (None, sharpened(4.0), sharpened(16.0))
+STAND_INS = (None, sharpened(8.0), sharpened(32.0), sharpened(128.0))
 
 
 @torch.no_grad()
