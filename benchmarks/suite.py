@@ -10,14 +10,25 @@ from benchmarks.problems import BY_NAME, DEVELOPMENT, SET_ASIDE
 from benchmarks.problems.duals import PEERS
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.training import Result, run_ours
-from benchmarks.problems.tuning import PATH, SEEDS
+from benchmarks.problems.tuning import PATH, SEEDS, shortfall
 
 RULES = ("tracked", "soft")
+ON_THE_GRID = {rule: f"{rule}, 1 or 2 × lr" for rule in RULES}
 Runs = dict[str, list[Result]]
 
 
-def run(name: str, rule: str, seed: int, folder: Path | None) -> Result:
-    return run_ours(BY_NAME[name], rule, 1.0, seed, folder)
+def run(name: str, rule: str, seed: int, folder: Path | None, pace: float = 1.0) -> Result:
+    return run_ours(BY_NAME[name], rule, pace, seed, folder)
+
+
+def on_the_grid(problem: Problem, rule: str, runs: Runs, args: Any) -> list[Result]:
+    """Like the peers, a rule may take twice the learning rate if the first seed prefers that."""
+    own = runs[rule]
+    if solved_seeds(problem, runs)[rule] == len(own):
+        return own
+    jobs = [(problem.name, rule, seed, args.data, 2.0) for seed in range(len(own))]
+    faster = [Result(*result) for result in remembered(run, jobs, args, "suite")]
+    return min(own, faster, key=lambda results: shortfall(problem, results[0]))
 
 
 def references(problem: Problem, runs: Runs) -> list[float]:
@@ -61,7 +72,7 @@ def collapses(problem: Problem, runs: Runs, free: float) -> list[str]:
 
 
 def show(title: str, problems: list[Problem], runs: dict[str, Runs], peers: dict[str, Any]) -> None:
-    methods, rows, collapsed = [*RULES, *PEERS], [], []
+    methods, rows, collapsed = [*RULES, *ON_THE_GRID.values(), *PEERS], [], []
     counts = [solved_seeds(problem, runs[problem.name]) for problem in problems]
     for problem, count in zip(problems, counts, strict=True):
         own = runs[problem.name]
@@ -71,7 +82,7 @@ def show(title: str, problems: list[Problem], runs: dict[str, Runs], peers: dict
             for rule in RULES
         ]
         reference = sorted(references(problem, own))[len(own["tracked"]) // 2]
-        rows.append([problem.name, f"{reference:.4g}", *cells, *(count[peer] for peer in PEERS)])
+        rows.append([problem.name, f"{reference:.4g}", *cells, *(count[m] for m in methods[2:])])
     total = sum(len(runs[problem.name]["tracked"]) for problem in problems)
     sums = [sum(count[method] for count in counts) for method in methods]
     rows.append([f"**all, of {total}**", "", *(f"**{n} ({n / total:.0%})**" for n in sums)])
@@ -103,6 +114,8 @@ def main() -> None:
         runs[name][rule].append(Result(*result))
     for name in names:
         runs[name] |= {p: [Result(*run, None) for run in peers[name][p]["runs"]] for p in PEERS}
+        for rule, label in ON_THE_GRID.items():
+            runs[name][label] = on_the_grid(BY_NAME[name], rule, runs[name], args)
     for title, problems in parts.items():
         show(title, problems, runs, peers)
 

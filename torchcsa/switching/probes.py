@@ -68,6 +68,9 @@ class Probes(Stateful):
             return
         if self.stage == "objective" and not step.weights:
             squares, old = metric.squares, padded(self.objective_squares, len(metric.squares))
+            if parts[self.name].has_surrogate and seen.gradient_norm:
+                # Where a rate's rows are rare, most batches lack the objective's large terms too.
+                squares = squares * max(self.objective_norm / seen.gradient_norm, 1.0) ** 2
             self.objective_squares = (old + squares) / 2 if len(old) == self.tensors else squares
             self.tensors, self.adaptive = len(squares), math.isfinite(metric.top_speed)
             self.stage = "aim"
@@ -112,6 +115,9 @@ class Probes(Stateful):
         if norm and (stiffness := float(squares.sum())):
             objective = padded(self.objective_squares, len(squares))
             pull = _pull(objective, squares)
+            if part.has_surrogate:
+                # The probes before this one found no rows, so its gradient is not the usual one.
+                pull *= 1 + min(part.flat, 3)
             least = self.adaptive * (1e-6 if self.objective_peak else 1.0) / norm
             speed = metric.top_speed / weight if self.adaptive else 0.0
             found = Sensitivity(stiffness, max(pull, least), speed, norm)
