@@ -201,3 +201,11 @@ def test_a_caps_margin_is_the_sampling_error_of_a_rate_at_the_cap():
     opt.make_feasible(lambda: C.positive_rate(rows - threshold, 0.03), confidence=0.95)
     # 30 − 1.645·√(1000·0.03·0.97) = 21.1 rows. The observed rate's own error would allow 22.
     assert (rows > output(opt, threshold)).sum() == 21
+
+
+def test_a_repair_that_ends_at_a_constant_says_so():
+    x, groups = torch.linspace(-1, 1, 200), torch.arange(200) >= 150
+    bias = torch.tensor(-0.6, requires_grad=True)
+    opt = CSAOptimizer([bias], lr=0.01)
+    with pytest.warns(UserWarning, match="same answer"):
+        opt.make_feasible(lambda: C.demographic_parity(x + bias, groups, 0.03))

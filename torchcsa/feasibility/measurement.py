@@ -122,6 +122,19 @@ class Measurement:
             found[name] = finding._replace(slack=slack * item.equality)
         return found
 
+    def minority_shares(self) -> dict[str, float]:
+        """For each comparison of groups' rates, how many decisions differ from the usual one."""
+        shares = {}
+        for name, item in self.whole.items():
+            if (
+                isinstance(item, MeanConstraint)
+                and item.is_rate
+                and isinstance(item.form, forms.Pairs)
+            ):
+                yeses = item.samples.mean(0)
+                shares[name] = float(yeses.minimum(1 - yeses).max())
+        return shares
+
     def by_name(self, vector: Array) -> dict[str, Array]:
         ends = np.cumsum([len(sides) for sides in self.sides.values()])
         return dict(zip(self.sides, np.split(vector, ends[:-1]), strict=True))

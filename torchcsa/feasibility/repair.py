@@ -5,6 +5,7 @@ hard rate follows its surrogate only loosely, so the move's length comes from a 
 true values. The point found is then pulled back towards the start as far as it stays feasible.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -71,6 +72,7 @@ class _Search:
         values = self._measure()
         if (values <= 0).all():
             return False
+        shares = self.data.minority_shares()
         sizes, least, stalled = np.maximum(np.abs(values), 1e-300), np.inf, 0
         watched, setbacks = np.zeros(len(values), dtype=bool), 0
         for attempt in range(ROUNDS):
@@ -96,6 +98,7 @@ class _Search:
             del plan
             if (values <= 0).all():
                 self._pull_back(start)
+                self._warn_of_a_constant(shares)
                 return True
         failing = [n for n, part in self.data.by_name(values).items() if not (part <= 0).all()]
         reasons = [
@@ -109,6 +112,15 @@ class _Search:
             f"make_feasible found no weights that meet all the constraints and their margins: "
             f"{'; '.join(reasons)}. Loosen the limit or the margin, or train longer."
         )
+
+    def _warn_of_a_constant(self, before: dict[str, float]) -> None:
+        for name, share in self.data.minority_shares().items():
+            if share < before[name] / 10:
+                warnings.warn(
+                    f"make_feasible met constraint {name!r} by giving nearly every row the same "
+                    "answer. Loosen the limit, give a margin more rows, or add a recall floor.",
+                    stacklevel=7,
+                )
 
     def _measure(self) -> Array:
         values = self.values = self.data.measure()

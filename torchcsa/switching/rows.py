@@ -77,7 +77,7 @@ class RowMultipliers(Multipliers):
             self.visits[rows] += 1
             drive = self._drive(rows, samples)
             self.applied[rows] += 8 / (self.visits[rows] + 7) * (drive - self.applied[rows])
-            self.impulse[rows] += self.steps**3 * pushed * self.size / max(len(rows), 1) * drive
+            self.impulse[rows] += self.steps**3 * pushed * self.size / max(len(drive), 1) * drive
 
     def average(self) -> Array:
         # A row that happens to miss pushes makes up for it with more weight, which is not its
