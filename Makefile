@@ -2,6 +2,8 @@ PYTHON ?= python3
 # Which PyTorch to install. Any build that meets pyproject.toml will do: make test TORCH=torch
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
+# Two workers on two cores leave no room for more threads.
+test test-slow smoke: export OMP_NUM_THREADS = 1
 
 .PHONY: demo test test-slow smoke docs gpu-check
 

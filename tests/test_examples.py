@@ -70,6 +70,7 @@ def test_the_metric_svm_reads_digits(run, tmp_path):
     assert {path.suffix for path in tmp_path.glob("runs/metric_svm/*")} > {".png"}
 
 
+@pytest.mark.slow
 def test_the_oscillator_starts_where_it_must(run):
     start, error = re.search(
         r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py", "--steps", 1500)

@@ -47,6 +47,7 @@ def files_of(package):
     return {path.relative_to(package) for path in found}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribute", [wheel_of, git_url_of])
 def test_an_installed_copy_is_whole_and_trains(distribute, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from accelerate import Accelerator
+from accelerate.state import GradientState
 from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 
 from tests.helpers import both_weights, build, flat, network, people, problem, train
@@ -11,6 +12,8 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 
 def test_accelerate_equals_the_plain_loop(kind, switch, tmp_path):
+    # An earlier Trainer may have left its finished loader there, which ends every accumulation.
+    GradientState._reset_state()
     reference = network()
     plain = build(kind, switch, reference)
     train(reference, plain, range(40))

@@ -264,6 +264,7 @@ def test_compile_does_not_recompile_when_the_branch_flips(whole_step, kind, swit
     torch.testing.assert_close(compiled, run(lambda function: function))
 
 
+@pytest.mark.slow
 def test_the_default_compiler():
     torch.compiler.reset()
     x = scalar([0.0, 0.0])
