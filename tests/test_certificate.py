@@ -30,6 +30,7 @@ def test_exact_coverage_on_events(rate, rows, bounds):
         (lambda rng: rng.lognormal(size=200), math.exp(0.5), None),
     ],
 )
+@pytest.mark.slow
 def test_simulated_coverage(draw, mean, bounds):
     rng = np.random.default_rng(0)
     assert np.mean([certify(draw(rng), bounds=bounds).upper >= mean for _ in range(600)]) >= 0.95

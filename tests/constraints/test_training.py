@@ -32,6 +32,7 @@ def least_error_by_thresholds(limit, x, y, group):
 
 
 @pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.slow
 def test_each_kind_trains_to_its_limit(name):
     model, (x, y, group) = network(), people(20_000, groups=3)
     opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=0.01))
@@ -46,6 +47,7 @@ def test_each_kind_trains_to_its_limit(name):
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.slow
 def test_a_group_of_one_percent_at_batch_size_128(rule):
     rare = torch.rand(100_000) < 0.01
     x = torch.stack([torch.randn(100_000), rare.float()], 1)
@@ -81,6 +83,7 @@ def test_a_missing_class_gives_no_evidence_and_the_rest_trains(switch):
     assert opt.report().constraints["seldom"].estimate == pytest.approx(-4)
 
 
+@pytest.mark.slow
 def test_weighted_ratios_of_few_rows_are_unbiased():
     """The heavy rows hold the high values, so the mean of the batches' ratios is far too low."""
     x = scalar()
@@ -91,6 +94,7 @@ def test_weighted_ratios_of_few_rows_are_unbiased():
 
 
 @pytest.mark.parametrize(("rows", "unit"), [(8, 1.0), (256, 1e-3)])
+@pytest.mark.slow
 def test_small_batches_do_not_bias_cvar(rows, unit):
     """The CVaR of x·N(0, 1) is 2.06·x. A batch of 8, with its own τ, would see only 1.42·x."""
     x = scalar(0.1)

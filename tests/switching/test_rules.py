@@ -37,6 +37,7 @@ def test_soft_is_unbiased():
 
 
 @pytest.mark.parametrize(("c", "side"), [(0.1, -1), (10, 1)])
+@pytest.mark.slow
 def test_sampled_misses(c, side):
     assert side * (one_variable("sampled", c, "normal", steps=5000) - 1) > 1
 
@@ -56,6 +57,7 @@ def train_with_scales(rule, scales, surrogate_scale=1.0):
 
 
 @adaptive
+@pytest.mark.slow
 def test_units_do_not_matter(rule):
     loss = train_with_scales(rule, [1.0, 1.0])
     for scales in ([1e3, 1e3], [1e-3, 1e-3], [1e3, 1e-3]):
@@ -92,6 +94,7 @@ def test_a_late_constraint_is_caught_promptly(rule, noise, overshoot):
 @pytest.mark.parametrize("start", [0.0, 3.0])
 @pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
 @adaptive
+@pytest.mark.slow
 def test_exact_constraints_reach_the_optimum_of_cvxpy(rule, inner, start, device):
     rng = np.random.default_rng(1)
     target, matrix = 2 + rng.normal(size=5), np.abs(rng.normal(size=(3, 5)))
