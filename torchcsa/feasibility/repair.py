@@ -84,11 +84,8 @@ class _Search:
             least, stalled = min(left, least), 0 if left < 0.99 * least else stalled + 1
             if stalled == PATIENCE:
                 break
-            if stalled:
-                setbacks += 1
-                self.data.smooth = STAND_INS[
-                    (STAND_INS.index(self.data.smooth) + 1) % len(STAND_INS)
-                ]
+            setbacks += bool(stalled)
+            self.data.smooth = STAND_INS[setbacks % len(STAND_INS)]
             watched |= values > 0
             overshoot = min(FIRST_OVERSHOOT * 2**attempt, LAST_OVERSHOOT)
             plan = self._plan(values, watched, overshoot, min(NEAREST * 2**setbacks, 1.0))

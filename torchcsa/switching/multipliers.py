@@ -205,11 +205,13 @@ class DenseMultipliers(Multipliers):
         # The entries that share a probe share the pull.
         found = found._replace(pull=found.pull * math.sqrt((direction**4).sum()))
         known = self.norm > 0
-        for name, value in found._asdict().items():
+        measured = found._asdict()
+        if self.has_surrogate:
+            # A batch with no row near the boundary has hardly any gradient.
+            most = np.where(known & (self.pull > 0), 2 * self.pull, np.inf)
+            measured["pull"] = np.minimum(found.pull, most)
+        for name, value in measured.items():
             old = getattr(self, name)
-            if name == "pull" and self.has_surrogate:
-                # A batch with no row near the boundary has hardly any gradient.
-                value = np.where(known & (old > 0), np.minimum(value, 2 * old), value)
             setattr(self, name, np.where(probed, blend(old, value, known), old))
         self.largest_norm = np.maximum(self.largest_norm, self.norm)
         # An entry that is plainly violated will need about its pull, so it starts part of the way.

@@ -13,6 +13,7 @@ from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
 from torchcsa.switching.multipliers import TINY, Multipliers, Pace, Sensitivity, blend
 
+# At this many visits, a row's impulse and its mean weight count equally in its multiplier.
 SMOOTH_VISITS = 40
 
 
