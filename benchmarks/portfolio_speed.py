@@ -208,7 +208,8 @@ def main() -> None:
     rows = []
     for case in CASES[:1] if args.quick else [*CASES, LARGE_CASE]:
         own = capped(ours, case, 600.0)
-        assert own is not None and own[2] <= 1e-9
+        # Sums of weights under a mandate are exact only up to rounding.
+        assert own is not None and own[2] <= (1e-9 if case.mandated else 0)
         # The general solvers would need several copies of 10⁸ sparse entries.
         skipped = ("HiGHS", "Clarabel") if case == LARGE_CASE else ()
         best = None if skipped else exact(case)

@@ -25,9 +25,9 @@ def test_a_known_optimum_is_reached(name, rule):
     assert result.cost <= result.optimum + problem.over_cost
 
 
-@pytest.mark.parametrize("rule", ["tracked", "soft"])
-def test_a_batch_without_positives_is_no_slack(rule):
-    result = run_ours(BY_NAME["Recall of 1% positives"], rule, 1.0, 3, None)
+@pytest.mark.parametrize(("rule", "seed"), [("tracked", 0), ("tracked", 3), ("soft", 3)])
+def test_a_batch_without_positives_is_no_slack(rule, seed):
+    result = run_ours(BY_NAME["Recall of 1% positives"], rule, 1.0, seed, None)
     assert abs(result.violation) < 0.05
 
 
