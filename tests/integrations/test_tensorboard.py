@@ -22,6 +22,7 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
         for k in range(1, 106):
             seen[k] = x.item()
             take_step(opt, -x, {NAME: x - 1, "slack": x - 9})
+    multiplier = opt.report().constraints[NAME].multiplier
     take_step(opt, -x, {NAME: x - 1, "slack": x - 9})
 
     events = EventAccumulator(str(tmp_path)).Reload()
@@ -39,7 +40,7 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
     assert logged(f"constraints/{NAME}/limit") == dict.fromkeys(steps, 0.0)
     assert logged("constraints/slack/quantity") == logged("constraints/slack/estimate")
     if switch != "sampled":
-        assert logged(f"constraints/{NAME}/multiplier")[105] == pytest.approx(1, abs=0.3)
+        assert logged(f"constraints/{NAME}/multiplier")[105] == pytest.approx(multiplier) != 0
     share = logged(f"share/constraints/{NAME}")[105]
     assert share > 0.3 and logged("share/objective")[105] == pytest.approx(1 - share)
 

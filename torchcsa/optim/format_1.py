@@ -20,7 +20,7 @@ from torchcsa.feasibility.verdicts import Finding
 from torchcsa.optim.output import AveragingWindow
 from torchcsa.optim.presence import Presence
 from torchcsa.switching.controller import Controller
-from torchcsa.switching.multipliers import DenseMultipliers
+from torchcsa.switching.dense import DenseMultipliers
 from torchcsa.switching.strategy import Strategy
 
 
@@ -81,7 +81,7 @@ def _controller(
         part = controller.parts[name] = DenseMultipliers()
         part.grow(old["controller"]["mean"][own])
         part.multiplier = (pressure if sides > 1 else weights)[own]
-        part.noise, part.arrived = old["controller"]["variance"][own], old["arrived"]
+        part.trend.noise, part.arrived = old["controller"]["variance"][own], old["arrived"]
         part.weight = part.applied_mean = part.multiplier
         part.objective_mean, part.unprobed = 1.0, bool(part.multiplier.any())
     return controller.state()

@@ -113,7 +113,8 @@ class AveragingWindow(Stateful):
 
     Averaging removes the noise that pushing adds, and costs lag. So the output is the latest
     iterate until the constraints have pushed and have been reached. From then on step k weighs
-    about k³. The window closes again when nothing pushes, and as the learning rate dies away.
+    about k³. The window closes again when nothing pushes, as the learning rate dies away, and
+    while it holds a transient that the latest iterates have left behind.
 
     Attributes:
         age: The steps in the window.
@@ -134,6 +135,9 @@ class AveragingWindow(Stateful):
             self.age = max(0.9 * self.age - 1, 0.0)
         elif pushing or self.age:
             self.age += 1
+
+    def shorten(self) -> None:
+        self.age *= 0.8
 
     def fraction(self, lr: float) -> float:
         """The latest iterate's share of the output."""

@@ -25,6 +25,7 @@ from torchcsa.optim.settings import Settings
 from torchcsa.optim.swap import Swap
 from torchcsa.switching.controller import Controller
 from torchcsa.switching.strategy import Observation, Step, Strategy
+from torchcsa.switching.trend import BLOCK
 
 
 class Run:
@@ -110,7 +111,8 @@ class Run:
         tolerance = self.settings.tolerance(k)
         self._forget_renumbered(totals)
         readings = self._read(totals, step, slope, tolerance, lr)
-        seen = Observation(taken, readings, totals, tolerance, norm, lr, metric)
+        share = self.window.fraction(lr)
+        seen = Observation(taken, readings, totals, tolerance, norm, lr, metric, share)
         in_output = self.strategy.observe(self.estimators, seen)
         self._plans.clear()
 
@@ -120,6 +122,8 @@ class Run:
         self._update(step, movers, norm, closure, roots)
         if self.uses_window:
             self.window.advance(self.strategy.is_pushing, in_output, lr)
+            if k % BLOCK == 0 and self.window.age and self.strategy.output_is_stale():
+                self.window.shorten()
             self.output.move(params, self.window.fraction(lr), sharded)
         if k % REVIEW_EVERY == 0:
             self.diagnostics.review(k, self.strategy.troubles())

@@ -5,10 +5,18 @@ LOOP_GAIN = 0.2
 # The weight that a typical sample adds, as a share of the multiplier's scale. It keeps the
 # weight calm under noise, and gentle from far away.
 RESPONSE = 0.3
+# Where the samples are all noise, the weight answers to them 1 + this many times less: it would
+# only shake the iterates.
+CALM = 2.0
 # The steps in which the multiplier takes over what the proportional term holds.
 INTEGRAL_TIME = 40.0
 # The most that a multiplier grows in a step, as a share of its scale.
 GROWTH = 0.06
+# A boosted multiplier grows at half that pace once it is this many times the weight that balances
+# the objective. What it overshoots stays long in Adam's second moment.
+BOOST_RANGE = 0.5
+# The most by which a lasting offset under noise raises the integral gain.
+HASTE = 4.0
 # A constraint that falls at this share of the optimizer's top speed gains nothing from more
 # weight, which would only drown the objective.
 HEADWAY = 0.6
@@ -21,5 +29,7 @@ PROBE_SPACING = 0.2
 # "tracked" pushes once what it owes is this long, in objective gradients: steps of about equal
 # length add the least noise.
 PUSH_LENGTH = 0.6
+# The output's window shrinks while its iterates miss the limits by this many times the latest.
+STALE = 1.5
 # The most by which the learning rate is raised to keep the objective at its own pace.
 LONGEST_STRETCH = 2.0

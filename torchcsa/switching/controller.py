@@ -10,7 +10,9 @@ import numpy as np
 from torchcsa._common import Array, padded
 from torchcsa._state import DamagedStateError, Stateful
 from torchcsa.estimators.pooling import Estimators, Totals
-from torchcsa.switching.multipliers import DenseMultipliers, Multipliers, Pace
+from torchcsa.switching import constants as c
+from torchcsa.switching.dense import DenseMultipliers
+from torchcsa.switching.multipliers import Multipliers, Pace
 from torchcsa.switching.probes import PROBE_LENGTH, Probes
 from torchcsa.switching.rows import RowMultipliers
 from torchcsa.switching.strategy import Observation, Scale, Step, Strategy
@@ -66,19 +68,29 @@ class Controller(Stateful, Strategy):
 
     def _plan(self, names: Collection[str]) -> Step:
         probes = self.probes
+        weighted = {n: part for n, part in self.parts.items() if part.length and n in names}
         if probes.stage == "objective":
-            return self._act({})
+            return self._objective_probe(weighted)
         if probes.stage == "constraint" and probes.name in names and self.metric_scale:
             name, part = probes.name, self.parts[probes.name]
             weights = {name: part.probe_weights(probes.direction, probes.amplitude)}
             longest = PROBE_LENGTH * max(probes.objective_norm, part.length)
             stretch = self._act({}).stretch
             return Step(0.0, weights, {name: 1.0}, 1.0, longest, stretch, name)
-        return self._act({n: part for n, part in self.parts.items() if part.length and n in names})
+        return self._act(weighted)
+
+    def _objective_probe(self, weighted: dict[str, Multipliers]) -> Step:
+        """At the limit, a full step out of turn would kick the constraints."""
+        if not self.parts[self.probes.name].arrived:
+            return self._act({})
+        usual = self._act(weighted)
+        if not (usual.objective and usual.weights):
+            return usual
+        return Step(rescale=PROBE_LENGTH, stretch=usual.stretch, measures_only=True)
 
     def observe(self, estimators: Estimators, seen: Observation) -> bool:
         step, parts = seen.step or Step(), self.parts
-        pace = self._pace(seen.lr)
+        pace = self._pace(seen.lr, seen.output_share)
         if seen.step is not None and not step.weights:
             self.probes.observe_objective(seen.gradient_norm)
         self.steps += 1
@@ -87,10 +99,11 @@ class Controller(Stateful, Strategy):
         self.lasting_square += max(1 / self.steps, 1e-3) * (square - self.lasting_square)
         self.pushing += 0.05 * ((not step.objective) - self.pushing)
         self.pushing *= self.pushing > 1e-3
+        descended = bool(step.objective) and not step.measures_only
         for name, part in parts.items():
-            part.carry = min(part.carry + bool(step.objective), LONGEST_CARRY + 2 * part.gap)
+            part.carry = min(part.carry + descended, LONGEST_CARRY + 2 * part.gap)
             pushed = name in step.weights and step.probe is None
-            part.account(seen.readings.get(name), part.carry * pushed, bool(step.objective))
+            part.account(seen.readings.get(name), part.carry * pushed, descended)
             if pushed or not part.length:
                 part.carry = 0.0
             part.idle += name not in seen.readings
@@ -109,6 +122,10 @@ class Controller(Stateful, Strategy):
     @property
     def is_pushing(self) -> bool:
         return any(part.length for part in self.parts.values())
+
+    def output_is_stale(self) -> bool:
+        misses = [part.misses() for part in self.parts.values()]
+        return bool(sum(output - c.STALE * latest for output, latest in misses) > 0)
 
     def multipliers(self, name: str) -> Array | None:
         return self.parts[name].average() if name in self.parts else np.zeros(0)
@@ -151,10 +168,10 @@ class Controller(Stateful, Strategy):
     def _schedule(self) -> None:
         self.probes.schedule(self.parts)
 
-    def _pace(self, lr: float) -> Pace:
+    def _pace(self, lr: float, output_share: float = 1.0) -> Pace:
         self.warming = 8 if lr > self.lr > 0 or not lr else max(self.warming - 1, 0)
         self.lr, crowd = lr, sum(part.active for part in self.parts.values())
-        return Pace(lr, self.warming > 0, self.probes.adaptive, crowd)
+        return Pace(lr, self.warming > 0, self.probes.adaptive, crowd, output_share)
 
     def _longest(self, weighted: dict[str, Multipliers], length: float) -> float:
         """It keeps SGD stable when a limit is out of reach, and Adam's moments when one spikes."""

@@ -11,14 +11,15 @@ from torchcsa._common import Array, to_device
 from torchcsa._state import Vector, fields
 from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
-from torchcsa.switching.multipliers import TINY, Multipliers, Pace, Sensitivity, blend
+from torchcsa.switching.multipliers import Multipliers, Pace, Sensitivity, blend
+from torchcsa.switching.trend import TINY
 
 # At this many visits, a row's impulse and its mean weight count equally in its multiplier.
 SMOOTH_VISITS = 40
 
 
 class RowMultipliers(Multipliers):
-    """The law of `multipliers.py`, with one ρ for all rows and each row's present value as ḡ.
+    """The law of `dense.py`, with one ρ for all rows and each row's present value as ḡ.
 
     A row is seen once in size/batch steps. That is its gap, and the factor on its weight.
 

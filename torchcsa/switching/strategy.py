@@ -19,6 +19,7 @@ class Step(NamedTuple):
         max_norm: A gradient that is then longer than this is shortened to it.
         stretch: Multiplies the learning rate, in groups that have momentum.
         probe: The name whose gradient this step is there to measure.
+        measures_only: The objective's gradient is taken to be measured, and hardly followed.
         choice: What a `SwitchRule` returned.
     """
 
@@ -29,6 +30,7 @@ class Step(NamedTuple):
     max_norm: float = math.inf
     stretch: float = 1.0
     probe: str | None = None
+    measures_only: bool = False
     choice: Any = None
 
 
@@ -52,7 +54,10 @@ class Scale(NamedTuple):
 
 
 class Observation(NamedTuple):
-    """A step that was taken. `step` is None if its micro-batches followed different plans."""
+    """A step that was taken. `step` is None if its micro-batches followed different plans.
+
+    `output_share` is about the share that its iterate gets in the output.
+    """
 
     step: Step | None
     readings: dict[str, Reading]
@@ -61,6 +66,7 @@ class Observation(NamedTuple):
     gradient_norm: float
     lr: float
     metric: Metric | None
+    output_share: float
 
 
 class Strategy(ABC):
@@ -100,6 +106,10 @@ class Strategy(ABC):
     @property
     def is_pushing(self) -> bool:
         return True
+
+    def output_is_stale(self) -> bool:
+        """Whether the output's iterates are further from the limits than the latest ones."""
+        return False
 
     def multipliers(self, name: str) -> Array | None:
         return None

@@ -6,7 +6,8 @@ import numpy as np
 
 from torchcsa.estimators.pooling import Estimators
 from torchcsa.switching.controller import Controller, shares_of
-from torchcsa.switching.multipliers import DenseMultipliers, Multipliers, Pace, Sensitivity
+from torchcsa.switching.dense import DenseMultipliers
+from torchcsa.switching.multipliers import Multipliers, Pace, Sensitivity
 from torchcsa.switching.strategy import Observation, Step
 
 
@@ -45,7 +46,7 @@ class Turns(Controller):
             while part.unprobed and (wanted := part.direction()) is not None:
                 part.learn(wanted[0], Sensitivity(0.0, 1.0, 0.0, 1.0), self._pace(self.lr))
 
-    def _pace(self, lr: float) -> Pace:
+    def _pace(self, lr: float, output_share: float = 1.0) -> Pace:
         return Pace(0.0, False, False, 1)
 
 
@@ -58,4 +59,4 @@ def _total_weight(part: Any) -> float:
 def _looks_feasible(part: Multipliers) -> bool:
     if not isinstance(part, DenseMultipliers) or part.equality:
         return True
-    return bool((part.smoothed <= 0).all())
+    return bool((part.trend.smoothed <= 0).all())
