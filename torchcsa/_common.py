@@ -33,7 +33,12 @@ def to_host(tensor: Tensor) -> Array:
 
 def to_device(array: Array, like: Tensor) -> Tensor:
     """`array` on the device of `like`, in float32 or wider."""
-    return torch.from_numpy(array).to(like.device, wide_dtype(like.dtype))
+    return sent(array, like.device, wide_dtype(like.dtype))
+
+
+def sent(array: Array, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A blocking copy would wait for all queued work. CUDA takes the bytes before it returns."""
+    return torch.from_numpy(array).to(device, dtype, non_blocking=device.type == "cuda")
 
 
 def padded(array: Array, size: int, fill: float = 0.0) -> Array:

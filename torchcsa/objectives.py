@@ -47,9 +47,9 @@ def _read(logits: Tensor, labels: Any, keywords: dict[str, Any]) -> tuple[Tensor
     if unknown := sorted(keywords.keys() - set(Options._fields)):
         raise TypeError(f"There is no keyword {unknown[0]!r}. They are {list(Options._fields)}.")
     batch = read_batch(logits, labels, None, Options(**keywords))
-    for flag, act in batch.rows.checks:
-        if flag:
-            act()
+    for check in batch.rows.checks:
+        if check.flag:
+            check.act()
     decisions = batch.decisions
     if isinstance(decisions, Exclusive):
         overall = decisions.classes is None

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import Array, to_device
+from torchcsa._common import Array, sent, to_device
 from torchcsa.constraints.classifier import Batch
 from torchcsa.constraints.decisions import Exclusive, Independent
 from torchcsa.constraints.forms import Form
@@ -68,7 +68,7 @@ def _dense(
         # Precision ≥ p exactly when Σ predicted·(truth − p) ≥ 0, a sum over all rows.
         scores, predicted, truth, mass, columns = decisions
         assert truth is not None
-        slope = mass * (truth - truth.new_tensor(form.low if floors is None else floors))
+        slope = mass * (truth - to_device(np.array(floors or form.low), truth))
         return _from_parts(name, form, batch, [truth, mass * predicted, scores, slope], columns)
     if len(rates) == 1:
         return _from_parts(name, form, batch, _parts(decisions, rates[0]), decisions.columns)
@@ -173,7 +173,9 @@ class _ClassRates(MeanConstraint):
         cells = classes if places is None else places * count + classes
         table = mass.new_zeros(max(len(keys), 1) * count).index_add_(0, cells, mass.view(-1))
         table = table.view(-1, count)[: len(keys)]
-        return table if self.decisions.classes is None else table[:, list(self.decisions.classes)]
+        if (chosen := self.decisions.classes) is None:
+            return table
+        return table.index_select(1, sent(np.array(chosen), table.device))
 
     def _on_own_classes(self, factors: Array, rows: Any, smooth: Surrogate | None) -> Tensor:
         decisions, places = self.decisions, self.groups.places

@@ -83,9 +83,9 @@ class Constraint:
         return self._surrogate
 
     def _run_checks(self) -> None:
-        for flag, act in self._checks:
-            if flag:
-                act()
+        for check in self._checks:
+            if check.flag:
+                check.act()
 
     def __repr__(self) -> str:
         return f"Constraint(value={self.value.detach()})"

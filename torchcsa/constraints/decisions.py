@@ -3,10 +3,11 @@
 from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import widen
+from torchcsa._common import sent, widen
 from torchcsa.constraints.rows import Rows
 
 
@@ -50,7 +51,7 @@ class Exclusive(NamedTuple):
         """For these places among the classes of interest; unset, for all of them."""
         classes = self.classes or range(self.class_count)
         chosen = list(classes) if columns is None else [classes[place] for place in columns]
-        wanted = torch.tensor(chosen, device=self.winner.device).expand(len(self.winner), -1)
+        wanted = sent(np.array(chosen), self.winner.device, torch.long).expand(len(self.winner), -1)
         labels = self.columns if columns is None else ("",) * len(columns)
         return self._decisions(wanted, labels)
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import Array
+from torchcsa._common import Array, sent
 from torchcsa.constraints import rows as reading
 from torchcsa.constraints.rows import Rows, as_array, is_missing, shape_of
 
@@ -42,10 +42,7 @@ class GroupsOnDevice(NamedTuple):
     def among(self, keys: Sequence[Any]) -> Groups:
         """With one more group at the end, for the rows of any that is not in `keys`."""
         order = np.argsort(keys)
-        known, places = (
-            torch.from_numpy(array).to(self.codes.device)
-            for array in (np.array(keys)[order], order)
-        )
+        known, places = sent(np.stack([np.array(keys)[order], order]), self.codes.device)
         nearest = torch.searchsorted(known, self.codes).clamp(max=len(keys) - 1)
         return Groups((*keys, None), places[nearest].where(known[nearest] == self.codes, len(keys)))
 
@@ -70,13 +67,29 @@ def read_groups(
             if ignore_index is not None:
                 rows.leave_out(codes == ignore_index)
             return GroupsOnDevice(codes, rows)
-        return _finished(_coded(groups, ignore_index), rows)
+        return _numbered(groups, rows, ignore_index) or _finished(
+            _coded(groups, ignore_index), rows
+        )
     columns = _columns(groups, rows)
     if columns is None:
         keys, places = _coded(groups, ignore_index)
     else:
         keys, places = _one_hot(columns) or _combined([_coded(c, ignore_index) for c in columns])
     return _finished((keys, rows.flat("groups", places)), rows)
+
+
+def _numbered(groups: Tensor, rows: Rows, ignore_index: int | None) -> Groups | None:
+    """The usual case in less time: every row counts, and each of the groups 0, 1, … has one."""
+    if groups.dtype is not torch.long or rows.keep is not None or not rows.count:
+        return None
+    places = groups.numpy().copy()
+    # As unsigned, a negative number is huge.
+    count = int(places.view(np.uint64).max()) + 1
+    if count > MOST_GROUPS or (ignore_index is not None and 0 <= ignore_index < count):
+        return None
+    if np.count_nonzero(np.bincount(places)) < count:
+        return None
+    return Groups(tuple(range(count)), sent(places, rows.device))
 
 
 def _has_columns(shape: Sequence[int], rows: Rows) -> bool:
@@ -197,7 +210,7 @@ def _finished(coded: Coded, rows: Rows) -> Groups:
         counted, places = set(keys), places.clip(min=0)
         listed = [k for k in everyone if k in counted or not (isinstance(k, int) and k < 0)]
     require_few(len(keys))
-    index = torch.from_numpy(places).to(rows.device)
+    index = sent(places, rows.device)
     return Groups(tuple(keys), index, tuple(listed) if len(listed) > len(keys) else ())
 
 

@@ -16,10 +16,14 @@ from torchcsa._common import Array, widen
 
 
 class Check(NamedTuple):
-    """`act` is called if `flag`, a scalar on the device, turns out to be true."""
+    """`act` is called if `flag`, a scalar on the device, turns out to be true.
+
+    With `refuses` it raises, so the step must not be taken.
+    """
 
     flag: Tensor
     act: Callable[[], Any]
+    refuses: bool = False
 
 
 def is_on_host(tensor: Tensor) -> bool:
@@ -126,7 +130,7 @@ class Rows:
             raise ValueError(message())
 
         if isinstance(fault, Tensor):
-            self.checks.append(Check(fault, fail))
+            self.checks.append(Check(fault, fail, refuses=True))
         elif fault:
             fail()
 

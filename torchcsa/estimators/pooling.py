@@ -38,6 +38,29 @@ class Batch(NamedTuple):
     measurements: dict[str, Measurement]
 
 
+class Parcel(NamedTuple):
+    """One vector on the device: the checks' flags, the measurements, the objectives, the norms."""
+
+    vector: Tensor
+    checks: list[Check]
+    items: list[tuple[str, Measurement]]
+    batches: int
+    objectives: int
+
+
+def pack(batches: list[Batch], norms: Sequence[Tensor]) -> Parcel:
+    objectives = [batch.objective for batch in batches if batch.objective is not None]
+    items = [item for batch in batches for item in batch.measurements.items()]
+    checks = [check for _, measurement in items for check in measurement.checks]
+    pieces = [check.flag for check in checks] + [measurement.vector for _, measurement in items]
+    pieces = [*pieces, *objectives, *norms] or [torch.zeros(0, device="cpu")]
+    device = pieces[-1].device
+    vector = torch.hstack(
+        [piece if piece.device == device else piece.to(device) for piece in pieces]
+    )
+    return Parcel(vector, checks, items, len(batches), len(objectives))
+
+
 class Totals(NamedTuple):
     """A step's measurements on the host, added up over batches and ranks.
 
@@ -86,16 +109,15 @@ class Estimators(dict[str, Estimator]):
 
     def pool(self, batches: list[Batch], norms: Sequence[Tensor], group: Any) -> Totals:
         """Add up `batches`. The `extras` of the result are the squares of `norms`."""
-        objectives = [batch.objective for batch in batches if batch.objective is not None]
-        items = [item for batch in batches for item in batch.measurements.items()]
-        checks = [check for _, measurement in items for check in measurement.checks]
-        pieces = [check.flag for check in checks] + [measurement.vector for _, measurement in items]
-        pieces += [*objectives, *norms]
-        if not pieces:
-            return Totals({}, len(batches), None, [], True)
-        device = pieces[-1].device
-        host = to_host(torch.hstack([p if p.device == device else p.to(device) for p in pieces]))
+        parcel = pack(batches, norms)
+        return self.unpack(parcel, to_host(parcel.vector), group)
 
+    def unpack(self, parcel: Parcel, host: Array, group: Any) -> Totals:
+        """`host` is the parcel's vector, once it has been read."""
+        vector, checks, items, batches, objectives = parcel
+        device = vector.device
+        if not (len(host) or items):
+            return Totals({}, batches, None, [], True)
         for place, check in enumerate(checks):
             if host[place]:
                 check.act()
@@ -106,11 +128,11 @@ class Estimators(dict[str, Estimator]):
             start = end
         scalars = host[start:].tolist()
         header = [
-            len(batches),
-            len(objectives),
-            sum(scalars[: len(objectives)]),
+            batches,
+            objectives,
+            sum(scalars[:objectives]),
             not math.isfinite(host.dot(host)),
-            *(norm * norm for norm in scalars[len(objectives) :]),
+            *(norm * norm for norm in scalars[objectives:]),
         ]
         if group is None:
             by_name = self._add_up(measured)

@@ -46,7 +46,7 @@ class TensorBoardLogger:
             return self
         else:
             self._writer = SummaryWriter(os.fspath(self._target))
-        self._logged, self._has_layout = self._opt._run.evidence.steps, False
+        self._logged, self._has_layout = self._opt._run.steps, False
         self._hook = self._opt.register_step_post_hook(lambda *_: self._log(self._every))
         return self
 
@@ -62,8 +62,11 @@ class TensorBoardLogger:
         self._writer = None
 
     def _log(self, every: int) -> None:
-        step = self._opt._run.evidence.steps
-        if step == self._logged or step % every:
+        run = self._opt._run
+        if run.steps % every:
+            return
+        run.settle()
+        if (step := run.steps) == self._logged or step % every:
             return
         self._logged = step
         if not self._has_layout:

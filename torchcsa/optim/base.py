@@ -71,6 +71,7 @@ class CooperativeOptimizer(Optimizer):
         until `select` has seen the batch.
         """
         run = self._run
+        run.settle()
         if run.accumulation.records:
             step = run.accumulation.records[-1].step
         elif run.strategy.reads_current_batch:
@@ -239,6 +240,7 @@ class CooperativeOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # As in torch, hooks and a scheduler's patch of `step` stay with the original.
+        self._run.settle()
         return {
             name: value
             for name, value in vars(self).items()
@@ -269,6 +271,7 @@ class CooperativeOptimizer(Optimizer):
 
     def _add_group(self, side: int, group: dict[str, Any]) -> None:
         run = self._run
+        run.settle()
         known, optimizer = params_of(self), run.inner.sides[side][-1]
         optimizer.add_param_group(group)
         try:

@@ -30,6 +30,7 @@ _PARTS = ("estimators", "strategy", "evidence", "output", *_PLAIN_PARTS)
 
 
 def save(run: Run) -> dict[str, Any]:
+    run.settle()
     params = params_of(run.inner)
     # Across ranks, stand-ins keep the keys from depending on how far the run is.
     fixed_keys = active_group(run.process_group) or any_sharded(params)
@@ -89,7 +90,7 @@ def load(run: Run, saved: dict[str, Any]) -> None:
         run.swap.leave()
     vars(run).update(parts, strategy=run.strategy.adopt(parts["strategy"]))
     run.output.tensors, run.placeholders = ours[OUTPUT], []
-    run.swap, run.accumulation = Swap(), Accumulation()
+    run.swap, run.accumulation, run.late = Swap(), Accumulation(), None
     run.forget_plans()
     if ours[ITERATE]:
         write(ours[ITERATE])

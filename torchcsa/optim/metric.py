@@ -76,12 +76,11 @@ def _square(
         correction = 1 - settings["betas"][1] ** steps + 1e-30
     parts = []
     for piece, moment in in_pieces(gradient, local(state[key])):
-        squares = widen(piece).square()
+        size = widen(piece).abs().reshape(-1)
+        root = (widen(moment) / correction).sqrt_().reshape(-1)
         # A weight that only this gradient moves would soon have its square as the moment.
-        moment = torch.maximum(
-            widen(moment) / correction, squares * (scale.usual * scale.least) ** 2
-        )
-        parts.append((squares / (moment.sqrt_() + settings.get("eps", 1e-8) + 1e-30)).sum())
+        root.clamp_(min=size * (scale.usual * scale.least)).add_(settings.get("eps", 1e-8) + 1e-30)
+        parts.append(size.dot(torch.div(size, root, out=root)))
     return momentum * sum(parts[1:], parts[0])
 
 
@@ -91,4 +90,5 @@ def _sum_of_squares(gradient: Tensor) -> Tensor:
 
 def _speed_and_slope(gradient: Tensor, mean: Tensor, param: Tensor) -> Tensor:
     gradient = widen(gradient)
-    return torch.stack([gradient.abs().sum(), (gradient * (mean.to(param.device) - param)).sum()])
+    way = (mean.to(param.device) - param).to(gradient.dtype)
+    return torch.stack([gradient.abs().sum(), gradient.reshape(-1).dot(way.reshape(-1))])

@@ -37,7 +37,7 @@ class Output(ABC):
         if fraction := self._fraction(math.exp(log_weight - self.log_total)):
             self.move(params, fraction, sharded)
 
-    def move(self, params: list[Tensor], fraction: float, sharded: bool) -> None:
+    def move(self, params: list[Tensor], fraction: float | Tensor, sharded: bool) -> None:
         """Go this part of the way to the present values of `params`."""
         stored, current = [], []
         for param in params:
@@ -56,7 +56,10 @@ class Output(ABC):
                 mean.lerp_(piece.to(mean), fraction)
         if sharded:
             stored, current = list(map(local, stored)), list(map(local, current))
-        if stored and fraction == 1:
+        if isinstance(fraction, Tensor):
+            for mean, param in zip(stored, current, strict=True):
+                mean.lerp_(param, fraction)
+        elif stored and fraction == 1:
             torch._foreach_copy_(stored, current)
         elif stored:
             torch._foreach_lerp_(stored, current, fraction)

@@ -17,10 +17,11 @@ from torchcsa.optim.accumulation import Accumulation, Record
 from torchcsa.optim.descent import as_loss, require_gradient, weighted_sum
 from torchcsa.optim.gradients import UnusedParameters
 from torchcsa.optim.inner import Inner, params_of
+from torchcsa.optim.late import LateRead, can_be_late
 from torchcsa.optim.output import Average, AveragingWindow, Output
 from torchcsa.optim.presence import Presence
 from torchcsa.optim.projection import step_within
-from torchcsa.optim.readout import read_out
+from torchcsa.optim.readout import Readout, Request
 from torchcsa.optim.settings import Settings
 from torchcsa.optim.swap import Swap
 from torchcsa.switching.controller import Controller
@@ -37,6 +38,7 @@ class Run:
         placeholders: Parameters whose inner state only gives a checkpoint its shape.
         replayed: The step that LBFGS's further calls of the closure must follow.
         join: Inside a `Join` block, what knows the ranks that are still training.
+        late: The latest step, until its measurements have been read.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Run:
         self.placeholders: list[Tensor] = []
         self.replayed: Step | None = None
         self.join: Any = None
+        self.late: LateRead | None = None
         self.uses_window = (
             isinstance(strategy, Controller)
             and isinstance(output, Average)
@@ -64,6 +67,7 @@ class Run:
         self._plans: dict[tuple[str, ...], Step] = {}
 
     def select(self, objective: Any, named: dict[str, Constraint]) -> Tensor:
+        self.settle()
         group = active_group(self.process_group)
         if self.join is not None:
             self.join.announce()
@@ -101,32 +105,50 @@ class Run:
         self._require_closure(closure)
 
         movers = params if len(self.inner.sides) == 1 else self._moving(records[-1].step)
-        totals, norm, metric, slope = read_out(self, records, movers, group, sharded)
-        if not totals.finite:
-            self._skip(totals)
-            return
-        taken = self._step_taken(records, totals)
-        step, k, lr = taken or Step(), self.evidence.steps + 1, self.inner.lr
-        self._require_gradients(step, movers)
+        request, k, lr = (
+            Request(self, records, movers, group, sharded),
+            self.steps + 1,
+            self.inner.lr,
+        )
         tolerance = self.settings.tolerance(k)
-        self._forget_renumbered(totals)
-        readings = self._read(totals, step, slope, tolerance, lr)
-        share = self.window.fraction(lr)
-        seen = Observation(taken, readings, totals, tolerance, norm, lr, metric, share)
-        in_output = self.strategy.observe(self.estimators, seen)
-        self._plans.clear()
+        if can_be_late(self.inner, params, records) and self._is_plain(records, sharded):
+            self._step_ahead(LateRead(request, records[-1].step, lr, tolerance), params)
+            return
+        readout = request.read(request.parcel.vector)
+        if not readout.totals.finite:
+            self._skip(readout.totals)
+            return
+        taken = self._step_taken(records, readout.totals)
+        step, share = taken or Step(), self.window.fraction(lr)
+        self._require_gradients(step, movers)
+        in_output = self._learn(readout, taken, lr, tolerance)
 
         self._apply_policy(step, k)
         if in_output and not self.uses_window:
             self._offer_iterate(params, k, sharded)
-        self._update(step, movers, norm, closure, roots)
+        _rescale(movers, step, readout.gradient_norm)
+        self._update(step, movers, closure, roots)
         if self.uses_window:
-            self.window.advance(self.strategy.is_pushing, in_output, lr)
-            if k % BLOCK == 0 and self.window.age and self.strategy.output_is_stale():
-                self.window.shorten()
-            self.output.move(params, self.window.fraction(lr), sharded)
-        if k % REVIEW_EVERY == 0:
-            self.diagnostics.review(k, self.strategy.troubles())
+            self.output.move(params, share, sharded)
+        self._review()
+
+    def settle(self) -> None:
+        """Learn from a step whose read was left for later. All that looks at the run asks first."""
+        late, self.late = self.late, None
+        if late is None:
+            return
+        readout = late.read()
+        if not readout.totals.finite:
+            self._skip(readout.totals)
+            return
+        self.presence.observe(readout.totals, self.evidence.steps + 1)
+        self._learn(readout, late.step, late.lr, late.tolerance)
+        self._review()
+
+    @property
+    def steps(self) -> int:
+        """Counts a step that has not been read yet, which may prove to have been skipped."""
+        return self.evidence.steps + (self.late is not None)
 
     def plan(self, names: Collection[str]) -> Step:
         key = tuple(names)
@@ -161,6 +183,45 @@ class Run:
         if not agreed or not step.weights.keys() <= totals.by_name.keys():
             return None
         return step
+
+    def _is_plain(self, records: list[Record], sharded: bool) -> bool:
+        """Whether nothing but the update has to happen in this step, on this process alone."""
+        unusual = self.settings.policy or self.output.on_cpu or self.presence.uneven or sharded
+        measured = records[0].batch.measurements.items()
+        return (
+            self.uses_window
+            and not (unusual or self.placeholders or active_group(self.process_group))
+            and bool(self.output.tensors)
+            and all(self.estimators.get(name) is item.estimator for name, item in measured)
+        )
+
+    def _step_ahead(self, late: LateRead, params: list[Tensor]) -> None:
+        self._require_gradients(late.step, params)
+        late.rescale(params)
+        with late.guarding(self.inner):
+            self._update(late.step, params, None, None)
+        self.output.move(params, late.sound * self.window.fraction(late.lr), False)
+        self.late = late
+
+    def _learn(self, readout: Readout, taken: Step | None, lr: float, tolerance: float) -> bool:
+        """Returns whether the step's iterate joins the output."""
+        totals, norm, metric, slope = readout
+        share = self.window.fraction(lr)
+        self._forget_renumbered(totals)
+        readings = self._read(totals, taken or Step(), slope, tolerance, lr)
+        seen = Observation(taken, readings, totals, tolerance, norm, lr, metric, share)
+        in_output = self.strategy.observe(self.estimators, seen)
+        self._plans.clear()
+        if self.uses_window:
+            self.window.advance(self.strategy.is_pushing, in_output, lr)
+            due = self.window.age and self.evidence.steps % BLOCK == 0
+            if due and self.strategy.output_is_stale():
+                self.window.shorten()
+        return in_output
+
+    def _review(self) -> None:
+        if self.evidence.steps % REVIEW_EVERY == 0:
+            self.diagnostics.review(self.evidence.steps, self.strategy.troubles())
 
     def _forget_renumbered(self, totals: Totals) -> None:
         for name in totals.by_name:
@@ -206,14 +267,7 @@ class Run:
         position = max(self.evidence.objective_steps, 1)
         self.output.offer(params, self.settings.log_weight(k, position, lr), sharded)
 
-    def _update(
-        self, step: Step, moving: list[Tensor], norm: float, closure: Any, roots: Any
-    ) -> None:
-        factor = min(step.rescale, step.max_norm / norm) if norm else 1.0
-        if factor != 1:
-            for param in moving:
-                if param.grad is not None:
-                    param.grad.mul_(factor)
+    def _update(self, step: Step, moving: list[Tensor], closure: Any, roots: Any) -> None:
         for param in self.placeholders:
             for optimizer in self.inner:
                 optimizer.state.pop(param, None)
@@ -268,3 +322,11 @@ class Run:
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def _rescale(params: list[Tensor], step: Step, norm: float) -> None:
+    factor = min(step.rescale, step.max_norm / norm) if norm else 1.0
+    if factor != 1:
+        for param in params:
+            if param.grad is not None:
+                param.grad.mul_(factor)

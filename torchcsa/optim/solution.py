@@ -25,6 +25,7 @@ from torchcsa.optim.run import Run
 
 
 def swap_in(run: Run) -> None:
+    run.settle()
     if run.swap.iterate is None:
         run.swap.enter(params_of(run.inner), run.output.tensors)
         # Rounding can carry a long average a hair outside its domain.
@@ -46,6 +47,7 @@ def swapped_in(run: Run) -> Iterator[None]:
 
 
 def findings(run: Run) -> dict[str, Finding]:
+    run.settle()
     one_iterate = not isinstance(run.output, Average) or (run.uses_window and run.window.age < 20)
     selected = run.strategy.reads_current_batch and bool(run.output.tensors)
     return run.evidence.findings(run.estimators, run.swap.foreign(), one_iterate, selected)
@@ -60,6 +62,7 @@ def multipliers(run: Run) -> dict[str, Tensor]:
         raise RuntimeError(
             f'The switch rule {run.strategy.name!r} keeps no multipliers. Use "tracked" or "soft".'
         )
+    run.settle()
     first, result = params_of(run.inner)[0], {}
     dtype = torch.promote_types(first.dtype, torch.float32)
     for name, estimator in run.estimators.items():
@@ -110,6 +113,7 @@ def make_feasible(run: Run, evaluate: Callable[[], Any], margin: Margin) -> None
 
 
 def _measurement(run: Run, evaluate: Callable[[], Any], margin: Margin) -> Measurement:
+    run.settle()
     pasts = {name: past.settled() for name, past in run.evidence.histories.items() if past.size}
     scales = {
         name: (float(past.peak.max()), float(past.noise.min()))
