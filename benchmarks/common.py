@@ -3,6 +3,7 @@
 import argparse
 import json
 import multiprocessing
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -46,6 +47,22 @@ def interval(samples: Any) -> str:
     count = len(samples)
     half = stats.t.ppf(0.975, count - 1) * stats.sem(samples) if count > 1 else np.nan
     return f"{np.mean(samples):.3f} ± {half:.3f}"
+
+
+def seconds_per_step(
+    steppers: list[Callable[[], None]], steps: int, rounds: int, turns: int, device: torch.device
+) -> np.ndarray:
+    """As (rounds, steppers), after a warm-up round. They take turns, so drift hits all alike."""
+    times = np.zeros((rounds + 1, len(steppers)))
+    for turn in range(len(times) * turns):
+        for place, step in enumerate(steppers):
+            started = time.perf_counter()
+            for _ in range(steps):
+                step()
+            if device.type == "cuda":
+                torch.cuda.synchronize(device)
+            times[turn // turns, place] += time.perf_counter() - started
+    return times[1:] / (steps * turns)
 
 
 def in_workers(function: Callable[..., Any], jobs: Sequence[tuple], workers: int) -> list[Any]:

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.common import parser, print_table
-from benchmarks.step_cost import seconds_per_step
+from benchmarks.common import parser, print_table, seconds_per_step
 from torchcsa.applications import MetricSVM
 from torchcsa.domains.simplex import within_total
 from torchcsa.switching import Choice, SwitchRule
@@ -104,7 +103,8 @@ def main() -> None:
                 methods = (ours, naive, parametrised)
                 steppers = [method(size, batches(size, rank), pattern, lr) for method in methods]
                 steps, rounds = (2, 3) if size > 200 or args.quick else (20, 9)
-                own, *others = seconds_per_step(steppers, steps, rounds, torch.device("cpu"))
+                times = seconds_per_step(steppers, steps, rounds, 1, torch.device("cpu"))
+                own, *others = np.median(times, axis=0)
                 rows.append(
                     [
                         size,

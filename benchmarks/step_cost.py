@@ -1,30 +1,32 @@
 """The time and memory of the README's loop, against the plain AdamW loop that it replaces."""
 
-import statistics
-import time
 import tracemalloc
 from collections.abc import Callable
 from itertools import cycle
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.profiler import ProfilerActivity, profile
 
-from benchmarks.common import parser, print_table
+from benchmarks.common import parser, print_table, seconds_per_step
 from benchmarks.problems.duals import Cooper, HumanCompatible
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa.constraints import at_most, demographic_parity, recall
 
 BATCH, FEATURES = 256, 107
 METHODS = ("plain AdamW", "tracked", "soft", "Cooper", "humancompatible")
+BY_HAND = "fixed penalty"
+# Each method's turns in a round, which must be long enough to hold the occasional probe.
+TURNS = 5
 # The parameters, and a function for the next batch's loss and for how to get its constraint.
-Problem = tuple[list[Tensor], Callable[[], tuple[Tensor, Callable[[], Constraint]]]]
+Problem = tuple[list[Tensor], Callable[[], tuple[Tensor, Callable[[], Any]]]]
 
 
 def parity_problem(
-    widths: tuple[int, ...], device: Any, count: int = 2, rows: int = BATCH
+    widths: tuple[int, ...], device: Any, count: int = 2, rows: int = BATCH, by_hand: bool = False
 ) -> Problem:
     """A network under a parity limit that binds from first step to last."""
     torch.manual_seed(0)
@@ -42,9 +44,17 @@ def parity_problem(
         x, y, group = next(data)
         logits = model(x).squeeze(1)
         loss = F.binary_cross_entropy_with_logits(logits, y)
+        if by_hand:
+            return loss, lambda: _penalty(logits.sigmoid(), group.float())
         return loss, lambda: demographic_parity(logits, group, 0.05)
 
     return list(model.parameters()), forward
+
+
+def _penalty(scores: Tensor, members: Tensor) -> Tensor:
+    """The least that a parity term can do: no multiplier, no checks and no true rate."""
+    others = 1 - members
+    return (scores @ members / members.sum() - scores @ others / others.sum()).abs()
 
 
 def language_problem(device: Any) -> Problem:
@@ -94,6 +104,8 @@ def stepper(method: str, problem: Problem) -> Callable[[], None]:
         opt.zero_grad()
         if peer:
             loss = peer(loss, {"limit": constraint()})
+        elif method == BY_HAND:
+            loss = loss + constraint()
         elif method != METHODS[0]:
             loss = opt.select(loss, constraint())
         loss.backward()
@@ -104,20 +116,14 @@ def stepper(method: str, problem: Problem) -> Callable[[], None]:
     return step
 
 
-def seconds_per_step(
+def timed(
     steppers: list[Callable[[], None]], steps: int, rounds: int, device: torch.device
-) -> list[float]:
-    """Medians over rounds in which the methods take turns, so that drift hits all alike."""
-    times: list[list[float]] = [[] for _ in steppers]
-    for _ in range(rounds + 1):
-        for step, own in zip(steppers, times, strict=True):
-            started = time.perf_counter()
-            for _ in range(steps):
-                step()
-            if device.type == "cuda":
-                torch.cuda.synchronize(device)
-            own.append((time.perf_counter() - started) / steps)
-    return [statistics.median(own[1:]) for own in times]
+) -> tuple[float, list[str]]:
+    """The first one's seconds per step, and the others' ratios to it: median (quartiles)."""
+    times = seconds_per_step(steppers, steps, rounds, TURNS, device)
+    ratios = np.quantile(times[:, 1:] / times[:, :1], [0.5, 0.25, 0.75], axis=0).T
+    cells = [f"{middle:.2f}× ({low:.2f}–{high:.2f})" for middle, low, high in ratios]
+    return float(np.median(times[:, 0])), cells
 
 
 def peak_bytes(method: str, problem: Problem, device: torch.device) -> int:
@@ -146,40 +152,40 @@ def main() -> None:
     device, rounds = args.device, 1 if args.quick else 20
     torch.set_num_threads(1)
     methods = METHODS if device.type == "cpu" else METHODS[:3]
-    sizes = {(64,): 100} if args.quick else {(64,): 100, (950, 950): 10}
+    sizes = {(64,): 5} if args.quick else {(64,): 20, (950, 950): 4}
 
     times, memory = [], []
     for widths, steps in sizes.items():
         problems = [parity_problem(widths, device) for _ in methods]
         count = f"{sum(param.numel() for param in problems[0][0]):,}"
         steppers = [stepper(*pair) for pair in zip(methods, problems, strict=True)]
-        base, *others = seconds_per_step(steppers, steps, rounds, device)
-        times.append([count, f"{base * 1e3:.2f} ms", *(f"{t / base:.2f}×" for t in others)])
+        steppers.append(stepper(BY_HAND, parity_problem(widths, device, by_hand=True)))
+        base, cells = timed(steppers, steps, rounds, device)
+        times.append([count, f"{base * 1e3:.2f} ms", *cells])
         base, *others = (peak_bytes(m, parity_problem(widths, device), device) for m in methods)
         memory.append([count, f"{base / 2**20:.1f} MiB", *(f"{b / base:.2f}×" for b in others)])
-    print_table("Time per step", ["parameters", *methods], times)
+    print_table("Time per step", ["parameters", *methods, BY_HAND], times)
     print_table("Peak memory beyond the model", ["parameters", *methods], memory)
     if args.quick:
         return
 
     pairs = {
         "1,000 groups ÷ 100, on 8,192 rows": lambda: [
-            stepper("tracked", parity_problem((64,), device, count, 8192)) for count in (1000, 100)
+            stepper("tracked", parity_problem((64,), device, count, 8192)) for count in (100, 1000)
         ],
         "a million indexed rows ÷ 1,000": lambda: [
-            stepper("tracked", row_problem(size, device)) for size in (10**6, 1000)
+            stepper("tracked", row_problem(size, device)) for size in (1000, 10**6)
         ],
         "a recall floor on 50,000 classes ÷ plain AdamW": lambda: [
-            stepper(method, class_problem(50_000, device)) for method in METHODS[1::-1]
+            stepper(method, class_problem(50_000, device)) for method in METHODS[:2]
         ],
         "distilgpt2 ÷ plain AdamW": lambda: [
-            stepper(method, language_problem(device)) for method in METHODS[1::-1]
+            stepper(method, language_problem(device)) for method in METHODS[:2]
         ],
     }
     rows = []
-    for (label, make), steps in zip(pairs.items(), (20, 100, 5, 2), strict=True):
-        first, second = seconds_per_step(make(), steps, 6, device)
-        rows.append([label, f"{first / second:.2f}×"])
+    for (label, make), steps in zip(pairs.items(), (4, 20, 2, 2), strict=True):
+        rows.append([label, *timed(make(), steps, 9, device)[1]])
     print_table("Growth", ["a step of the default rule", "time"], rows)
 
 

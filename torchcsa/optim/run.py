@@ -1,6 +1,5 @@
 """A training run: its parts, and the two halves of a step, `select` and `step`."""
 
-import warnings
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -9,10 +8,10 @@ from torch import Tensor
 
 from torchcsa._distributed import Touch, active_group, any_sharded, is_sharded
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.estimators.estimator import Reading
-from torchcsa.estimators.pooling import Batch, Estimators, Totals, has_non_finite
-from torchcsa.feasibility.diagnostics import REVIEW_EVERY, Diagnostics
+from torchcsa.estimators.pooling import Batch, Estimators, Totals
+from torchcsa.feasibility.diagnostics import Diagnostics
 from torchcsa.feasibility.evidence import Evidence
+from torchcsa.optim import learning
 from torchcsa.optim.accumulation import Accumulation, Record
 from torchcsa.optim.descent import as_loss, require_gradient, weighted_sum
 from torchcsa.optim.gradients import UnusedParameters
@@ -21,12 +20,11 @@ from torchcsa.optim.late import LateRead, can_be_late
 from torchcsa.optim.output import Average, AveragingWindow, Output
 from torchcsa.optim.presence import Presence
 from torchcsa.optim.projection import step_within
-from torchcsa.optim.readout import Readout, Request
+from torchcsa.optim.readout import Request
 from torchcsa.optim.settings import Settings
 from torchcsa.optim.swap import Swap
 from torchcsa.switching.controller import Controller
-from torchcsa.switching.strategy import Observation, Step, Strategy
-from torchcsa.switching.trend import BLOCK
+from torchcsa.switching.strategy import Step, Strategy
 
 
 class Run:
@@ -105,23 +103,20 @@ class Run:
         self._require_closure(closure)
 
         movers = params if len(self.inner.sides) == 1 else self._moving(records[-1].step)
-        request, k, lr = (
-            Request(self, records, movers, group, sharded),
-            self.steps + 1,
-            self.inner.lr,
-        )
+        request = Request(self, records, movers, group, sharded)
+        k, lr = self.steps + 1, self.inner.lr
         tolerance = self.settings.tolerance(k)
         if can_be_late(self.inner, params, records) and self._is_plain(records, sharded):
             self._step_ahead(LateRead(request, records[-1].step, lr, tolerance), params)
             return
         readout = request.read(request.parcel.vector)
         if not readout.totals.finite:
-            self._skip(readout.totals)
+            learning.skip(self, readout.totals)
             return
         taken = self._step_taken(records, readout.totals)
         step, share = taken or Step(), self.window.fraction(lr)
         self._require_gradients(step, movers)
-        in_output = self._learn(readout, taken, lr, tolerance)
+        in_output = learning.learn(self, readout, taken, lr, tolerance)
 
         self._apply_policy(step, k)
         if in_output and not self.uses_window:
@@ -130,7 +125,7 @@ class Run:
         self._update(step, movers, closure, roots)
         if self.uses_window:
             self.output.move(params, share, sharded)
-        self._review()
+        learning.review(self)
 
     def settle(self) -> None:
         """Learn from a step whose read was left for later. All that looks at the run asks first."""
@@ -139,11 +134,11 @@ class Run:
             return
         readout = late.read()
         if not readout.totals.finite:
-            self._skip(readout.totals)
+            learning.skip(self, readout.totals)
             return
         self.presence.observe(readout.totals, self.evidence.steps + 1)
-        self._learn(readout, late.step, late.lr, late.tolerance)
-        self._review()
+        learning.learn(self, readout, late.step, late.lr, late.tolerance)
+        learning.review(self)
 
     @property
     def steps(self) -> int:
@@ -203,58 +198,6 @@ class Run:
         self.output.move(params, late.sound * self.window.fraction(late.lr), False)
         self.late = late
 
-    def _learn(self, readout: Readout, taken: Step | None, lr: float, tolerance: float) -> bool:
-        """Returns whether the step's iterate joins the output."""
-        totals, norm, metric, slope = readout
-        share = self.window.fraction(lr)
-        self._forget_renumbered(totals)
-        readings = self._read(totals, taken or Step(), slope, tolerance, lr)
-        seen = Observation(taken, readings, totals, tolerance, norm, lr, metric, share)
-        in_output = self.strategy.observe(self.estimators, seen)
-        self._plans.clear()
-        if self.uses_window:
-            self.window.advance(self.strategy.is_pushing, in_output, lr)
-            due = self.window.age and self.evidence.steps % BLOCK == 0
-            if due and self.strategy.output_is_stale():
-                self.window.shorten()
-        return in_output
-
-    def _review(self) -> None:
-        if self.evidence.steps % REVIEW_EVERY == 0:
-            self.diagnostics.review(self.evidence.steps, self.strategy.troubles())
-
-    def _forget_renumbered(self, totals: Totals) -> None:
-        for name in totals.by_name:
-            if self.estimators[name].renumbered:
-                self.estimators[name].renumbered = False
-                self.strategy.forget(name)
-                self.evidence.histories.pop(name, None)
-
-    def _read(
-        self, totals: Totals, step: Step, slope: float, tolerance: float, lr: float
-    ) -> dict[str, Reading]:
-        """Each name's samples, once the evidence for the report has taken them in."""
-        evidence, readings = self.evidence, {}
-        rate = self.window.evidence_rate(lr)
-        if not self.uses_window:
-            rate = self.settings.evidence_rate(evidence.steps + 1, bool(self.output.tensors))
-        for name, (own, batches) in totals.by_name.items():
-            estimator, own_rate = self.estimators[name], evidence.rate_for(name, rate)
-            readings[name] = reading = estimator.advance(own, batches, own_rate)
-            evidence.observe(name, estimator, reading, own_rate)
-            self.diagnostics.observe(evidence.steps + 1, name, reading)
-            if estimator.limit_moved:
-                self.strategy.restart(name)
-                self.window.age = 0.0
-        aim = self.strategy.probe_direction if step.probe and self.window.age else None
-        if aim and step.probe and not self.estimators[step.probe].has_surrogate:
-            evidence.histories[step.probe].observe_bend(aim[0], slope / aim[1])
-        evidence.count_step(step.shares, tolerance, rate)
-        evidence.objective_steps += bool(step.objective)
-        if totals.objective is not None:
-            evidence.objective = totals.objective
-        return readings
-
     def _apply_policy(self, step: Step, k: int) -> None:
         if (policy := self.settings.policy) is not None:
             done = self.evidence.objective_steps
@@ -308,20 +251,6 @@ class Run:
                 "constraint step moves. Call backward() on what select returns; if you did, pass "
                 "Constraint(value, surrogate=...) with a surrogate that depends on them."
             )
-
-    def _skip(self, totals: Totals) -> None:
-        self.evidence.skipped += 1
-        if self.evidence.skipped > 1:
-            return
-        parts = totals.by_name.items()
-        names = [f"constraint {name!r}" for name, (own, _) in parts if has_non_finite(own)]
-        warnings.warn(
-            f"Skipped a step because {' and '.join(names) or 'the loss or a gradient'} was not "
-            "finite. Later skips are only counted, in opt.report(). If a batch lacked a group, "
-            "the functions in torchcsa.constraints handle that without skipping.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
 
 
 def _rescale(params: list[Tensor], step: Step, norm: float) -> None:
