@@ -102,5 +102,5 @@ def test_small_batches_do_not_bias_cvar(rows, unit):
     for noise in torch.randn(4000, rows):
         take_step(opt, -x, C.cvar(unit * x * noise, unit))
     assert output(opt, x).item() == pytest.approx(
-        0.05 / stats.norm.pdf(stats.norm.isf(0.05)), rel=0.1 if rows == 8 else 0.05
+        0.05 / stats.norm.pdf(stats.norm.isf(0.05)), rel=0.05
     )

@@ -56,6 +56,28 @@ def test_a_noisy_equality_pushes_from_either_side(rule, target):
     assert opt.multipliers()["equal_to"].item() == pytest.approx(2 * (1 - target), rel=0.05)
 
 
+@pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
+def test_probes_do_not_kick_a_settled_constraint(rule, inner):
+    x, target, values = scalar([0.0, 0.0]), torch.tensor([3.0, 1.0]), []
+    opt = CSAOptimizer(inner([x], lr=0.01 if inner is torch.optim.SGD else 0.05), switch=rule)
+    for _ in range(400):
+        values.append((x @ x - 1).item())
+        take_step(opt, (x - target).square().sum(), x @ x - 1)
+    # Under SGD, one step of the objective alone adds 0.09, and taking turns swings by that much.
+    assert np.abs(values[-100:]).max() < (0.01 if rule == "soft" else 0.07)
+    np.testing.assert_allclose(output(opt, x), target / target.norm(), atol=0.005)
+
+
+def test_a_multiplier_keeps_up_with_a_growing_pull_under_noise(rule):
+    torch.manual_seed(1)
+    x, noise = scalar(), torch.randn(1200)
+    opt = CSAOptimizer([x], lr=0.01, switch=rule)
+    for k in range(1200):
+        take_step(opt, (x - 2 - k / 150) ** 2, x - 1 + noise[k])
+    with swapped(opt):
+        assert abs(x.item() - 1) < 0.1
+
+
 def row_run(rule, steps, parts=1):
     x, caps = scalar([0.0] * 24), torch.linspace(0, 2, 24).double()
     opt, generator = CSAOptimizer([x], lr=0.008, switch=rule), torch.Generator().manual_seed(0)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
     ("name", "rule"),
     [
         ("HS 6", "tracked"),
+        ("HS 39", "tracked"),
         ("HS 43", "tracked"),
         ("HS 71", "soft"),
         ("40 equalities", "soft"),
@@ -33,4 +34,4 @@ def test_a_batch_without_positives_is_no_slack(rule, seed):
 
 def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
     result = run_ours(BY_NAME["VAE from the prior"], "tracked", 1.0, 0, None)
-    assert result.violation < 0.001 and result.cost < 4.5
+    assert result.violation < 0.001 and result.cost < 3.7
