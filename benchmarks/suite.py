@@ -63,9 +63,9 @@ def collapses(problem: Problem, runs: Runs, free: float) -> list[str]:
     """Runs that ended, with no warning, over twice as far from the free cost as the reference."""
     costs, is_known = references(problem, runs), runs["tracked"][0].optimum is not None
     return [
-        f"{problem.name}, {rule}"
-        for rule in RULES
-        for result, reference in zip(runs[rule], costs, strict=True)
+        f"{problem.name}, {method}"
+        for method in (*RULES, *ON_THE_GRID.values())
+        for result, reference in zip(runs[method], costs, strict=True)
         if not (result.warned or is_solved(problem, result, reference, is_known))
         and result.cost - free > 2 * abs(reference - free)
     ]

@@ -78,6 +78,19 @@ def test_verify_measures_the_solution_over_a_loader_and_changes_no_weight():
     assert item.verdict == ("verified" if frame.difference() <= 0.1 else "violated")
 
 
+def test_a_rate_that_holds_on_average_over_wide_swings_is_not_vouched_for():
+    """Φ is concave here, so the rate at the mean of the iterates exceeds the mean of the rates."""
+    x, scores = scalar(), torch.special.ndtri(torch.linspace(0.0005, 0.9995, 1000))
+    opt = CSAOptimizer([x], lr=1e-9)
+    for swing in torch.arange(600).div(3).sin():
+        x.data.fill_(0.93 + 0.7 * swing)
+        take_step(opt, -x, C.positive_rate(x + scores, 0.8))
+    item = only(opt.report())
+    with swapped(opt):
+        assert item.quantity < 0.803 and torch.special.ndtr(x) > 0.815
+    assert item.verdict == "unknown"
+
+
 def test_a_check_lapses_when_training_goes_on():
     x = scalar()
     opt = CSAOptimizer([x], 0.5)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.fixtures import format_1, format_2, release_1877650
+from tests.fixtures import format_1, format_2, format_2_trend, release_1877650
 from tests.helpers import both_weights, same, swapped
 from torchcsa.constraints.constraint import by_name
 
@@ -20,7 +20,7 @@ def opened(fixture, name):
     ("fixture", "name"),
     [
         (fixture, name)
-        for fixture in (format_1, release_1877650, format_2)
+        for fixture in (format_1, release_1877650, format_2, format_2_trend)
         for name in fixture.CASES
     ],
 )

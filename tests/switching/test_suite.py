@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.problems import BY_NAME
-from benchmarks.problems.training import run_ours
+from benchmarks.problems.training import run_ours, start, train_ours
 
 pytestmark = pytest.mark.slow
 
@@ -35,3 +35,10 @@ def test_a_batch_without_positives_is_no_slack(rule, seed):
 def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
     result = run_ours(BY_NAME["VAE from the prior"], "tracked", 1.0, 0, None)
     assert result.violation < 0.001 and result.cost < 3.7
+
+
+def test_a_shortened_push_counts_for_less_in_the_multipliers():
+    """With unit margins and an optimum of 1, the duals of this SVM add up to 2."""
+    problem = BY_NAME["Hard-margin SVM, per row"]
+    opt = train_ours(problem, *start(problem, 0, None), "tracked")
+    assert opt.multipliers()["margin"].sum().item() == pytest.approx(2, rel=0.1)

@@ -111,6 +111,10 @@ class Estimator(Stateful, ABC):
     def groups(self) -> dict[str, float]:
         return {}
 
+    def row_variance(self) -> Array | None:
+        """For rates, p(1 − p) of each entry's rarer side."""
+        return None
+
     def rows_per_step(self) -> Array | None:
         """For a rate, about how many rows a step gives each entry."""
         return None

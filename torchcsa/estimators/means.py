@@ -215,6 +215,12 @@ class MeanEstimator(MovingLimit):
         rows = self._expected_rows()
         return np.minimum(rows[self._terms.first], rows[self._terms.second])
 
+    def row_variance(self) -> Array | None:
+        if not self.is_rate or self.form is None:
+            return None
+        cells = np.maximum(self.average * (1 - self.average), 0.0)
+        return np.minimum(cells[self._terms.first], cells[self._terms.second])
+
     def doubt(self) -> str:
         if self.unshuffled > 0.05:
             return "its rows come sorted by group or label, so shuffle them"

@@ -79,14 +79,17 @@ def from_training(estimator: Estimator, past: History, eta: float, one_iterate: 
     bend = _bend(past)
     lower = np.minimum(excess(mean), excess(mean + bend)) - 3 * error
     upper = np.maximum(excess(mean), excess(mean + bend)) + DOUBT * error
+    movement = np.sqrt(np.maximum(past.spread**2 - 1.5 * noise**2, 0.0))
     if one_iterate:
         # While the value falls, the latest iterate is ahead even of the recent mean.
         fall = excess(mean) - excess(past.recent)
         falling = (fall > noise / 2) | (past.count < YOUNG)
         ahead = np.fmin(excess(past.recent) - fall, excess(past.latest) - 2 * noise)
         lower = np.minimum(lower, np.where(falling, ahead, excess(past.recent)))
-        movement = np.sqrt(np.maximum(past.spread**2 - 1.5 * noise**2, 0.0))
         upper = np.maximum(upper, excess(past.recent) - noise) + movement * (not indexed)
+    elif (variance := estimator.row_variance()) is not None:
+        # No gradient shows a hard rate's bend, but its curvature is of the order of 1/p(1 − p).
+        upper = upper + movement**2 / np.maximum(variance, movement + 1e-300)
     # An entry that came late, or went away, says nothing about most of the solution's steps.
     seen = past.mass > (0.0 if indexed else past.mass.max() / 2)
     violated = seen & (lower > slack)

@@ -110,7 +110,8 @@ class CooperativeOptimizer(Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the parameters from the batches selected since the last step.
 
-        A non-finite loss, constraint value or gradient skips the step, with one warning.
+        A non-finite loss, constraint value or gradient skips the step, with one warning. With a
+        fused Adam on a GPU, that warning and errors in the inputs may come at the next call.
 
         Args:
             closure: Clears the gradients, calls `select` and `backward`, and returns the loss.

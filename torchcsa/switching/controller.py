@@ -94,7 +94,9 @@ class Controller(Stateful, Strategy):
         if seen.step is not None and not step.weights:
             self.probes.observe_objective(seen.gradient_norm)
         self.steps += 1
-        square = min(seen.gradient_norm * step.rescale, step.max_norm) ** 2
+        planned = seen.gradient_norm * step.rescale
+        kept = step.max_norm / planned if planned > step.max_norm else 1.0
+        square = (kept * planned) ** 2
         self.recent_square += max(1 / self.steps, 0.1) * (square - self.recent_square)
         self.lasting_square += max(1 / self.steps, 1e-3) * (square - self.lasting_square)
         self.pushing += 0.05 * ((not step.objective) - self.pushing)
@@ -103,7 +105,7 @@ class Controller(Stateful, Strategy):
         for name, part in parts.items():
             part.carry = min(part.carry + descended, LONGEST_CARRY + 2 * part.gap)
             pushed = name in step.weights and step.probe is None
-            part.account(seen.readings.get(name), part.carry * pushed, descended)
+            part.account(seen.readings.get(name), kept * part.carry * pushed, kept * descended)
             if pushed or not part.length:
                 part.carry = 0.0
             part.idle += name not in seen.readings
