@@ -114,9 +114,11 @@ def model_for(train: Table, linear: bool, seed: int, pace: float = 1.0) -> tuple
     return model, tasks.adam_for(model, pace * (10 if linear else 1))
 
 
-def train_ours(task: Task, train: Table, linear: bool, seed: int) -> tuple[nn.Module, CSAOptimizer]:
+def train_ours(
+    task: Task, train: Table, linear: bool, seed: int, rule: str = "tracked"
+) -> tuple[nn.Module, CSAOptimizer]:
     model, adam = model_for(train, linear, seed)
-    opt = CSAOptimizer(adam)
+    opt = CSAOptimizer(adam, switch=rule)
     for rows in tasks.batches(train, task.steps, seed):
         logits = model(rows.features)
         opt.zero_grad()

@@ -76,8 +76,9 @@ def run(method: Any, case: Case) -> dict[str, Any]:
     if method in FAIRLEARN:
         learner = fairlearn_rivals.Learner(steps, linear, seed)
         return judged(case, fairlearn_rivals.decisions(method, learner, 0.05, train, test), test)
-    if method == "ours":
-        model, opt = decision_tasks.train_ours(task, train, linear, seed)
+    if method in ("ours", "soft"):
+        rule = "tracked" if method == "ours" else method
+        model, opt = decision_tasks.train_ours(task, train, linear, seed, rule)
         with suppress(NoFeasibleIterateError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             opt.make_feasible(lambda: task.limits(model(train.features), train))
@@ -136,13 +137,14 @@ def main() -> None:
 
         ours, cooper = results("ours"), results(min(grid, key=shortfall))
         label, trained = f"{name}, {'linear' if linear else 'MLP'}", [r["trained"] for r in ours]
-        cells = [cell(ours, "one"), cell(ours, "several"), cell(cooper, rival)]
+        cells = [cell(ours, "one"), cell(ours, "several")]
+        cells += [cell(results("soft"), rival), cell(cooper, rival)]
         cost = np.mean([result["cost"] for result in ours])
         rows.append([label, f"{cost:.3f}", *cells, f"{min(trained):+.3f}"])
         if name == PARITY:
             fair.append([label, cells[1], *(cell(results(m), rival) for m in FAIRLEARN)])
     header = ["task", "our cost", "ours ÷ one threshold", "ours ÷ one per group or class"]
-    header += ["Cooper ÷ the stronger of those", "furthest inside"]
+    header += ["soft ÷ the stronger of those", "Cooper ÷ the same", "furthest inside"]
     print_table("Cost on the test rows", header, rows)
     print_table("Error ÷ that of a threshold per group", ["task", "ours", *FAIRLEARN], fair)
 

@@ -1,9 +1,12 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from scipy import stats
 
-from tests.helpers import loss_of, network, output, people, scalar, take_step
+from tests.helpers import loss_of, network, output, people, same, scalar, take_step
 from torchcsa import CSAOptimizer
 from torchcsa import constraints as C
 
@@ -104,3 +107,47 @@ def test_small_batches_do_not_bias_cvar(rows, unit):
     assert output(opt, x).item() == pytest.approx(
         0.05 / stats.norm.pdf(stats.norm.isf(0.05)), rel=0.05
     )
+
+
+def overlapping_classes():
+    torch.manual_seed(2)
+    y, noise, centres = torch.randint(6, (4000,)), torch.randn(4000, 30), 0.55 * torch.randn(6, 30)
+    x, model = noise + centres[y] + 1, torch.nn.Linear(30, 6)
+    true_logits = (x - 1) @ centres.T - centres.square().sum(1) / 2
+    return x, y, true_logits, model, torch.randint(4000, (800, 128))
+
+
+def floors(logits, y):
+    return C.recall(logits, y, 0.95, classes=[0, 1, 2])
+
+
+def fit(model, opt, x, y, batches):
+    for rows in batches:
+        logits = model(x[rows])
+        take_step(opt, F.cross_entropy(logits, y[rows]), floors(logits, y[rows]))
+
+
+def test_floors_on_rival_classes_do_not_bid_each_other_up():
+    x, y, true_logits, model, batches = overlapping_classes()
+    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), 0.05))
+    fit(model, opt, x, y, batches)
+    shifted = true_logits.clone()
+    for _ in range(300):
+        shifted[:, :3] += 5 * floors(shifted, y).value
+    assert floors(shifted, y).value.max() < 0.005
+    least = (shifted.argmax(1) != y).float().mean()
+    with opt.solution():
+        assert floors(model(x), y).value.max() < 0.01
+        assert (model(x).argmax(1) != y).float().mean() < 1.1 * least
+
+
+def test_floors_on_rival_classes_resume_bit_for_bit():
+    x, y, _, model, batches = overlapping_classes()
+    twin, opt = copy.deepcopy(model), CSAOptimizer(torch.optim.Adam(model.parameters(), 0.05))
+    resumed = CSAOptimizer(torch.optim.Adam(twin.parameters(), 0.05))
+    for batch in batches[:120].split(1):
+        twin.load_state_dict(model.state_dict())
+        resumed.load_state_dict(copy.deepcopy(opt.state_dict()))
+        fit(model, opt, x, y, batch)
+        fit(twin, resumed, x, y, batch)
+        assert same(resumed.state_dict(), opt.state_dict())

@@ -111,6 +111,11 @@ class Estimator(Stateful, ABC):
     def groups(self) -> dict[str, float]:
         return {}
 
+    @property
+    def has_rivals(self) -> bool:
+        """Whether the entries are floors or caps on classes, which compete for the same rows."""
+        return False
+
     def row_variance(self) -> Array | None:
         """For rates, p(1 − p) of each entry's rarer side."""
         return None

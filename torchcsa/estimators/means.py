@@ -215,6 +215,11 @@ class MeanEstimator(MovingLimit):
         rows = self._expected_rows()
         return np.minimum(rows[self._terms.first], rows[self._terms.second])
 
+    @property
+    def has_rivals(self) -> bool:
+        one_sided = self.form is not None and self.form.kind in ("floor", "cap")
+        return self.is_rate and one_sided and len(self.columns) > 1
+
     def row_variance(self) -> Array | None:
         if not self.is_rate or self.form is None:
             return None

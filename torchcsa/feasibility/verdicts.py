@@ -88,8 +88,9 @@ def from_training(estimator: Estimator, past: History, eta: float, one_iterate: 
         lower = np.minimum(lower, np.where(falling, ahead, excess(past.recent)))
         upper = np.maximum(upper, excess(past.recent) - noise) + movement * (not indexed)
     elif (variance := estimator.row_variance()) is not None:
-        # No gradient shows a hard rate's bend, but its curvature is of the order of 1/p(1 − p).
-        upper = upper + movement**2 / np.maximum(variance, movement + 1e-300)
+        # Some noise passes for a swing. That may soften bad news, but should not spoil good.
+        upper = upper + _rate_bend(movement, variance)
+        lower = lower - _rate_bend(np.sqrt(np.maximum(past.spread**2 - noise**2, 0.0)), variance)
     # An entry that came late, or went away, says nothing about most of the solution's steps.
     seen = past.mass > (0.0 if indexed else past.mass.max() / 2)
     violated = seen & (lower > slack)
@@ -136,3 +137,8 @@ def _bend(past: History) -> Array:
     spread = np.sqrt(np.maximum(past.bend_square / mass - mean * mean, 0.0))
     error = spread / np.sqrt(np.maximum(past.bends * past.bend_mass * 7 / 16, 1.0))
     return np.sign(mean) * np.maximum(np.abs(mean) - 2 * error, 0.0) / 2
+
+
+def _rate_bend(swing: Array, variance: Array) -> Array:
+    """No gradient shows a hard rate's bend, but its curvature is of the order of 1/p(1 − p)."""
+    return swing**2 / np.maximum(variance, swing + 1e-300)

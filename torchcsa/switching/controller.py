@@ -158,6 +158,7 @@ class Controller(Stateful, Strategy):
         for name, fields in state["multipliers"]:
             kind = RowMultipliers if estimators[name].width is None else DenseMultipliers
             twin.parts[name] = kind().load(fields)
+            twin.parts[name].has_rivals = estimators[name].has_rivals
             if twin.parts[name].size > estimators[name].size:
                 raise DamagedStateError(f"constraint {name!r} has more multipliers than entries")
         if twin.probes.stage != "idle" and twin.probes.name not in twin.parts:

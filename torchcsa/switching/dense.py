@@ -182,7 +182,7 @@ class DenseMultipliers(Multipliers):
             return
 
         pull = self._least_pull(pace, known)
-        self.largest_term = scale = pull + np.abs(self.multiplier)
+        self.largest_term = scale = pull + self._compounding()
         stiff = self._stiffness(self.stiffness, pace, self.gap)
         gentle = typical / (c.RESPONSE * scale)
         resistance, shaky = stiff + gentle + TINY, noisy * gentle
@@ -193,6 +193,18 @@ class DenseMultipliers(Multipliers):
         self.active = min(int(np.count_nonzero(weighted)), 1 if self.size > FEW else FEW)
         ringing = 2 * c.PUSH_LENGTH * weighted * stiff * self.gain
         self.urgency = float(np.maximum(ringing, np.abs(self.weight) / pull).max())
+
+    def _compounding(self) -> Array:
+        """The part of λ that counts in its own scale, and so lets it grow geometrically.
+
+        Classes that have reached their limits would bid each other up that way, until the noise of
+        their weights drowned the objective. A class with about one row in a batch, whose samples
+        deviate by 1/2 or more, keeps it: the probes find its pull too slowly.
+        """
+        size, trend = np.abs(self.multiplier), self.trend
+        if not self.has_rivals:
+            return size
+        return size * np.clip(2 * np.sqrt(trend.noise), 1 / (1 + trend.reversals), 1.0)
 
     def _least_pull(self, pace: Pace, known: Array) -> Array:
         """Where the objective is flat, SGD still needs steps that arrive within the run."""

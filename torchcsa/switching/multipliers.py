@@ -58,10 +58,11 @@ class Multipliers(Stateful, ABC):
     size = count = idle = next_probe = first_probe = probes = flat = active = 0
     carry = length = reach = urgency = 0.0
     gap = 1.0
-    equality = has_surrogate = unprobed = arrived = stuck = False
+    equality = has_surrogate = has_rivals = unprobed = arrived = stuck = False
 
     def measured(self, estimator: Estimator) -> None:
         self.equality, self.has_surrogate = estimator.equality, estimator.has_surrogate
+        self.has_rivals = estimator.has_rivals
         if self.count:
             interval = self.idle + 1
             self.gap += (min(interval, 4 * self.gap) - self.gap) / 4
