@@ -5,6 +5,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from scipy import stats
+from sklearn.linear_model import LogisticRegression
 
 from tests.helpers import loss_of, network, output, people, same, scalar, take_step
 from torchcsa import CSAOptimizer
@@ -111,10 +112,9 @@ def test_small_batches_do_not_bias_cvar(rows, unit):
 
 def overlapping_classes():
     torch.manual_seed(2)
-    y, noise, centres = torch.randint(6, (4000,)), torch.randn(4000, 30), 0.55 * torch.randn(6, 30)
-    x, model = noise + centres[y] + 1, torch.nn.Linear(30, 6)
-    true_logits = (x - 1) @ centres.T - centres.square().sum(1) / 2
-    return x, y, true_logits, model, torch.randint(4000, (800, 128))
+    y = torch.randint(6, (4000,))
+    x = torch.randn(4000, 30) + 0.55 * torch.randn(6, 30)[y] + 1
+    return x, y, torch.nn.Linear(30, 6), torch.randint(4000, (800, 128))
 
 
 def floors(logits, y):
@@ -128,10 +128,10 @@ def fit(model, opt, x, y, batches):
 
 
 def test_floors_on_rival_classes_do_not_bid_each_other_up():
-    x, y, true_logits, model, batches = overlapping_classes()
+    x, y, model, batches = overlapping_classes()
     opt = CSAOptimizer(torch.optim.Adam(model.parameters(), 0.05))
     fit(model, opt, x, y, batches)
-    shifted = true_logits.clone()
+    shifted = torch.tensor(LogisticRegression().fit(x, y).decision_function(x))
     for _ in range(300):
         shifted[:, :3] += 5 * floors(shifted, y).value
     assert floors(shifted, y).value.max() < 0.005
@@ -142,7 +142,7 @@ def test_floors_on_rival_classes_do_not_bid_each_other_up():
 
 
 def test_floors_on_rival_classes_resume_bit_for_bit():
-    x, y, _, model, batches = overlapping_classes()
+    x, y, model, batches = overlapping_classes()
     twin, opt = copy.deepcopy(model), CSAOptimizer(torch.optim.Adam(model.parameters(), 0.05))
     resumed = CSAOptimizer(torch.optim.Adam(twin.parameters(), 0.05))
     for batch in batches[:120].split(1):
