@@ -17,6 +17,9 @@ GROWTH = 0.06
 BOOST_RANGE = 0.5
 # The most by which a lasting offset under noise raises the integral gain.
 HASTE = 4.0
+# The evidence of an offset that is put down to chance, as half its squared z-score. Noise passes 4
+# once in 200 looks. Haste that answered to noise would scatter the output.
+CHANCE = 4.0
 # A constraint that falls at this share of the optimizer's top speed gains nothing from more
 # weight, which would only drown the objective.
 HEADWAY = 0.6

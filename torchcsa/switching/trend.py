@@ -72,7 +72,8 @@ class Trend(Stateful):
         spread, which takes the haste away again.
         """
         spread = np.maximum(self.drift_square - self.drift**2, self.noise / BLOCK)
-        return np.minimum(self.drift**2 / (spread * self._slow_rate + TINY), c.HASTE)
+        evidence = self.drift**2 / (spread * self._slow_rate + TINY)
+        return np.minimum(evidence - c.CHANCE, c.HASTE)
 
     def recent_size(self) -> Array:
         """How far from the limit the latest iterates may be."""
