@@ -5,15 +5,17 @@ BIN := .venv/bin
 # Two workers on two cores leave no room for more threads.
 test test-slow smoke: export OMP_NUM_THREADS = 1
 
-.PHONY: demo test test-slow smoke docs gpu-check
+.PHONY: demo lint test test-slow smoke docs gpu-check
 
 demo: .venv/demo.installed
 	$(BIN)/python examples/demo.py
 
-test: .venv/test.installed
+lint: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test: lint
 	$(BIN)/pytest -q -n 2 -m "not slow"
 
 # Long statistical runs, two ranks, and pretrained models from Hugging Face.
@@ -36,8 +38,10 @@ gpu-check:
 	$(BIN)/pytest -q -rs -k cuda
 	$(BIN)/python -m benchmarks.step_cost --device cuda
 
+# Compiling every module up front is slow, and few are imported. Those few must then be cached.
+unexport PYTHONDONTWRITEBYTECODE
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "$(TORCH)"
-	$(BIN)/pip install --quiet --editable ".[$*]"
-	touch $@
+	$(BIN)/pip install --quiet --no-compile "$(TORCH)"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
+	touch $@ $(if $(filter test,$*),.venv/docs.installed)
