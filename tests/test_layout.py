@@ -19,12 +19,17 @@ LAYERS = [
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 
 
+def imported_names(node):
+    if not isinstance(node, ast.ImportFrom | ast.Import):
+        return []
+    prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+    return [prefix + alias.name for alias in node.names]
+
+
 def imported(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom | ast.Import):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = ((prefix + alias.name).split(".") for alias in node.names)
-            yield from (parts[1] for parts in names if parts[0] == "torchcsa")
+        names = (name.split(".") for name in imported_names(node))
+        yield from (parts[1] for parts in names if parts[0] == "torchcsa")
 
 
 @pytest.mark.parametrize(
@@ -37,3 +42,10 @@ def test_imports_go_one_way(part):
             # A name from the package's top level stands for `optim`.
             depth = DEPTH.get(other, DEPTH["optim"])
             assert other == part or depth < DEPTH[part] or depth == 0, f"{path} imports {other}"
+
+
+def test_no_private_name_of_torch_is_imported_with_a_module():
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            for name in imported_names(node):
+                assert not (name.startswith("torch.") and "._" in name), f"{path} imports {name}"

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.optim.swa_utils import update_bn
 
 
@@ -22,6 +21,9 @@ def fresh_batchnorm(model: nn.Module, batches: Iterable[Any]) -> Iterator[None]:
         model: Called with each batch.
         batches: Input tensors, or tuples whose first item is the input.
     """
+    # Private to torch, so a rename must not break `import torchcsa`.
+    from torch.nn.modules.batchnorm import _BatchNorm
+
     modes = {module: module.training for module in model.modules()}
     momenta = {module: module.momentum for module in modes if isinstance(module, _BatchNorm)}
     saved = [(buffer, buffer.clone()) for module in momenta for buffer in module.buffers()]
