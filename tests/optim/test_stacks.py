@@ -177,3 +177,21 @@ def test_a_step_holds_one_more_copy_and_a_repair_three(dtype, entries):
     assert peak_bytes(lambda: steps(ours)) - peak_bytes(lambda: steps(plain)) < 1.2 * copy
     assert peak_bytes(lambda: ours.make_feasible(limits)) < 3.2 * copy
     assert 0.49 < output(ours, layers[entries - 1]).float().mean() <= 0.5
+
+
+def test_a_floor_on_50_000_classes_holds_about_what_the_loss_does():
+    model, x, labels = nn.Linear(4, 50_000), torch.randn(256, 4), torch.randint(50_000, (256,))
+    opt = CSAOptimizer(torch.optim.Adam(model.parameters()))
+
+    def steps():
+        for _ in range(6):
+            logits = model(x)
+            loss = nn.functional.cross_entropy(logits, labels)
+            take_step(opt, loss, C.recall(logits, labels, 0.5))
+
+    def plain():
+        logits = model(x)
+        nn.functional.cross_entropy(logits, labels).backward()
+
+    assert peak_bytes(steps) < 1.2 * peak_bytes(plain)
+    assert opt.report().objective_share < 1
