@@ -40,6 +40,8 @@ gpu-check:
 
 # Compiling every module up front is slow, and few are imported. Those few must then be cached.
 unexport PYTHONDONTWRITEBYTECODE
+
+# The test extra holds the docs extra, so `make -j docs smoke` need not install beside a run.
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile "$(TORCH)"

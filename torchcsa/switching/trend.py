@@ -69,7 +69,7 @@ class Trend(Stateful):
         """A factor on the integral gain, for a lasting offset that noise or ringing hides.
 
         Such samples change sides all the time, so the boost stays low. Ringing widens their
-        spread, which takes the haste away again.
+        spread, which takes the haste away again. Values up to 1, negative ones too, mean none.
         """
         spread = np.maximum(self.drift_square - self.drift**2, self.noise / BLOCK)
         evidence = self.drift**2 / (spread * self._slow_rate + TINY)
