@@ -15,8 +15,9 @@ from torchcsa.constraints.means import MeanConstraint
 from torchcsa.constraints.risk import TailConstraint
 from torchcsa.constraints.rows import Check
 from torchcsa.estimators.estimator import Estimator
+from torchcsa.estimators.indexed import IndexedEstimator
 from torchcsa.estimators.means import MeanEstimator
-from torchcsa.estimators.plain import IndexedEstimator, PlainEstimator
+from torchcsa.estimators.plain import PlainEstimator
 from torchcsa.estimators.tail import TailEstimator
 
 KINDS: dict[str, Any] = {

@@ -5,6 +5,10 @@ LOOP_GAIN = 0.2
 # The weight that a typical sample adds, as a share of the multiplier's scale. It keeps the
 # weight calm under noise, and gentle from far away.
 RESPONSE = 0.3
+# The same two for a visit to an indexed row, once momentum dies away between visits. They are too
+# scarce to be gentle with.
+ROW_LOOP_GAIN = 0.5
+ROW_RESPONSE = 2.0
 # Where the samples are all noise, the weight answers to them 1 + this many times less: it would
 # only shake the iterates.
 CALM = 2.0

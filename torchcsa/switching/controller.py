@@ -181,7 +181,9 @@ class Controller(Stateful, Strategy):
         if self.probes.adaptive:
             return LONGEST_GRADIENT * max(length, self.probes.objective_peak)
         usual = max(self.probes.objective_peak, *(part.reach for part in weighted.values()))
-        return LONGEST_GRADIENT * usual * max(part.gap for part in weighted.values()) or math.inf
+        return (
+            LONGEST_GRADIENT * usual * max(part.revisit for part in weighted.values()) or math.inf
+        )
 
 
 def shares_of(lengths: dict[str, float], total: float) -> dict[str, float]:

@@ -69,6 +69,11 @@ class Multipliers(Stateful, ABC):
             self.gap = float(interval) if self.count == 1 else self.gap
         self.count, self.idle = self.count + 1, 0
 
+    @property
+    def revisit(self) -> float:
+        """The steps between two measurements of one entry."""
+        return self.gap
+
     @abstractmethod
     def observe(self, reading: Reading, size: int, pace: Pace) -> None: ...
 

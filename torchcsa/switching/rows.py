@@ -16,12 +16,15 @@ from torchcsa.switching.trend import TINY
 
 # At this many visits, a row's impulse and its mean weight count equally in its multiplier.
 SMOOTH_VISITS = 40
+# The steps for which the usual momentum of 0.9 keeps a push going.
+MOMENTUM_STEPS = 10
 
 
 class RowMultipliers(Multipliers):
     """The law of `dense.py`, with one ρ for all rows and each row's present value as ḡ.
 
-    A row is seen once in size/batch steps. That is its gap, and the factor on its weight.
+    A row is seen once in size/batch steps. That is its gap, and the factor on its weight. A visit
+    adds to λ about the same share of ρ·g as it removes of g, which keeps the loop damped.
 
     Attributes:
         applied: Each row's mean weight on the `visits` that pushed.
@@ -63,10 +66,15 @@ class RowMultipliers(Multipliers):
             self.drive += rate * (math.sqrt(drive @ drive) - self.drive)
         self.unprobed = not (self.probes or self.quiet)
         if self.probes:
-            self._set_gains(pace)
+            self._set_gains(pace, _plainly_oppose(held * samples))
             bound = self.largest_term
-            held = held + np.clip(self.integral_gain * samples, -bound, bound)
+            moved = held + np.clip(self.integral_gain * samples, -bound, bound)
+            held = np.clip(moved, -np.abs(held), np.abs(held)) if self.stuck else moved
             self.multiplier[rows] = held if self.equality else np.maximum(held, 0.0)
+
+    @property
+    def revisit(self) -> float:
+        return self.gap * self.size / self.batch
 
     def weights(self, factor: float) -> Any:
         return partial(self._on_device, factor * self.size)
@@ -104,6 +112,8 @@ class RowMultipliers(Multipliers):
             return
         for name, value in found._asdict().items():
             setattr(self, name, float(blend(getattr(self, name), value, self.probes > 0)))
+        # The stiffest rows are the ones that would ring, and few probes hold them.
+        self.stiffness = max(self.stiffness, found.stiffness)
         self.probes, self.unprobed = self.probes + 1, False
         self._set_gains(pace)
         if self.probes == 1:
@@ -125,7 +135,7 @@ class RowMultipliers(Multipliers):
             drive = to_device(self.multiplier[rows], values) + term
         return (drive if self.equality else drive.relu()) * (factor / max(len(rows), 1))
 
-    def _set_gains(self, pace: Pace) -> None:
+    def _set_gains(self, pace: Pace, unwinding: bool = False) -> None:
         gap = self.size / self.batch
         pull = self.pull
         if not (pace.adaptive or pace.warming_up) and pace.lr:
@@ -133,11 +143,20 @@ class RowMultipliers(Multipliers):
             pull = max(pull, self.reach / self.norm)
         pull = pull / (gap * math.sqrt(self.rows_weighted)) + TINY
         scale = pull + self.held
-        stiff = self._stiffness(self.stiffness, pace, gap * self.gap)
-        self.gain = 1 / (stiff + self.violation / (c.RESPONSE * scale) + TINY)
-        self.stuck = self.held > c.DOMINANCE * pull
-        speed = min(4 * gap * self.gap / c.INTEGRAL_TIME, 0.5)
-        self.integral_gain = 0.0 if self.stuck else speed * self.gain
+        lingering = MOMENTUM_STEPS / (MOMENTUM_STEPS + gap - 1)
+        loop_gain = c.ROW_LOOP_GAIN + lingering * (c.LOOP_GAIN - c.ROW_LOOP_GAIN)
+        # The share of a violation that a visit removes, per unit of gain.
+        effect = c.LOOP_GAIN * self._stiffness(self.stiffness, pace, self.revisit)
+        self.gain = 1 / (effect / loop_gain + self.violation / (c.ROW_RESPONSE * scale) + TINY)
+        # `pull` takes the batches' gradients to be parallel. Orthogonal ones need √gap times more.
+        past_balance = self.held / (pull * math.sqrt(gap))
+        self.stuck = past_balance > c.DOMINANCE
+        # λ that outran the rows, or the lag of momentum, would swing ever wider.
+        top = min(2 * self.revisit / c.INTEGRAL_TIME, 0.5)
+        speed = min(max(effect * self.gain, top / 4), top)
+        growth = min(c.GROWTH * self.revisit, 0.5) * scale
+        growth /= 1 if unwinding else 1 + past_balance / 2
+        self.integral_gain = min(speed * self.gain, growth / (self.violation + TINY))
         self.largest_term = 10 * scale
         self.active = int(self.quiet <= 2 * gap)
         self.length = self.active * self.drive * gap * self.norm
@@ -147,3 +166,8 @@ class RowMultipliers(Multipliers):
 
 def _rms(values: Array) -> float:
     return math.sqrt(values @ values / len(values))
+
+
+def _plainly_oppose(products: Array) -> bool:
+    """Whether the products of λ and g are negative by more than chance."""
+    return bool(products.sum() < -2 * math.sqrt(products @ products))

@@ -1,0 +1,109 @@
+"""Indexed rows against closed forms: equalities, shared weights, and the timing of visits."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.helpers import output, scalar
+from torchcsa import Constraint, CSAOptimizer
+from torchcsa.estimators.visits import Visits
+
+pytestmark = pytest.mark.filterwarnings("ignore:constraint 'constraint':UserWarning")
+
+INNERS = {
+    "Adam": lambda params: torch.optim.Adam(params, lr=0.01),
+    "SGD": lambda params: torch.optim.SGD(params, lr=0.01),
+    "momentum": lambda params: torch.optim.SGD(params, lr=0.002, momentum=0.9),
+}
+
+
+@pytest.fixture(params=["tracked", "soft"])
+def rule(request):
+    torch.manual_seed(0)
+    return request.param
+
+
+def train(opt, cost, residuals, size, batch, epochs):
+    for _ in range(epochs):
+        for rows in torch.randperm(size).split(batch):
+            limit = Constraint(residuals(rows), equality=True, index=rows, size=size)
+            opt.zero_grad()
+            opt.select(cost(rows), limit).backward()
+            opt.step()
+
+
+def test_equalities_on_a_rows_own_weight_settle_under_adam(rule):
+    x, wanted = scalar([0.0] * 50), torch.linspace(-1, 1, 50).double()
+    opt = CSAOptimizer(INNERS["Adam"]([x]), switch=rule)
+    train(opt, lambda r: (x[r] - 2).square().mean(), lambda r: (x - wanted)[r], 50, 10, 400)
+    torch.testing.assert_close(output(opt, x), wanted, atol=0.04, rtol=0)
+    prices = 2 * (2 - wanted) / 50
+    # Taking turns, chance decides how many of a row's visits follow the objective.
+    room = 0.02 if rule == "soft" else 0.12
+    assert (opt.multipliers()["constraint"] - prices).norm() < room * prices.norm()
+
+
+@pytest.mark.parametrize("inner", INNERS)
+def test_equalities_on_shared_weights_reach_the_least_norm(rule, inner):
+    matrix, wanted = torch.randn(30, 90).double() / 9, torch.randn(30).double() / 2
+    x, best = scalar([0.0] * 90), torch.linalg.pinv(matrix) @ wanted
+    opt = CSAOptimizer(INNERS[inner]([x]), switch=rule)
+    train(opt, lambda _: x @ x, lambda r: matrix[r] @ x - wanted[r], 30, 6, 400)
+    # Taking turns lets half of a row's visits pass, which leaves more noise.
+    assert (output(opt, x) - best).norm() < (0.03 if rule == "soft" else 0.06) * best.norm()
+    duals = -2 * torch.linalg.solve(matrix @ matrix.T, wanted)
+    assert (opt.multipliers()["constraint"] - duals).norm() < 0.05 * duals.norm()
+
+
+@pytest.mark.slow
+def test_a_network_leaves_the_saddle_at_zero_and_interpolates(rule):
+    points = torch.randn(64, 8)
+    wanted = (points[:, 0] * points[:, 1]).tanh() + points[:, 2] / 2
+    model = torch.nn.Sequential(torch.nn.Linear(8, 64), torch.nn.Tanh(), torch.nn.Linear(64, 1))
+    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3), switch=rule)
+
+    def residuals(rows):
+        return model(points[rows]).flatten() - wanted[rows]
+
+    train(opt, lambda _: sum(p.square().sum() for p in model.parameters()), residuals, 64, 16, 750)
+    opt.eval()
+    assert residuals(slice(None)).abs().max() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
+    x = scalar([0.0] * 20)
+    opt = CSAOptimizer(torch.optim.Adam([x], lr=0.05), switch=rule)
+    train(opt, lambda _: x @ x, lambda r: x[r].sin() - 3, 20, 10, 300)
+    train(opt, lambda _: x @ x, lambda r: x[r] - 1, 20, 10, 500)
+    torch.testing.assert_close(x.detach(), torch.ones(20).double(), atol=0.2, rtol=0)
+
+
+@pytest.mark.parametrize(("batch", "verdict"), [(2, "unknown"), (4, "estimated")])
+def test_training_vouches_for_equalities_only_if_it_sees_all_rows_at_once(rule, batch, verdict):
+    x = scalar([0.0] * 4)
+    opt = CSAOptimizer([x], lr=0.02, switch=rule)
+    train(opt, lambda _: (x - 2).square().sum(), lambda r: x[r] - 1, 4, batch, 600)
+    assert opt.report().constraints["constraint"].verdict == verdict
+
+
+@pytest.mark.parametrize("shuffled", [True, False])
+def test_the_lead_of_a_sawtooth_is_found(shuffled):
+    """Rows climb at their own rates, and a visit takes off a period's climb and half the rest."""
+    generator, visits = np.random.default_rng(0), Visits(40)
+    climb, value = np.linspace(-1, 1, 40) / 8, np.zeros(40)
+    over_time, raw, corrected, seen = np.zeros((4, 40))
+    for epoch in range(600):
+        for rows in generator.permutation(40).reshape(8, 5):
+            rows = rows if shuffled else generator.choice(40, 5, replace=False)
+            if epoch >= 100:
+                seen[rows] += 1
+                raw[rows] += value[rows]
+                corrected[rows] += value[rows] - visits.lead(rows)
+            visits.observe(rows, value[rows])
+            value[rows] -= 8 * climb[rows] + value[rows] / 2
+            over_time += (epoch >= 100) * (value + climb / 2) / 4000
+            value += climb
+    if shuffled:
+        assert np.abs(raw / seen - over_time).max() > 0.35
+    assert np.abs(corrected / seen - over_time).max() < 0.12

@@ -1,0 +1,92 @@
+"""Constraints with an entry per row, of which a batch shows some."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchcsa._common import Array, to_device, widen
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.estimators.estimator import Estimator, Reading
+from torchcsa.estimators.visits import Visits
+
+RowTotals = list[tuple[Array, Array]]
+RowWeights = Callable[[Array, Tensor], Tensor]
+
+
+class IndexedEstimator(Estimator):
+    """Totals list (rows, values). Samples are values less what `visits.py` puts down to timing."""
+
+    kind = "indexed"
+
+    @staticmethod
+    def describe(constraint: Constraint) -> str:
+        return f"{'equalities' if constraint.equality else 'limits'} on {constraint.size} rows"
+
+    def start(self, constraint: Constraint) -> None:
+        assert constraint.size is not None
+        self.size, self.has_surrogate = constraint.size, constraint.surrogate is not None
+        self.visits = Visits(self.size)
+
+    @property
+    def width(self) -> None:
+        return None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    def measure(self, constraint: Constraint) -> tuple[Tensor, Array | None]:
+        return constraint.value.detach().reshape(-1), constraint._rows
+
+    def is_new(self, layout: Array) -> bool:
+        return True
+
+    def place(self, measured: Array, layout: Array) -> RowTotals:
+        return [(layout, measured)]
+
+    def values(self, totals: RowTotals, batches: float) -> Array:
+        (rows, samples), values = _by_row(totals), np.full(self.size, np.nan)
+        values[rows] = samples
+        return values
+
+    def advance(self, totals: RowTotals, batches: float, rate: float) -> Reading:
+        rows, values = _by_row(totals)
+        samples = values - self.visits.lead(rows)
+        self.visits.observe(rows, values)
+        return Reading(samples, None, rows)
+
+    def weighted(self, constraint: Constraint, weights: Array | RowWeights, totals: None) -> Tensor:
+        entries, rows = widen(constraint._differentiable).reshape(-1), constraint._rows
+        assert rows is not None
+        if callable(weights):
+            values = constraint.value.detach().reshape(-1).to(entries.dtype)
+            return entries.dot(weights(rows, values - to_device(self.visits.lead(rows), values)))
+        return entries.dot(to_device(weights[rows], entries))
+
+    def label(self, entry: int) -> str:
+        return f"row {entry}"
+
+    def doubt(self) -> str:
+        if not (self.equality and self.visits.wait > 1):
+            return ""
+        return "its rows are measured just before their own pushes; pass all rows on each step"
+
+    def state(self) -> dict[str, Any]:
+        return {**super().state(), "visits": self.visits.state()}
+
+    def load(self, state: dict[str, Any]) -> Any:
+        super().load(state)
+        # Format 2 may come without the visits, which the next epochs fill in.
+        self.visits = Visits(self.size)
+        if "visits" in state:
+            self.visits.load(state["visits"])
+        return self
+
+
+def _by_row(totals: RowTotals) -> tuple[Array, Array]:
+    """The rows in order, and the mean value of each."""
+    rows, values = map(np.concatenate, zip(*totals, strict=True))
+    rows, places, counts = np.unique(rows, return_inverse=True, return_counts=True)
+    return rows, np.bincount(places, values, len(rows)) / counts
