@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from tests.fixtures import format_1, format_2, format_2_trend, release_1877650
+from tests.fixtures import format_1, format_2, format_2_trend, format_2_visits, release_1877650
 from tests.helpers import both_weights, same, swapped
 from torchcsa.constraints.constraint import by_name
 
@@ -20,7 +20,7 @@ def opened(fixture, name):
     ("fixture", "name"),
     [
         (fixture, name)
-        for fixture in (format_1, release_1877650, format_2, format_2_trend)
+        for fixture in (format_1, release_1877650, format_2, format_2_trend, format_2_visits)
         for name in fixture.CASES
     ],
 )
@@ -60,3 +60,13 @@ def test_a_users_own_rule_gets_its_state_back():
     assert opt._run.strategy.rule.mean.any()
     release_1877650.train("csa own", model, opt, range(300, 310))
     assert opt.report().steps == 310
+
+
+@pytest.mark.parametrize("fixture", [format_2, format_2_trend, format_2_visits])
+def test_indexed_rows_train_on_with_or_without_saved_visits(fixture):
+    _, model, opt = opened(fixture, "csa tracked")
+    visits = opt._run.estimators["rows"].visits
+    assert visits.count == (opt.report().steps if fixture is format_2_visits else 0)
+    fixture.train(model, opt, range(10))
+    assert visits.wait == pytest.approx(3, abs=2)
+    assert both_weights(model, opt).isfinite().all()

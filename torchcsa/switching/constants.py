@@ -9,13 +9,20 @@ RESPONSE = 0.3
 # scarce to be gentle with.
 ROW_LOOP_GAIN = 0.5
 ROW_RESPONSE = 2.0
+# The steps for which the usual momentum of 0.9 keeps a push going.
+MOMENTUM_STEPS = 10.0
 # Where the samples are all noise, the weight answers to them 1 + this many times less: it would
 # only shake the iterates.
 CALM = 2.0
+# An equality that keeps swinging answers to its swings up to 1 + this many times more. A curved
+# one needs that to hold the weights at the optimum.
+FIRMNESS = 6.0
 # The steps in which the multiplier takes over what the proportional term holds.
 INTEGRAL_TIME = 40.0
 # The most that a multiplier grows in a step, as a share of its scale.
 GROWTH = 0.06
+# The boost of an entry that has not swung yet. Momentum would ring at much more.
+FIRST_BOOST = 4.0
 # A boosted multiplier grows at half that pace once it is this many times the weight that balances
 # the objective. What it overshoots stays long in Adam's second moment.
 BOOST_RANGE = 0.5

@@ -7,9 +7,10 @@ For an entry with samples g, smoothed to ḡ only as far as they are noise:
 
 K is how far a unit of weight moves g in a step, and gap the steps between measurements. σ is the
 noise. S = pull + |λ| is the multiplier's scale, where pull is the weight that would balance the
-objective. `trend.py` sets the boost. The weight's ρ is lower where ḡ is mostly noise. Equalities
-are not clipped. λ is linear in the samples, so it rests only where their mean is zero, whatever
-the shape of the noise. Every term has the units of a multiplier.
+objective. `trend.py` sets the boost. The weight's ρ is lower where ḡ is mostly noise, and higher
+for an equality that swings. Equalities are not clipped. λ is linear in the samples, so it rests
+only where their mean is zero, whatever the shape of the noise. Every term has the units of a
+multiplier.
 """
 
 import math
@@ -22,7 +23,7 @@ from torchcsa._state import Vector, fields
 from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
 from torchcsa.switching.multipliers import Multipliers, Pace, Sensitivity, blend
-from torchcsa.switching.trend import BLOCK, FIRST_BOOST, TINY, Trend
+from torchcsa.switching.trend import BLOCK, TINY, Trend
 
 # Up to this many entries are probed one by one. More share one probe, and so their units.
 FEW = 8
@@ -186,13 +187,23 @@ class DenseMultipliers(Multipliers):
         stiff = self._stiffness(self.stiffness, pace, self.gap)
         gentle = typical / (c.RESPONSE * scale)
         resistance, shaky = stiff + gentle + TINY, noisy * gentle
-        self.gain = known / (resistance + c.CALM * shaky)
+        firmed = stiff + gentle * self._firming(noisy) + TINY if self.equality else resistance
+        self.gain = known / (firmed + c.CALM * shaky)
         trend.smoothing = np.maximum(1 - shaky / resistance, c.SMOOTHING)
         self._set_integral_gain(pace, known / resistance, pull, typical)
         weighted = self.weight != 0
         self.active = min(int(np.count_nonzero(weighted)), 1 if self.size > FEW else FEW)
         ringing = 2 * c.PUSH_LENGTH * weighted * stiff * self.gain
         self.urgency = float(np.maximum(ringing, np.abs(self.weight) / pull).max())
+
+    def _firming(self, noisy: Array) -> Array:
+        """The factor that discounts an equality's swings, but not its noise, in 1/ρ.
+
+        On a curved equality the optimum can be a saddle until ρ is large enough. A ρ that gave way
+        to the swings about it would keep them going.
+        """
+        firmness = 1 + c.FIRMNESS * self.trend.reversals / (1 + self.trend.reversals)
+        return np.sqrt(noisy + (1 - noisy) / firmness**2)
 
     def _compounding(self) -> Array:
         """The part of λ that counts in its own scale, and so lets it grow geometrically.
@@ -225,7 +236,7 @@ class DenseMultipliers(Multipliers):
 
         # Past the balance, more weight changes little, so the boost fades and then the gain.
         boosted = np.minimum(plain * trend.boost, fastest / (1 + past_balance / c.BOOST_RANGE))
-        trend.boost = np.minimum(trend.boost, np.maximum(boosted / (plain + TINY), FIRST_BOOST))
+        trend.boost = np.minimum(trend.boost, np.maximum(boosted / (plain + TINY), c.FIRST_BOOST))
         # Haste moves λ no faster than a plain violation would.
         limit = share * c.RESPONSE * scale / (np.abs(trend.drift) + TINY)
         hasty = np.minimum(plain * trend.haste(), limit)

@@ -16,8 +16,6 @@ from torchcsa.switching.trend import TINY
 
 # At this many visits, a row's impulse and its mean weight count equally in its multiplier.
 SMOOTH_VISITS = 40
-# The steps for which the usual momentum of 0.9 keeps a push going.
-MOMENTUM_STEPS = 10
 
 
 class RowMultipliers(Multipliers):
@@ -143,7 +141,7 @@ class RowMultipliers(Multipliers):
             pull = max(pull, self.reach / self.norm)
         pull = pull / (gap * math.sqrt(self.rows_weighted)) + TINY
         scale = pull + self.held
-        lingering = MOMENTUM_STEPS / (MOMENTUM_STEPS + gap - 1)
+        lingering = c.MOMENTUM_STEPS / (c.MOMENTUM_STEPS + gap - 1)
         loop_gain = c.ROW_LOOP_GAIN + lingering * (c.LOOP_GAIN - c.ROW_LOOP_GAIN)
         # The share of a violation that a visit removes, per unit of gain.
         effect = c.LOOP_GAIN * self._stiffness(self.stiffness, pace, self.revisit)

@@ -10,8 +10,6 @@ from torchcsa.switching import constants as c
 
 # The trend is reviewed once in this many samples, which is what a second difference needs.
 BLOCK = 4
-# The boost of an entry that has not swung yet. Momentum would ring at much more.
-FIRST_BOOST = 4.0
 TINY = 1e-150
 
 
@@ -88,7 +86,7 @@ class Trend(Stateful):
         starts: dict[str, Any]
         starts = dict.fromkeys(["smoothed", "level", "lowest", "highest"], samples[known:])
         starts |= {f"sample_{number}": samples[known:] for number in range(1, BLOCK + 1)}
-        starts |= {"smoothing": 1 / BLOCK, "boost": FIRST_BOOST}
+        starts |= {"smoothing": 1 / BLOCK, "boost": c.FIRST_BOOST}
         for name in self._VECTORS:
             extra = np.zeros(self.size - known) + starts.get(name, 0.0)
             setattr(self, name, np.append(getattr(self, name), extra))
@@ -117,5 +115,5 @@ class Trend(Stateful):
         # A level that falls faster than about 1/time² is arriving, and more weight would overshoot.
         lead = np.minimum(np.maximum(self.excursion_mean / (level + TINY), 1.0), 2.0)
         grown = self.boost * (1 + calm * (2 * c.GROWTH) * (3 - 2 * lead))
-        reset = 1 + (FIRST_BOOST - 1) * calm * calm
+        reset = 1 + (c.FIRST_BOOST - 1) * calm * calm
         self.boost = np.where(flipped, reset, np.minimum(np.maximum(grown, 1.0), 1e3))
