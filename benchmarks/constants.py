@@ -9,10 +9,11 @@ from benchmarks.problems import BY_NAME
 from benchmarks.problems.training import run_ours
 from torchcsa.switching import constants
 
-# One of each development family, chosen for being quick.
+# Quick problems, at least one of each development family.
 NAMES = (
     "HS 39",
     "HS 43, noisy",
+    "Hard-margin SVM, per row",
     "Measured every tenth step",
     "Gates, density 5%",
     "Spambase, false positives ≤ 0.005",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common import print_table, remembered, table_options
-from benchmarks.problems import BY_NAME, DEVELOPMENT, SET_ASIDE
+from benchmarks.problems import BY_NAME, DEVELOPMENT, HARD_EQUALITIES, SET_ASIDE
 from benchmarks.problems.duals import PEERS
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.training import Result, run_ours
@@ -103,7 +103,7 @@ def _median(results: list[Result], field: int) -> float:
 
 def main() -> None:
     args = table_options(__doc__)
-    parts = {"Development": DEVELOPMENT, "Set aside": SET_ASIDE}
+    parts = {"Development": DEVELOPMENT, "Set aside": SET_ASIDE, "Hard equalities": HARD_EQUALITIES}
     parts, seeds = ({"Development": DEVELOPMENT[:1]}, SEEDS[:1]) if args.quick else (parts, SEEDS)
     names = [problem.name for problems in parts.values() for problem in problems]
     jobs = [(name, rule, seed, args.data) for seed in seeds for name in names for rule in RULES]

@@ -3,6 +3,7 @@
 from benchmarks.problems import (
     allocation,
     classical,
+    equalities,
     networks,
     physics,
     policies,
@@ -13,4 +14,5 @@ from benchmarks.problems import (
 
 DEVELOPMENT = classical.PROBLEMS + rows.PROBLEMS + networks.PROBLEMS + tables.PROBLEMS
 SET_ASIDE = physics.PROBLEMS + policies.PROBLEMS + allocation.PROBLEMS + shapes.PROBLEMS
-BY_NAME = {problem.name: problem for problem in DEVELOPMENT + SET_ASIDE}
+HARD_EQUALITIES = equalities.PROBLEMS
+BY_NAME = {problem.name: problem for problem in DEVELOPMENT + SET_ASIDE + HARD_EQUALITIES}

@@ -13,7 +13,7 @@ from torchcsa import Constraint
 from torchcsa.constraints import recall
 
 
-def _shuffled(rows: int, batch: int, epochs: int) -> tuple[Tensor, ...]:
+def shuffled(rows: int, batch: int, epochs: int) -> tuple[Tensor, ...]:
     return torch.cat([torch.randperm(rows) for _ in range(epochs)]).split(batch)
 
 
@@ -22,7 +22,7 @@ def hard_margin(_: Any) -> Instance:
     signed = points * (points @ normal).sign().unsqueeze(1) + 0.5 * normal
     best = cvxpy.Variable(10)
     least = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(best)), [signed.numpy() @ best >= 1])
-    scale, w, order = least.solve(), variables(torch.zeros(10)), _shuffled(256, 32, 400)
+    scale, w, order = least.solve(), variables(torch.zeros(10)), shuffled(256, 32, 400)
 
     def batch(k: int) -> Batch:
         margins = Constraint(1 - signed[order[k]] @ w, index=order[k], size=256)
@@ -34,7 +34,7 @@ def hard_margin(_: Any) -> Instance:
 def row_losses(_: Any) -> Instance:
     """The smallest network that fits each of 512 digits to a loss of 0.3."""
     images, labels = (column[:512] for column in digits())
-    model, order = mlp(64, 32, 10, activation=nn.ReLU), _shuffled(512, 64, 300)
+    model, order = mlp(64, 32, 10, activation=nn.ReLU), shuffled(512, 64, 300)
 
     def size() -> Tensor:
         return model[0].weight.square().sum() + model[2].weight.square().sum()

@@ -17,6 +17,9 @@ pytestmark = pytest.mark.slow
         ("HS 71", "soft"),
         ("40 equalities", "soft"),
         ("Gates, density 5%", "tracked"),
+        ("HS 26, momentum", "soft"),
+        ("HS 78, SGD", "tracked"),
+        ("Orthonormal PCA, momentum", "soft"),
     ],
 )
 def test_a_known_optimum_is_reached(name, rule):
