@@ -13,6 +13,7 @@ from torchcsa.switching import constants
 NAMES = (
     "HS 39",
     "HS 43, noisy",
+    "HS 78, SGD",
     "Hard-margin SVM, per row",
     "Measured every tenth step",
     "Gates, density 5%",
