@@ -1,6 +1,8 @@
 PYTHON ?= python3
 # Which PyTorch to install. Any build that meets pyproject.toml will do: make test TORCH=torch
 TORCH ?= torch==2.13.0
+# Which tests to run. Empty means all, the slow ones too.
+MARKS ?= not slow
 BIN := .venv/bin
 # Two workers on two cores leave no room for more threads.
 test test-slow smoke: export OMP_NUM_THREADS = 1
@@ -16,7 +18,7 @@ lint: .venv/test.installed
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 -m "$(MARKS)"
 
 # Long statistical runs, two ranks, and pretrained models from Hugging Face.
 test-slow: .venv/test.installed
