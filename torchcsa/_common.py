@@ -41,6 +41,10 @@ def sent(array: Array, device: torch.device, dtype: torch.dtype | None = None) -
     return torch.from_numpy(array).to(device, dtype, non_blocking=device.type == "cuda")
 
 
+def rms(values: Array) -> float:
+    return math.sqrt(values @ values / len(values))
+
+
 def padded(array: Array, size: int, fill: float = 0.0) -> Array:
     """`array`, extended with `fill` along its first axis to `size` rows."""
     if len(array) >= size:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import output, scalar
+from tests.helpers import output, scalar, take_step
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa.estimators.visits import Visits
 
@@ -19,7 +19,6 @@ INNERS = {
 
 @pytest.fixture(params=["tracked", "soft"])
 def rule(request):
-    torch.manual_seed(0)
     return request.param
 
 
@@ -27,9 +26,7 @@ def train(opt, cost, residuals, size, batch, epochs):
     for _ in range(epochs):
         for rows in torch.randperm(size).split(batch):
             limit = Constraint(residuals(rows), equality=True, index=rows, size=size)
-            opt.zero_grad()
-            opt.select(cost(rows), limit).backward()
-            opt.step()
+            take_step(opt, cost(rows), limit)
 
 
 def test_equalities_on_a_rows_own_weight_settle_under_adam(rule):

@@ -6,11 +6,9 @@ and variance v, and the row drifts by d in that time, its samples lead its mean 
 That is 0 for rows drawn independently, where v = 1, and nearly d/2 for shuffled epochs.
 """
 
-import math
-
 import numpy as np
 
-from torchcsa._common import Array
+from torchcsa._common import Array, rms
 from torchcsa._state import Stateful, Vector, fields
 
 # A row that waits long had an early push before, which overstates its drift by up to a quarter.
@@ -60,7 +58,7 @@ class Visits(Stateful):
         self.wait += rate * (float(waits.mean()) - self.wait)
         lateness = waits / self.wait - 1
         self.variance += rate * (float(lateness @ lateness) / len(rows) - self.variance)
-        self.change += rate * (math.sqrt(changes @ changes / len(rows)) - self.change)
+        self.change += rate * (rms(changes) - self.change)
         if self.change:
             own = lateness * changes / self.change - self.covariance[rows]
             self.covariance[rows] += own * (4 / (self.count * len(rows) / self.size + 20))

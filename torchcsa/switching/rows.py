@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchcsa._common import Array, to_device
+from torchcsa._common import Array, rms, to_device
 from torchcsa._state import Vector, fields
 from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
@@ -59,8 +59,8 @@ class RowMultipliers(Multipliers):
         if not self.quiet:
             rate = max(4 / (self.count + 3), c.SMOOTHING) if self.drive else 1.0
             self.rows_weighted += rate * (float(weighted.sum()) - self.rows_weighted)
-            self.violation += rate * (_rms(samples[weighted]) - self.violation)
-            self.held += rate * (_rms(held[weighted]) - self.held)
+            self.violation += rate * (rms(samples[weighted]) - self.violation)
+            self.held += rate * (rms(held[weighted]) - self.held)
             self.drive += rate * (math.sqrt(drive @ drive) - self.drive)
         self.unprobed = not (self.probes or self.quiet)
         if self.probes:
@@ -160,10 +160,6 @@ class RowMultipliers(Multipliers):
         self.length = self.active * self.drive * gap * self.norm
         # Visits are too scarce to let any pass.
         self.urgency = 1.0
-
-
-def _rms(values: Array) -> float:
-    return math.sqrt(values @ values / len(values))
 
 
 def _plainly_oppose(products: Array) -> bool:
