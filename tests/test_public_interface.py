@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
-# Written at commit 1877650. A later release adds its own file, and changes none.
-RELEASED = json.loads((Path(__file__).parent / "fixtures/interface_1877650.json").read_text())
+# Each was written at the commit in its name. A later release adds its own file, and changes none.
+FILES = sorted(Path(__file__).parent.glob("fixtures/interface_*.json"))
+RELEASED = [item for file in FILES for item in json.loads(file.read_text()).items()]
 
 
 def arguments(function):
@@ -26,9 +27,9 @@ def find(path):
     return reduce(getattr, name.split("."), importlib.import_module(module))
 
 
-@pytest.mark.parametrize("module", sorted({path.partition(":")[0] for path in RELEASED}))
+@pytest.mark.parametrize("module", sorted({path.partition(":")[0] for path, _ in RELEASED}))
 def test_every_released_call_still_binds(module):
-    for path, released in RELEASED.items():
+    for path, released in RELEASED:
         if path.partition(":")[0] != module:
             continue
         if released == "field":

@@ -3,7 +3,14 @@
 import pytest
 import torch
 
-from tests.fixtures import format_1, format_2, format_2_trend, format_2_visits, release_1877650
+from tests.fixtures import (
+    format_1,
+    format_2,
+    format_2_trend,
+    format_2_visits,
+    release_1877650,
+    release_acc88c5,
+)
 from tests.helpers import both_weights, same, swapped
 from torchcsa.constraints.constraint import by_name
 
@@ -20,7 +27,14 @@ def opened(fixture, name):
     ("fixture", "name"),
     [
         (fixture, name)
-        for fixture in (format_1, release_1877650, format_2, format_2_trend, format_2_visits)
+        for fixture in (
+            format_1,
+            release_1877650,
+            format_2,
+            format_2_trend,
+            format_2_visits,
+            release_acc88c5,
+        )
         for name in fixture.CASES
     ],
 )
