@@ -68,7 +68,7 @@ def seconds_per_step(
 def in_workers(function: Callable[..., Any], jobs: Sequence[tuple], workers: int) -> list[Any]:
     """`function(*job)` for each job, on one thread each."""
     torch.set_num_threads(1)
-    if workers == 1 or len(jobs) == 1:
+    if workers == 1 or len(jobs) <= 1:
         return [function(*job) for job in jobs]
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,)) as pool:

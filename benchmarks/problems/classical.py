@@ -49,6 +49,11 @@ def published(
     return exact([x], lambda: function(x), **known)
 
 
+def shaken(value: Tensor, x: Tensor, noise: float = 1.0) -> Tensor:
+    slopes = torch.randn(*value.shape, len(x), dtype=x.dtype)
+    return value + noise * torch.randn_like(value) + noise * slopes @ (x - x.detach())
+
+
 def noisy(
     function: Callable[[Tensor], Batch], start: list[float], _: Any, **known: Any
 ) -> Instance:
@@ -56,14 +61,10 @@ def noisy(
     clean = published(function, start, None, **known)
     (x,) = clean.params
 
-    def shaken(value: Tensor) -> Tensor:
-        slopes = torch.randn(*value.shape, len(x), dtype=x.dtype)
-        return value + torch.randn_like(value) + slopes @ (x - x.detach())
-
     def batch(_: int) -> Batch:
         cost, limits = function(x)
-        return shaken(cost), {
-            name: Constraint(shaken(item.value), equality=item.equality)
+        return shaken(cost, x), {
+            name: Constraint(shaken(item.value, x), equality=item.equality)
             for name, item in limits.items()
         }
 

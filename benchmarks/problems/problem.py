@@ -41,7 +41,7 @@ class Problem:
         over_limit: The largest violation that passes.
         over_cost: How far the cost may exceed the optimum. Where no optimum is known it is a
             share of the reference, which is the least feasible cost of any tuned peer.
-        schedule: "constant", "cosine" or "warm-up".
+        schedule: "constant", "cosine", "warm-up", or "linear" after a tenth of warm-up.
         clip: The norm for `clip_grad_norm_`.
         unit: Multiplies every constraint, as a change of units would.
     """

@@ -26,6 +26,7 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
     "constant": lambda done: 1.0,
     "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
     "warm-up": lambda done: min(1e-3 + (done / 0.4) ** 2, 1.0),
+    "linear": lambda done: min(done / 0.1, (1 - done) / 0.9),
 }
 
 

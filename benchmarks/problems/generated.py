@@ -1,0 +1,126 @@
+"""Families of small convex problems. Each seed draws a fresh instance, and CVXPY gives its optimum.
+
+A family is written once, over `ops`, which is either CVXPY or the same few functions in torch.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy
+import torch
+from torch import Tensor
+
+from benchmarks.problems.classical import shaken
+from benchmarks.problems.problem import Batch, Instance, Problem, exact, variables
+from torchcsa import Constraint
+
+SIZE = 8
+# The cost, the inequalities, and the equalities if there are any.
+Program = Callable[[Any, Any], tuple[Any, ...]]
+_CVXPY = SimpleNamespace(
+    data=Tensor.numpy,
+    squares=cvxpy.sum_squares,
+    norm=cvxpy.norm,
+    stack=cvxpy.hstack,
+    log_sum_exp=cvxpy.log_sum_exp,
+)
+_TORCH = SimpleNamespace(
+    data=lambda tensor: tensor,
+    squares=lambda x: (x * x).sum(),
+    norm=lambda x: (x * x).sum().sqrt(),
+    stack=lambda parts: torch.cat([part.reshape(-1) for part in parts]),
+    log_sum_exp=lambda x: x.logsumexp(0),
+)
+
+
+def _affine(rows: int, columns: int = SIZE, offset: float = 1.0) -> Callable[[Any, Any], Any]:
+    matrix, shift = torch.randn(rows, columns).double() / columns**0.5, torch.randn(rows).double()
+    return lambda ops, x: ops.data(matrix) @ x[:columns] + ops.data(offset * shift)
+
+
+def quadratic() -> Program:
+    fit, limits, ties = _affine(16), _affine(4), _affine(2)
+    return lambda ops, x: (ops.squares(fit(ops, x)) / 8, limits(ops, x), ties(ops, x))
+
+
+def ellipsoids() -> Program:
+    slope, shapes = _affine(1), [_affine(8, offset=0.2) for _ in range(3)]
+    return lambda ops, x: (
+        slope(ops, x)[0],
+        ops.stack([ops.squares(shape(ops, x)) - 1 for shape in shapes]),
+    )
+
+
+def minimax() -> Program:
+    """The least bound, which is the last variable, on four quadratics."""
+    parts = [_affine(4, SIZE - 1) for _ in range(4)]
+    return lambda ops, x: (x[-1], ops.stack([ops.squares(p(ops, x)) / 4 - x[-1] for p in parts]))
+
+
+def polytope() -> Program:
+    fit, faces = _affine(16, offset=2.0), _affine(30, offset=0.0)
+    return lambda ops, x: (ops.squares(fit(ops, x)) / 16, faces(ops, x) - 0.3)
+
+
+def chebyshev() -> Program:
+    """The fit with the least worst error."""
+    errors = _affine(12, SIZE - 1)
+    return lambda ops, x: (x[-1], ops.stack([errors(ops, x) - x[-1], -errors(ops, x) - x[-1]]))
+
+
+def geometric() -> Program:
+    cost, limits = _affine(12), [_affine(3, offset=0.3) for _ in range(3)]
+    return lambda ops, x: (
+        ops.log_sum_exp(cost(ops, x)) + ops.squares(x) / 10,
+        ops.stack([ops.log_sum_exp(limit(ops, x)) - 0.8 for limit in limits]),
+    )
+
+
+def cones() -> Program:
+    fit, tie, pairs = _affine(16), _affine(1), [(_affine(3), _affine(1, offset=0.0)) for _ in "ab"]
+    return lambda ops, x: (
+        ops.squares(fit(ops, x)) / 8,
+        ops.stack([ops.norm(a(ops, x)) - b(ops, x) - 0.5 for a, b in pairs]),
+        tie(ops, x),
+    )
+
+
+def instance(family: Callable[[], Program], noise: float, _: Any) -> Instance:
+    """A draw whose optimum is too far away to reach is drawn again."""
+    best = cvxpy.Variable(SIZE)
+    while best.value is None or abs(best.value).max() > 3:
+        program = family()
+        cost, limits, *ties = program(_CVXPY, best)
+        conditions = [limits <= 0, *(tie == 0 for tie in ties)]
+        optimum = cvxpy.Problem(cvxpy.Minimize(cost), conditions).solve("CLARABEL")
+    x = variables(torch.randn(SIZE) / 2)
+
+    def batch(noise: float = 0.0) -> Batch:
+        cost, *sides = (shaken(side, x, noise) if noise else side for side in program(_TORCH, x))
+        pairs = zip(("limits", "ties"), sides, strict=False)
+        return cost, {name: Constraint(side, equality=name == "ties") for name, side in pairs}
+
+    return exact([x], batch, optimum=optimum)._replace(batch=lambda _: batch(noise))
+
+
+def _problems(*families: Callable[[], Program]) -> list[Problem]:
+    set_ups = (
+        ("Adam", 0.0, 2e-2, 0.005, "constant", 1.0),
+        ("SGD", 0.0, 5e-2, 0.005, "constant", 100.0),
+        ("momentum", 0.1, 1e-2, 0.02, "cosine", 0.01),
+    )
+    return [
+        Problem(
+            f"{family.__name__.capitalize()}, {inner}{', noisy' * bool(noise)}",
+            partial(instance, family, noise),
+            *(inner, lr, 1500, tolerance, 2 * tolerance, schedule, None, unit),
+        )
+        for family in families
+        for inner, noise, lr, tolerance, schedule, unit in set_ups
+    ]
+
+
+PROBLEMS = _problems(quadratic, ellipsoids, minimax, polytope)
+SET_ASIDE = _problems(chebyshev, geometric, cones)
