@@ -37,7 +37,7 @@ def check(result, table, limit, caps=1.0, accuracy=1e-4):
     assert table.mean(0) @ weights == pytest.approx(best, rel=accuracy)
 
 
-@pytest.mark.parametrize(("frame", "limit"), [(DAILY, 0.03), (DAILY, 9.0), (MONTHLY, 8.0)])
+@pytest.mark.parametrize(("frame", "limit"), [(DAILY, 0.03), (DAILY, 0.2), (MONTHLY, 8.0)])
 def test_real_returns_in_any_units(frame, limit):
     result = cvar_portfolio(frame, limit)
     check(result, frame.to_numpy(), limit)

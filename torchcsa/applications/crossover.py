@@ -37,6 +37,8 @@ def cross_over(data: Returns, start: Array, limit: float, tail: float, mandate: 
             solved = program.solve(None)
             assert solved is not None
             lowest = data.portfolio(solved[0], tail).cvar
+            if not solved[1] and lowest <= limit and program.failure:
+                raise _unsolved(program.failure)
             if not solved[1] and lowest > limit:
                 binding = f", under {'; '.join(program.binding)}" if program.binding else ""
                 raise NoFeasibleIterateError(
@@ -51,15 +53,25 @@ def cross_over(data: Returns, start: Array, limit: float, tail: float, mandate: 
             margin *= 10
 
 
+def _unsolved(status: str) -> RuntimeError:
+    return RuntimeError(
+        f"HiGHS could not solve the exact step ({status}), which says nothing about the limit. "
+        "Change the limit a little, or pass exact=False."
+    )
+
+
 class _Program:
     """Variables: τ, purchases and sales from `base`, and the excess of each open scenario.
 
     It only grows, so each solve starts from the basis of the one before. A scenario that is
-    `inside` the tail counts in full in the risk row.
+    `inside` the tail counts in full in the risk row. `shares` are the scenarios' probabilities
+    over the tail's, and `failure` is why the solver last gave no answer within a limit.
     """
 
     def __init__(self, data: Returns, start: Array, tail: float, mandate: Mandate) -> None:
-        self.data, self.mandate, self.tail_rows = data, mandate, tail * data.rows
+        self.data, self.mandate, self.failure = data, mandate, ""
+        alike = np.full(data.rows, 1 / data.rows)
+        self.shares = (alike if data.chances is None else to_host(data.chances)) / tail
         self.scale, self.base = data.largest or 1.0, mandate.base_near(start)
         mean = to_host(data.mean)
         self.cost = _both_ways((mean.max() - mean) / (np.ptp(mean) or 1.0))
@@ -76,37 +88,38 @@ class _Program:
         for name, value in options.items():
             self.solver.setOptionValue(name, value)
         self.solver.addVar(-np.inf, np.inf)
-        left = 1 - self.base.sum()
+        left = mandate.budget - self.base.sum()
         lows, highs = np.append(left, np.full(1 + len(bounds), -np.inf)), [left, np.inf, *bounds]
         self.solver.addRows(len(lows), lows, np.array(highs), 0, [0] * len(lows), [], [])
         self.moves = self.move_columns = self.open = self.excess_columns = np.zeros(0, int)
 
         moves = self._first_moves(start)
-        ranks = np.argsort(np.argsort(-self._losses(start)))
-        is_open = np.abs(ranks - self.tail_rows) <= len(moves) + 2 * np.sqrt(self.tail_rows) + 2
-        self.inside = (ranks < self.tail_rows) & ~is_open
+        order = np.argsort(-self._losses(start))
+        ranks, edge = np.argsort(order), np.searchsorted(self.shares[order].cumsum(), 1.0)
+        is_open = np.abs(ranks - edge) <= len(moves) + 2 * np.sqrt(edge) + 2
+        self.inside = (ranks < edge) & ~is_open
         self._grow(moves, np.flatnonzero(is_open))
 
     def solve(self, limit: float | None) -> tuple[Tensor, bool] | None:
         """The best return within `limit`, or the least CVaR; and whether the program grew."""
         solver, inside = self.solver, np.flatnonzero(self.inside)
-        risk = self._loss_sum(inside, 1 / self.tail_rows)
-        threshold_share = 1 - len(inside) / self.tail_rows
+        risk = self._loss_sum(inside, self.shares[inside])
+        threshold_share = 1 - self.shares[inside].sum()
         costs = np.zeros(solver.getNumCol())
         costs[self.move_columns], costs[_THRESHOLD] = risk[self.moves], threshold_share
         for column in [_THRESHOLD, *self.move_columns.tolist()]:
             solver.changeCoeff(_RISK, column, costs[column])
-        costs[self.excess_columns], ceiling = 1 / self.tail_rows, np.inf
+        costs[self.excess_columns], ceiling = self.shares[self.open], np.inf
         if limit is not None:
-            costs[:], ceiling = 0.0, limit - self.base_losses[inside].sum() / self.tail_rows
+            costs[:], ceiling = 0.0, limit - self.base_losses[inside] @ self.shares[inside]
             costs[self.move_columns] = self.cost[self.moves]
         solver.changeColsCost(len(costs), np.arange(len(costs)), costs)
         solver.changeRowBounds(_RISK, -np.inf, ceiling)
-        solver.run()
-        if (status := solver.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
-            if limit is not None:
-                return None
-            raise RuntimeError(f"The exact step failed ({status.name}). Pass exact=False.")
+        if (status := self._run()) != highspy.HighsModelStatus.kOptimal:
+            if limit is None:
+                raise _unsolved(status.name)
+            self.failure = "" if status == highspy.HighsModelStatus.kInfeasible else status.name
+            return None
 
         solution = solver.getSolution()
         values, prices = np.array(solution.col_value), -np.array(solution.row_dual)
@@ -118,9 +131,21 @@ class _Program:
         reduced += risk if limit is None else self.cost + prices[_RISK] * risk
         excess = self._losses(weights) - values[_THRESHOLD]
         moves = _worst_outsiders(self.moves, -reduced * (self.room > 0))
-        scenarios = _worst_outsiders(self.open, np.where(self.inside, -excess, excess))
+        misjudged = np.where(self.inside, -excess, excess) * (self.shares > 0)
+        scenarios = _worst_outsiders(self.open, misjudged)
         self._grow(moves, scenarios)
         return self._there(weights), bool(len(moves) or len(scenarios))
+
+    def _run(self) -> Any:
+        """A start from the last basis sometimes ends in no answer, where a fresh one does not."""
+        solver, kinds = self.solver, highspy.HighsModelStatus
+        for method in ("choose", "simplex", "ipm"):
+            solver.setOptionValue("solver", method)
+            solver.run()
+            if (status := solver.getModelStatus()) in (kinds.kOptimal, kinds.kInfeasible):
+                break
+            solver.clearSolver()
+        return status
 
     def _first_moves(self, start: Array) -> Array:
         """Those that make up most of `start`, and enough to meet the mandate."""
@@ -143,7 +168,7 @@ class _Program:
             solver.addCols(count, risk, risk, self.room[moves], *_packed(block.T))
         if count := len(scenarios):
             zeros, first = np.zeros(count), solver.getNumCol()
-            in_risk = np.arange(count), np.full(count, _RISK), zeros + 1 / self.tail_rows
+            in_risk = np.arange(count), np.full(count, _RISK), self.shares[scenarios]
             solver.addCols(count, zeros, zeros, zeros + np.inf, count, *in_risk)
             columns = np.tile([_THRESHOLD, *self.move_columns, 0], (count, 1))
             columns[:, -1] = first + np.arange(count)
@@ -158,7 +183,9 @@ class _Program:
         purchases, sales = np.bincount(self.moves, moved, len(self.room)).reshape(2, -1)
         low, high = self.mandate.low, self.mandate.high
         weights = (self.base + purchases - sales).clip(low, high)
-        weights[np.minimum(weights - low, high - weights).argmax()] += 1 - weights.sum()
+        weights[np.minimum(weights - low, high - weights).argmax()] += (
+            self.mandate.budget - weights.sum()
+        )
         return weights.clip(low, high)
 
     def _block(self, scenarios: Array, moves: Array) -> Array:
@@ -170,8 +197,8 @@ class _Program:
     def _losses(self, weights: Array) -> Array:
         return to_host(self.data.losses(self._there(weights))) / self.scale
 
-    def _loss_sum(self, rows: Array, weights: Any) -> Array:
-        factors = self._there(weights * np.ones(len(rows)))
+    def _loss_sum(self, rows: Array, weights: Array) -> Array:
+        factors = self._there(weights)
         return _both_ways(
             -to_host(self.data.weighted_rows(self._there(rows), factors)) / self.scale
         )

@@ -1,5 +1,6 @@
 """The limits on a portfolio's weights, and a portfolio that meets them all."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from torchcsa.errors import NoFeasibleIterateError
 
 # What a sum of weights may miss by rounding.
 ROUNDING = 1e-9
+_INFEASIBLE = 2
 
 
 class GroupLimit(NamedTuple):
@@ -26,10 +28,11 @@ class GroupLimit(NamedTuple):
 
 @dataclass(frozen=True)
 class Mandate:
-    """low ≤ w ≤ high, Σw = 1, the groups' limits, and Σ|w − previous| ≤ max_turnover."""
+    """low ≤ w ≤ high, Σw = budget, the groups' limits, and Σ|w − previous| ≤ max_turnover."""
 
     low: Array
     high: Array
+    budget: float
     groups: tuple[GroupLimit, ...] = ()
     previous: Array | None = None
     max_turnover: float | None = None
@@ -64,24 +67,31 @@ class Mandate:
     def moves_from(self, base: Array, costs: Array) -> Array | None:
         """The purchases and sales of least cost that meet the mandate; None if none do."""
         matrix, bounds, _ = self.rows(base)
-        budget = np.repeat([[1.0, -1.0]], len(base), 1)
+        total, left = np.repeat([[1.0, -1.0]], len(base), 1), [self.budget - base.sum()]
         ranges = np.stack([np.zeros(len(costs)), self.room(base)], 1)
-        return linprog(costs, sparse.csr_array(matrix), bounds, budget, [1 - base.sum()], ranges).x
+        result = linprog(costs, sparse.csr_array(matrix), bounds, total, left, ranges)
+        if result.x is None and result.status != _INFEASIBLE:
+            raise RuntimeError(f"The solver could not check the mandate: {result.message}")
+        return result.x
 
     def require_possible(self) -> None:
         if self.is_a_box or self._is_possible():
             return
         # Drop each limit in turn, for good if the rest still conflict.
-        core, wide = self, np.full(len(self.low), 1e6)
+        core, wide = self, np.full(len(self.low), 1e6 * max(abs(self.budget), 1.0))
         for group in self.groups:
             core = core._unless_needed(groups=tuple(g for g in core.groups if g is not group))
         core = core._unless_needed(max_turnover=None)._unless_needed(high=wide)
         core = core._unless_needed(low=-wide)
+        most = self.low + self.budget - self.low.sum()
         names = core.rows(core.base_near(core.low))[2]
-        names += ["max_weight"] * (core.high is self.high and bool((self.high < 1).any()))
+        names += ["max_weight"] * (
+            core.high is self.high and bool((self.high < most - ROUNDING).any())
+        )
         names += ["min_weight"] * (core.low is self.low)
         raise ImpossibleMandateError(
-            f"No weights that sum to 1 meet these limits together: {'; '.join(names)}. Loosen one."
+            f"No weights that sum to {self.budget:g} meet these limits together: "
+            f"{'; '.join(names)}. Loosen one."
         )
 
     def _unless_needed(self, **change: Any) -> "Mandate":
@@ -105,6 +115,7 @@ def read_mandate(
     group_limits: Any,
     previous: Any,
     max_turnover: Any,
+    budget: float,
 ) -> Mandate:
     low = _per_asset("min_weight", min_weight, data, 0.0)
     high = _per_asset("max_weight", max_weight, data, np.inf)
@@ -113,19 +124,25 @@ def read_mandate(
     if (low > high).any():
         asset = data.label(int((low > high).argmax()))
         raise ImpossibleMandateError(f"min_weight is above max_weight for {asset!r}. Swap them.")
-    if low.sum() > 1 + ROUNDING or high.sum() < 1 - 1e-6:
-        name, total = ("min_weight", low.sum()) if low.sum() > 1 else ("max_weight", high.sum())
+    unit, caps = max(abs(budget), 1.0), high
+    if budget <= 0 and min_weight is None:
         raise ImpossibleMandateError(
-            f"The assets' {name} adds up to {total:.6g}, so the weights cannot sum to 1. Loosen it."
+            f"A budget of {budget:g} needs short positions. Allow them with a min_weight below 0."
         )
-    high = high / high.sum() if 0 < high.sum() < 1 else high
+    if (too_much := low.sum() > budget + ROUNDING * unit) or high.sum() < budget - 1e-6 * unit:
+        name, total = ("min_weight", low.sum()) if too_much else ("max_weight", high.sum())
+        raise ImpossibleMandateError(
+            f"The assets' {name} adds up to {total:.6g}, so the weights cannot sum to {budget:g}. "
+            "Loosen it, and give it as a fraction: 0.05 for 5%."
+        )
     # No asset can hold more than the others' minimums leave.
-    high = np.minimum(high, low + max(1 - low.sum(), 0.0))
+    high = np.minimum(high, low + max(budget - low.sum(), 0.0))
+    high = high + max(budget - high.sum(), 0.0) / data.assets
     if (previous is None) != (max_turnover is None):
         raise ValueError(
             "previous and max_turnover go together: what is held, and the most to trade."
         )
-    mandate = Mandate(low, high, tuple(_group_limits(group_limits, data)))
+    mandate = Mandate(low, high, budget, tuple(_group_limits(group_limits, data)))
     if previous is not None:
         held = _per_asset("previous", previous, data, 0.0)
         if not np.isfinite(held).all():
@@ -133,8 +150,31 @@ def read_mandate(
         mandate = replace(
             mandate, previous=held, max_turnover=non_negative("max_turnover", max_turnover)
         )
+    _warn_of_percent(mandate, caps)
     mandate.require_possible()
     return mandate
+
+
+def _warn_of_percent(mandate: Mandate, caps: Array) -> None:
+    """A cap above the whole book, and above all that it could ever hold, was meant in percent."""
+    low, unit = mandate.low, max(abs(mandate.budget), 1.0)
+    free = mandate.budget - low.sum()
+    limits = [("max_weight", cap, most) for cap, most in zip(caps, low + free, strict=True)]
+    for name, members, bound in mandate.groups:
+        limits.append((name.partition(" ")[0], bound, members @ low + free * (members.max() > 0)))
+    if mandate.max_turnover is not None and mandate.previous is not None:
+        most = np.abs(mandate.previous - low).sum() + free
+        limits.append(("max_turnover", mandate.max_turnover, most))
+    # Many small short positions could add up to any cap.
+    far = np.inf if low.min() <= -unit else 5 * unit
+    for name, cap, most in limits:
+        if (1 + (name == "max_turnover")) * unit < cap <= 100 * unit and cap > min(most, far):
+            warnings.warn(
+                f"{name} allows {cap:g}, and the weights sum to {mandate.budget:g}, so it does not "
+                f"bind. If it is in percent, pass {cap / 100:g}.",
+                stacklevel=4,
+            )
+            return
 
 
 def _per_asset(name: str, given: Any, data: Returns, default: float) -> Array:

@@ -38,6 +38,8 @@ def cvar_portfolio(
     group_limits: Any = None,
     previous: Any = None,
     max_turnover: float | None = None,
+    probabilities: Any = None,
+    budget: float = 1.0,
     steps: int | None = None,
     exact: bool = True,
     progress: bool = False,
@@ -62,6 +64,8 @@ def cvar_portfolio(
             two, either of which may be None. Assets are labels, positions or a mask.
         previous: The weights held now, given as `max_weight` is.
         max_turnover: The most that Σ|weights − previous| may be.
+        probabilities: Each scenario's, summing to 1. A Series is matched to a DataFrame's index.
+        budget: The sum of the weights: 0 for a market-neutral book, which needs a `min_weight`.
         steps: CSA steps. Unset, 40 before the exact step, or more for a long table; and 2,000
             without it.
         exact: False ends with `make_feasible` in place of the linear program. Group and turnover
@@ -86,15 +90,19 @@ def cvar_portfolio(
             f"confidence level of {tail:g}, pass tail={1 - tail:.6g}.",
             stacklevel=2,
         )
-    data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns)
+    if sampled and probabilities is not None:
+        raise ValueError("probabilities needs a table. Let a sampler draw rows by their chances.")
+    budget = finite("budget", budget)
+    data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns, probabilities)
     data.check_for(tail)
-    mandate = read_mandate(data, min_weight, max_weight, group_limits, previous, max_turnover)
-    free = 1 - mandate.low.sum()
+    limits = min_weight, max_weight, group_limits, previous, max_turnover
+    mandate = read_mandate(data, *limits, budget)
+    free = budget - mandate.low.sum()
     exact = (exact and not sampled) or not mandate.is_a_box or free < ROUNDING
     watched = steps is not None or progress or log_dir is not None
     if exact and (free < ROUNDING or (data.assets <= FEW_ASSETS and not watched)):
-        start: Any = np.full(data.assets, 1 / data.assets) if previous is None else mandate.previous
-        return data.portfolio(cross_over(data, start, limit, tail, mandate), tail)
+        start: Any = mandate.low + free / data.assets if previous is None else mandate.previous
+        return _result(data, cross_over(data, start, limit, tail, mandate), limit, tail)
     batch = round(TAIL_ROWS_PER_BATCH / tail)
     if steps is None:
         # The linear program stays small only if CSA has seen the table about twice over.
@@ -115,22 +123,38 @@ def cvar_portfolio(
 
             stack.enter_context(TensorBoardLogger(opt, log_dir))
         for k in trange(steps, desc="cvar_portfolio", disable=not progress):
-            rows, score = draw()
+            rows, chances, score = draw()
             opt.param_groups[0]["lr"] = first * (LAST_STEP / FIRST_STEP) ** (k / steps)
             opt.zero_grad()
-            risk = cvar(-(rows @ low.add(shares, alpha=free).to(rows.dtype)), limit, tail)
+            losses = -(rows @ low.add(shares, alpha=free).to(rows.dtype))
+            risk = cvar(losses, limit, tail, weights=chances)
             opt.select(-(score @ shares), risk).backward()
             opt.step()
         stack.close()
         opt.eval()
         if exact:
             start = to_host(low + free * shares)
-            return data.portfolio(cross_over(data, start, limit, tail, mandate), tail)
-        opt.make_feasible(lambda: cvar(data.losses(low + free * shares), limit, tail))
-    return data.portfolio(low + free * shares.detach(), tail)
+            return _result(data, cross_over(data, start, limit, tail, mandate), limit, tail)
+        opt.make_feasible(
+            lambda: cvar(data.losses(low + free * shares), limit, tail, weights=data.chances)
+        )
+    return _result(data, low + free * shares.detach(), limit, tail)
 
 
-Draw = Callable[[], tuple[Tensor, Tensor]]
+def _result(data: Returns, weights: Tensor, limit: float, tail: float) -> Portfolio:
+    result, size = data.portfolio(weights, tail), max(float(weights.abs().sum()), 1.0)
+    is_idle = limit > max(size * data.worst_loss, 5 * result.cvar, 0.0)
+    if 0 < data.worst_loss <= 1 and is_idle and limit <= 100 * size:
+        warnings.warn(
+            f"The limit {limit:g} never binds: the returns look like fractions, and their worst "
+            f"loss is {data.worst_loss:.3g}. If it is in percent, pass limit={limit / 100:g}.",
+            stacklevel=3,
+        )
+    return result
+
+
+# A batch of scenarios, their weights if they differ, and the assets' scores.
+Draw = Callable[[], tuple[Tensor, Tensor | None, Tensor]]
 
 
 def _standardised(mean: Tensor) -> Tensor:
@@ -141,12 +165,16 @@ def _standardised(mean: Tensor) -> Tensor:
 
 def _from_table(data: Returns, batch: int, seed: int) -> Draw:
     generator, score = np.random.default_rng(seed), _standardised(data.mean)
+    ladder = None if data.chances is None else to_host(data.chances).cumsum()
 
-    def draw() -> tuple[Tensor, Tensor]:
+    def draw() -> tuple[Tensor, Tensor | None, Tensor]:
         if data.rows <= batch:
-            return data.table, score
-        rows = torch.from_numpy(generator.integers(data.rows, size=batch))
-        return data.table.index_select(0, rows.to(score.device)), score
+            return data.table, data.chances, score
+        if ladder is None:
+            rows = generator.integers(data.rows, size=batch)
+        else:
+            rows = np.searchsorted(ladder, ladder[-1] * generator.random(batch), "right")
+        return data.table.index_select(0, torch.from_numpy(rows).to(score.device)), None, score
 
     return draw
 
@@ -155,13 +183,13 @@ def _from_sampler(sampler: Callable[[int], Any], first: Returns, batch: int) -> 
     """Each draw also refines `first.mean`, which is far less noisy than one batch's mean."""
     seen = first.rows
 
-    def draw() -> tuple[Tensor, Tensor]:
+    def draw() -> tuple[Tensor, None, Tensor]:
         nonlocal seen
         fresh = Returns(sampler(batch))
         if fresh.assets != first.assets:
             raise ValueError(f"The sampler gave {first.assets} assets and then {fresh.assets}.")
         seen += fresh.rows
         first.mean = first.mean.lerp(fresh.mean, fresh.rows / seen)
-        return fresh.table, _standardised(first.mean)
+        return fresh.table, None, _standardised(first.mean)
 
     return draw

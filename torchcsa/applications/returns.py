@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import to_host, widen
-from torchcsa.applications.screening import column_faults, ends_with_totals
+from torchcsa._common import Array, to_host, widen
+from torchcsa.applications.layout import layout_faults, row_name, text_fault
+from torchcsa.applications.screening import column_faults, ends_with_totals, percent_columns
 from torchcsa.constraints import cvar
 
 # Work on a large table goes in pieces of this many numbers, so that it is never copied whole.
@@ -21,7 +22,7 @@ class Portfolio:
     """Weights, and how they fare on the returns.
 
     Attributes:
-        weights: They sum to 1: a Series if the returns were a DataFrame,
+        weights: They sum to the budget: a Series if the returns were a DataFrame,
             otherwise a NumPy array.
         mean_return: In the returns' units.
         cvar: The mean loss in the worst `tail` share of the scenarios.
@@ -33,9 +34,15 @@ class Portfolio:
 
 
 class Returns:
-    def __init__(self, table: Any) -> None:
+    """`chances` holds each scenario's probability, or None if all are alike."""
+
+    def __init__(self, table: Any, probabilities: Any = None) -> None:
         self.labels = getattr(table, "columns", None)
-        self.table = _as_tensor(table)
+        self.index = table.index if hasattr(table, "iloc") else None
+        if self.labels is not None and self.index is not None:
+            for fault in layout_faults(table):
+                raise ValueError(fault)
+        self.table = _as_tensor(table, self.labels, self.index)
         if self.table.dim() != 2 or not self.table.numel():
             raise ValueError(
                 f"The returns have shape {tuple(self.table.shape)}. Pass a table with a row per "
@@ -49,8 +56,14 @@ class Returns:
             row = int((~self.table[:, column].isfinite()).int().argmax())
             raise ValueError(
                 f"Column {self.label(column)!r} of the returns holds NaN or infinity, first in "
-                f"row {row}. Drop or fill those rows; pct_change() leaves one at the top."
+                f"row {row_name(self.index, row)}. Drop or fill those rows; pct_change() leaves "
+                "one at the top."
             )
+        self.plain_mean, self.chances = self.mean, None
+        if probabilities is not None:
+            self.chances = torch.from_numpy(self._read(probabilities)).to(self.mean.device)
+            parts = zip(self.chances.split(len(self._chunks()[0])), self._chunks(), strict=True)
+            self.mean = torch.stack([chances @ part.double() for chances, part in parts]).sum(0)
 
     def label(self, place: int) -> Any:
         return place if self.labels is None else list(self.labels)[place]
@@ -76,7 +89,7 @@ class Returns:
         return [known[asset] for asset in assets]
 
     def check_for(self, tail: float) -> None:
-        if self.rows * tail < 1 - 1e-9:
+        if self.chances is None and self.rows * tail < 1 - 1e-9:
             raise ValueError(
                 f"{self.rows} rows are too few for a tail of {tail}, which would hold less than "
                 f"one of them. Pass at least {np.ceil(1 / tail):.0f} rows, or a larger tail."
@@ -86,7 +99,14 @@ class Returns:
         self.largest = float(max(-lows.min(), highs.max()))
         for place, fault in column_faults(self.table, to_host(lows), to_host(highs)):
             raise ValueError(f"Column {self.label(place)!r} of the returns {fault}.")
-        if ends_with_totals(self.table, self.mean, self.largest):
+        self.worst_loss = -float(lows.min())
+        if places := percent_columns(self.table, to_host(lows)):
+            warnings.warn(
+                f"The column(s) {[self.label(place) for place in places[:5]]} of the returns look "
+                "like percent among fractions. If so, divide them by 100.",
+                stacklevel=3,
+            )
+        if ends_with_totals(self.table, self.plain_mean, self.largest):
             warnings.warn(
                 "The last row of the returns is the sum of the others, so it looks like a row of "
                 "totals rather than a scenario. Drop it.",
@@ -113,39 +133,70 @@ class Returns:
         labelled = weights.numpy(force=True).copy()
         if self.labels is not None and hasattr(self.labels, "to_series"):
             labelled = type(self.labels.to_series())(labelled, index=self.labels, name="weight")
-        risk = cvar(self.losses(weights.detach()), 0.0, tail).value
+        risk = cvar(self.losses(weights.detach()), 0.0, tail, weights=self.chances).value
         return Portfolio(labelled, float(self.mean @ weights.detach()), float(risk))
+
+    def _read(self, probabilities: Any) -> Array:
+        if hasattr(probabilities, "iloc") and self.index is not None:
+            probabilities = _aligned(probabilities, self.index)
+        try:
+            is_tensor = isinstance(probabilities, Tensor)
+            chances = to_host(probabilities) if is_tensor else np.array(probabilities, np.float64)
+        except (TypeError, ValueError):
+            raise TypeError("probabilities must be numbers, one per row of the returns.") from None
+        if chances.shape not in ((self.rows,), (self.rows, 1)):
+            raise ValueError(
+                f"probabilities has shape {chances.shape}. Pass one per row: {self.rows} of them."
+            )
+        chances = chances.ravel()
+        if (bad := ~((chances >= 0) & np.isfinite(chances))).any():
+            raise ValueError(
+                f"probabilities must be finite and 0 or more, but row "
+                f"{row_name(self.index, int(bad.argmax()))} has {chances[bad][0]:g}."
+            )
+        if abs(chances.sum() - 1) > 1e-4:
+            raise ValueError(
+                f"probabilities must sum to 1, but they sum to {chances.sum():.6g}. If they are "
+                "relative weights, divide them by their sum."
+            )
+        return chances / chances.sum()
 
     def _chunks(self) -> tuple[Tensor, ...]:
         return self.table.split(max(1, CHUNK // self.assets))
 
 
-def _remedy(column: Any) -> str:
-    if any(str(item).rstrip().endswith("%") for item in np.ravel(column)[:100]):
-        return 'It holds percent strings: convert them with .str.rstrip("%").astype(float) / 100.'
-    return "Drop it, convert it, or make it the index."
+def _aligned(probabilities: Any, index: Any) -> Any:
+    """A Series goes by its labels, unless it has only row numbers."""
+    own = probabilities.index
+    if own.equals(index) or len(own) != len(index):
+        return probabilities
+    if own.is_unique and index.is_unique and own.isin(index).all():
+        return probabilities.loc[index]
+    if list(own) == list(range(len(own))):
+        return probabilities
+    raise ValueError(
+        "The index of probabilities is not that of the returns. Give them the same index, or "
+        "pass probabilities.to_numpy() to go by position."
+    )
 
 
-def _as_tensor(table: Any) -> Tensor:
+def _as_tensor(table: Any, labels: Any, index: Any) -> Tensor:
     if isinstance(table, Tensor):
         return widen(table.detach())
-    if hasattr(table, "columns") and hasattr(table.dtypes, "items"):
-        for name, dtype in table.dtypes.items():
-            if dtype.kind not in "fiu":
-                raise TypeError(
-                    f"Column {name!r} of the returns holds {dtype}, not numbers. "
-                    f"{_remedy(table[name])}"
-                )
+    if labels is not None and hasattr(table.dtypes, "items"):
+        for place, (name, dtype) in enumerate(table.dtypes.items()):
+            if dtype.kind in "fiu":
+                continue
+            fault = f"holds {dtype}, not numbers. Drop it, or make it the index"
+            if dtype.kind not in "OUS" or (fault := text_fault(table.iloc[:, place], index) or ""):
+                raise TypeError(f"Column {name!r} of the returns {fault}.")
         if not all(isinstance(dtype, np.dtype) for dtype in table.dtypes):
             table = table.astype(float)
     array = np.asarray(table)
     if array.dtype.kind in "OUS" and array.ndim == 2:
         for place, column in enumerate(array.T):
-            try:
-                column.astype(np.float64)
-            except (TypeError, ValueError):
-                message = f"Column {place} of the returns does not hold numbers. {_remedy(column)}"
-                raise TypeError(message) from None
+            if fault := text_fault(column, index) or "":
+                raise TypeError(f"Column {place} of the returns {fault}.")
     if array.dtype not in (np.float32, np.float64) or min(array.strides, default=0) < 0:
         array = array.astype(np.float64, order="C")
     with warnings.catch_warnings():

@@ -32,14 +32,34 @@ def column_faults(table: Tensor, lows: Array, highs: Array) -> Iterator[tuple[in
                     "for a missing value. Drop or fill those rows"
                 ),
             )
-    risky = lows < 0
+    risky = (lows < 0) & (highs > lows)
     swing = float(np.median(np.maximum(highs, -lows)[risky])) if risky.any() else np.inf
-    for place in np.flatnonzero((lows >= 0) & (highs > lows)).tolist():
+    for place in np.flatnonzero((lows >= 0) | (highs == lows)).tolist():
         column = to_host(table[:, place])
-        if _counts_rows(column):
+        if highs[place] == lows[place]:
+            if _outearns(abs(column[0]), table, risky, swing):
+                yield (
+                    place,
+                    f"is {column[0]:g} in every row, which is no return beside the other columns. "
+                    "Drop it. If it is cash, give its rate in their units and for their period",
+                )
+        elif _counts_rows(column):
             yield place, "looks like dates or row numbers. Drop it, or make it the index"
         elif lows[place] > 10 * swing or (column.mean() > swing and _wanders(column)):
             yield place, "looks like prices among returns. Drop it, or take its pct_change()"
+        elif _outearns(lows[place], table, risky, swing):
+            yield place, "never falls and dwarfs the others. Give it in their units and period"
+
+
+def percent_columns(table: Tensor, lows: Array) -> list[int]:
+    """Those that lose over 100%, among far calmer ones. Leverage alone makes no such gap."""
+    impossible, others = lows < -1, (lows < 0) & (lows >= -1)
+    if not 0 < impossible.sum() <= others.sum():
+        return []
+    deviations = _sample(table).std(0)
+    usual = float(np.median(deviations[others]))
+    # In percent, hardly anything but cash is calmer than 0.05.
+    return np.flatnonzero(impossible & (deviations > (12 if usual < 0.05 else 40) * usual)).tolist()
 
 
 def ends_with_totals(table: Tensor, mean: Tensor, largest: float) -> bool:
@@ -48,6 +68,19 @@ def ends_with_totals(table: Tensor, mean: Tensor, largest: float) -> bool:
     others = to_host(mean) * len(table) - last
     telling = len(table) >= 10 and (np.abs(last) > 10 * rounding).sum() >= 2
     return bool(telling and (np.abs(last - others) <= rounding).all())
+
+
+def _sample(table: Tensor) -> Array:
+    return to_host(table[:: max(len(table) // 500, 1)])
+
+
+def _outearns(sure: float, table: Tensor, risky: Array, swing: float) -> bool:
+    """Whether a gain that is certain is too large for cash beside the risky columns."""
+    if not (sure and risky.any()):
+        return False
+    others = _sample(table)[:, risky]
+    dwarfs = sure > np.median(others.std(0)) and sure > 5 * np.abs(others.mean(0)).max()
+    return bool(dwarfs or sure > max(swing, others.max()))
 
 
 def _counts_rows(column: Array) -> bool:
