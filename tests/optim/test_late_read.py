@@ -20,7 +20,7 @@ from tests.helpers import (
 )
 from tests.optim.test_stacks import Waits
 from torchcsa import constraints as C
-from torchcsa.constraints import rows as reading
+from torchcsa.constraints.inputs import rows as reading
 from torchcsa.integrations.tensorboard import TensorBoardLogger
 from torchcsa.optim import late
 

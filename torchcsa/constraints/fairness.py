@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import non_negative
-from torchcsa.constraints.classifier import UNLABELLED, Classes, Options, read_batch
-from torchcsa.constraints.confusion import Rate, rate_constraint
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.forms import Pairs
+from torchcsa.constraints.entries.confusion import Rate, rate_constraint
+from torchcsa.constraints.entries.forms import Pairs
 from torchcsa.constraints.general import mean_constraint
-from torchcsa.constraints.inputs import read_limit
+from torchcsa.constraints.inputs.classifier import UNLABELLED, Classes, Options, read_batch
+from torchcsa.constraints.inputs.values import read_limit
 
 
 @torch.compiler.disable
@@ -40,9 +40,7 @@ def demographic_parity(
         >>> demographic_parity(logits, groups, gap=0.1).value.max()
         tensor(0.4000)
     """
-    options = Options(
-        where, weights, classes, ignore_index, probabilities, threshold, multilabel, class_dim
-    )
+    options = Options.among(locals())
     if (gap is None) == (ratio is None):
         raise ValueError("demographic_parity needs either gap or ratio, and not both.")
     form = _gap(gap) if ratio is None else Pairs(read_limit("ratio", ratio, 1, rate=True)[0], 0.0)
@@ -68,17 +66,7 @@ def equal_opportunity(
     pos_label: Any = None,
 ) -> Constraint:
     """Any two groups' true-positive rates differ by at most `gap`."""
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     batch = read_batch(logits, labels, _given(groups), options)
     return rate_constraint("equal_opportunity", _gap(gap), batch, Rate("positives"))
 
@@ -101,17 +89,7 @@ def equalized_odds(
     pos_label: Any = None,
 ) -> Constraint:
     """Any two groups' true-positive rates, and false-positive rates, differ by at most `gap`."""
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     batch = read_batch(logits, labels, _given(groups), options)
     rates = Rate("positives", label="true positives"), Rate("negatives", label="false positives")
     return rate_constraint("equalized_odds", _gap(gap), batch, *rates)

@@ -7,10 +7,16 @@ from torch import Tensor
 
 from torchcsa._common import non_negative
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.forms import Form, Limits
-from torchcsa.constraints.groups import read_groups
-from torchcsa.constraints.inputs import Limit, column_labels, read_limit, read_limits, read_values
-from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.entries.forms import Form, Limits
+from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints.inputs.groups import read_groups
+from torchcsa.constraints.inputs.values import (
+    Limit,
+    column_labels,
+    read_limit,
+    read_limits,
+    read_values,
+)
 
 
 @torch.compiler.disable

@@ -5,7 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsa.constraints.classifier import (
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.entries.confusion import Rate, error_constraint, rate_constraint
+from torchcsa.constraints.inputs.classifier import (
     UNLABELLED,
     Batch,
     Classes,
@@ -13,11 +15,9 @@ from torchcsa.constraints.classifier import (
     class_axis,
     read_batch,
 )
-from torchcsa.constraints.confusion import Rate, error_constraint, rate_constraint
-from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.decisions import Exclusive, Independent
-from torchcsa.constraints.inputs import Limit, read_limits, require_floats
-from torchcsa.constraints.rows import as_array
+from torchcsa.constraints.inputs.decisions import Exclusive, Independent
+from torchcsa.constraints.inputs.rows import as_array
+from torchcsa.constraints.inputs.values import Limit, read_limits, require_floats
 
 
 @torch.compiler.disable
@@ -43,17 +43,7 @@ def false_positive_rate(
         >>> false_positive_rate(logits, labels, at_most=0.1).value
         tensor(0.4000)
     """
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("false_positive_rate", batch, Rate("negatives"), None, at_most)
 
@@ -75,17 +65,7 @@ def false_negative_rate(
     pos_label: Any = None,
 ) -> Constraint:
     """The share of true positives that are predicted negative is at most `at_most`."""
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("false_negative_rate", batch, Rate("positives", misses=True), None, at_most)
 
@@ -107,17 +87,7 @@ def recall(
     pos_label: Any = None,
 ) -> Constraint:
     """The share of true positives that are predicted positive is at least `at_least`."""
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("recall", batch, Rate("positives"), at_least, None)
 
@@ -142,17 +112,7 @@ def precision(
 
     A batch with no predicted positive gives no evidence.
     """
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("precision", batch, Rate("predicted"), at_least, None)
 
@@ -178,17 +138,7 @@ def error_rate(
     With `classes`, the limit holds for the rows of each of those classes, or under `multilabel`
     for each of those labels. Without, it holds overall.
     """
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     return _disagreement("error_rate", read_batch(logits, labels, None, options), at_most, options)
 
 
@@ -214,17 +164,7 @@ def churn(
     classes (bool or integer). With `classes`, the limit holds for the rows that the reference
     puts in each of those classes.
     """
-    options = Options(
-        where,
-        weights,
-        classes,
-        ignore_index,
-        probabilities,
-        threshold,
-        multilabel,
-        class_dim,
-        pos_label,
-    )
+    options = Options.among(locals())
     require_floats("logits", logits)
     reference = as_array(reference)
     if isinstance(reference, Tensor) and reference.is_floating_point():
@@ -250,9 +190,7 @@ def positive_rate(
     class_dim: int | None = None,
 ) -> Constraint:
     """The share of rows predicted positive is at most `at_most`, at least `at_least`, or both."""
-    options = Options(
-        where, weights, classes, ignore_index, probabilities, threshold, multilabel, class_dim
-    )
+    options = Options.among(locals())
     batch = read_batch(logits, UNLABELLED, None, options)
     return _limited("positive_rate", batch, Rate("all"), at_least, at_most)
 

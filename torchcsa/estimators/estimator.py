@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchcsa._common import Array
 from torchcsa._state import Stateful
-from torchcsa.constraints.forms import Statement, bare_statement
-from torchcsa.constraints.rows import Check
+from torchcsa.constraints.entries.forms import Statement, bare_statement
+from torchcsa.constraints.inputs.rows import Check
 
 
 class Reading(NamedTuple):

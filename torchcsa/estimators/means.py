@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchcsa._common import Array, padded
 from torchcsa._state import Vector
-from torchcsa.constraints import forms
-from torchcsa.constraints.groups import GroupsOnDevice, require_few
-from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.rows import Check
+from torchcsa.constraints.entries import forms
+from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints.inputs.groups import GroupsOnDevice, require_few
+from torchcsa.constraints.inputs.rows import Check
 from torchcsa.estimators.estimator import MovingLimit, Reading
 
 SLOWEST_SHARE_RATE = 0.002

@@ -11,9 +11,9 @@ from torch import Tensor
 from torchcsa import _distributed
 from torchcsa._common import Array, to_host
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.risk import TailConstraint
-from torchcsa.constraints.rows import Check
+from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints.entries.tail_mean import TailConstraint
+from torchcsa.constraints.inputs.rows import Check
 from torchcsa.estimators.estimator import Estimator
 from torchcsa.estimators.indexed import IndexedEstimator
 from torchcsa.estimators.means import MeanEstimator

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array
-from torchcsa.constraints.forms import Statement, bare_statement
-from torchcsa.constraints.risk import TailConstraint
+from torchcsa.constraints.entries.forms import Statement, bare_statement
+from torchcsa.constraints.entries.tail_mean import TailConstraint
 from torchcsa.estimators.estimator import MovingLimit, Reading
 
 # τ remembers about this many tail samples; the CVaR is overstated by under 1% of a deviation.

@@ -5,8 +5,8 @@ import warnings
 from torch import Tensor
 
 from torchcsa._state import Stateful
-from torchcsa.constraints import logits
 from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.entries import logit_checks as logits
 from torchcsa.estimators.estimator import Reading
 
 # Steps without evidence before a warning, unless the constraint's own gaps are long.

@@ -17,7 +17,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchcsa._common import Array
-from torchcsa.constraints.surrogates import sharpened
+from torchcsa.constraints.entries.surrogates import sharpened
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.point import SKETCH, Point, Vector, agreed, norm, sketch

@@ -8,7 +8,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from torchcsa.constraints.means import MeanConstraint
+from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.estimators.means import MeanEstimator
 from torchcsa.estimators.pooling import Estimators
 

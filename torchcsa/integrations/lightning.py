@@ -10,7 +10,7 @@ import torch
 from torchcsa._distributed import is_sharded, whole
 from torchcsa.integrations._shared import scalars, unwrapped
 from torchcsa.optim.base import CooperativeOptimizer
-from torchcsa.optim.solution import swapped_in
+from torchcsa.optim.output.solution import swapped_in
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer

@@ -9,7 +9,7 @@ from torchcsa.constraints.constraint import Constraints
 from torchcsa.integrations._shared import scalars, unwrapped
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.optim.csa import CSAOptimizer
-from torchcsa.optim.solution import vouch
+from torchcsa.optim.output.solution import vouch
 
 try:
     from transformers import Trainer, TrainerCallback

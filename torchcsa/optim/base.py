@@ -11,15 +11,16 @@ from torch.optim import Optimizer
 from torchcsa.constraints.constraint import Constraints, by_name
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.report import Report
-from torchcsa.optim import checkpoint, solution
-from torchcsa.optim.descent import as_loss
-from torchcsa.optim.hooks import is_watched
-from torchcsa.optim.inner import Inner, params_of
-from torchcsa.optim.join import UnevenInputs
-from torchcsa.optim.output import Output
-from torchcsa.optim.projection import bounded_params, enter_domains
+from torchcsa.optim.checkpoints import state as checkpoint
+from torchcsa.optim.inner.hooks import is_watched
+from torchcsa.optim.inner.optimizers import Inner, params_of
+from torchcsa.optim.inner.projection import bounded_params, enter_domains
+from torchcsa.optim.output import solution
+from torchcsa.optim.output.iterates import Output
 from torchcsa.optim.run import Run
 from torchcsa.optim.settings import Settings
+from torchcsa.optim.step.descent import as_loss
+from torchcsa.optim.step.join import UnevenInputs
 from torchcsa.switching.strategy import Strategy
 
 

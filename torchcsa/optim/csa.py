@@ -6,8 +6,8 @@ from typing import Any
 from torch.optim import Optimizer
 
 from torchcsa.optim.base import CooperativeOptimizer
-from torchcsa.optim.inner import Inner
-from torchcsa.optim.output import Average
+from torchcsa.optim.inner.optimizers import Inner
+from torchcsa.optim.output.iterates import Average
 from torchcsa.optim.settings import Settings
 from torchcsa.schedules import Policy
 from torchcsa.switching.choose import CSA_RULES, strategy_for

@@ -9,8 +9,8 @@ from torch.optim import Optimizer
 
 from torchcsa._distributed import active_group
 from torchcsa.optim.base import CooperativeOptimizer
-from torchcsa.optim.inner import Inner
-from torchcsa.optim.output import RandomIterate
+from torchcsa.optim.inner.optimizers import Inner
+from torchcsa.optim.output.iterates import RandomIterate
 from torchcsa.optim.settings import Settings
 from torchcsa.schedules import Policy
 from torchcsa.switching.choose import CSPA_RULES, strategy_for

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsa.optim.accumulation import Record
-from torchcsa.optim.inner import Inner
+from torchcsa.optim.inner.optimizers import Inner
 from torchcsa.optim.readout import Readout, Request
+from torchcsa.optim.step.accumulation import Record
 from torchcsa.switching.strategy import Step
 
 # The host squares the measurements in float64.

@@ -10,8 +10,8 @@ from torch.optim import Optimizer
 
 from torchcsa._common import in_pieces, widen
 from torchcsa._distributed import local, whole
-from torchcsa.optim.gradients import rank_share
-from torchcsa.optim.inner import Inner
+from torchcsa.optim.inner.optimizers import Inner
+from torchcsa.optim.step.gradients import rank_share
 from torchcsa.switching.strategy import Metric, Scale
 
 _SECOND_MOMENTS = ("exp_avg_sq", "square_avg", "sum")

@@ -11,9 +11,9 @@ from torchcsa._common import to_host
 from torchcsa._distributed import local
 from torchcsa.estimators.plain import PlainEstimator
 from torchcsa.estimators.pooling import Batch, Estimators, Totals, pack
-from torchcsa.optim.accumulation import Record
-from torchcsa.optim.gradients import gradient_norms
 from torchcsa.optim.metric import metric_roots, read_metric
+from torchcsa.optim.step.accumulation import Record
+from torchcsa.optim.step.gradients import gradient_norms
 from torchcsa.switching.strategy import Metric
 
 if TYPE_CHECKING:

@@ -12,17 +12,17 @@ from torchcsa.estimators.pooling import Batch, Estimators, Totals
 from torchcsa.feasibility.diagnostics import Diagnostics
 from torchcsa.feasibility.evidence import Evidence
 from torchcsa.optim import learning
-from torchcsa.optim.accumulation import Accumulation, Record
-from torchcsa.optim.descent import as_loss, require_gradient, weighted_sum
-from torchcsa.optim.gradients import UnusedParameters
-from torchcsa.optim.inner import Inner, params_of
+from torchcsa.optim.inner.optimizers import Inner, params_of
+from torchcsa.optim.inner.projection import step_within
 from torchcsa.optim.late import LateRead, can_be_late
-from torchcsa.optim.output import Average, AveragingWindow, Output
-from torchcsa.optim.presence import Presence
-from torchcsa.optim.projection import step_within
+from torchcsa.optim.output.iterates import Average, AveragingWindow, Output
+from torchcsa.optim.output.swap import Swap
 from torchcsa.optim.readout import Request
 from torchcsa.optim.settings import Settings
-from torchcsa.optim.swap import Swap
+from torchcsa.optim.step.accumulation import Accumulation, Record
+from torchcsa.optim.step.descent import as_loss, require_gradient, weighted_sum
+from torchcsa.optim.step.gradients import UnusedParameters
+from torchcsa.optim.step.presence import Presence
 from torchcsa.switching.controller import Controller
 from torchcsa.switching.strategy import Step, Strategy
 

@@ -11,12 +11,12 @@ from torch import Tensor
 from torchcsa._common import counting_number
 from torchcsa._distributed import active_group, gather
 from torchcsa.constraints.constraint import Constraints, by_name
-from torchcsa.constraints.pooling import joined, on_host
+from torchcsa.constraints.entries.data_set import joined, on_host
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.verdicts import EXACT_SLACK
 from torchcsa.optim.cspa import CSPAOptimizer
-from torchcsa.optim.inner import params_of
-from torchcsa.optim.swap import write
+from torchcsa.optim.inner.optimizers import params_of
+from torchcsa.optim.output.swap import write
 
 Sample = Callable[[], tuple[Any, Constraints]]
 

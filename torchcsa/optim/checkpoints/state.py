@@ -16,11 +16,11 @@ from torchcsa._distributed import active_group, any_sharded, local
 from torchcsa._state import DamagedStateError, from_json, to_json
 from torchcsa.estimators.pooling import Estimators
 from torchcsa.feasibility.evidence import Evidence
-from torchcsa.optim import format_1
-from torchcsa.optim.accumulation import Accumulation
-from torchcsa.optim.inner import Inner, params_of
+from torchcsa.optim.checkpoints import format_1
+from torchcsa.optim.inner.optimizers import Inner, params_of
+from torchcsa.optim.output.swap import Swap, write
 from torchcsa.optim.run import Run
-from torchcsa.optim.swap import Swap, write
+from torchcsa.optim.step.accumulation import Accumulation
 
 FORMAT_VERSION = 2
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, sent, to_device
-from torchcsa.constraints.classifier import Batch
-from torchcsa.constraints.decisions import Exclusive, Independent
-from torchcsa.constraints.forms import Form
-from torchcsa.constraints.means import MeanConstraint
-from torchcsa.constraints.surrogates import (
+from torchcsa.constraints.entries.forms import Form
+from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints.entries.surrogates import (
     Surrogate,
     log_loss,
     narrow_step,
@@ -21,6 +19,8 @@ from torchcsa.constraints.surrogates import (
     signed_sum,
     wide_step,
 )
+from torchcsa.constraints.inputs.classifier import Batch
+from torchcsa.constraints.inputs.decisions import Exclusive, Independent
 
 
 class Rate(NamedTuple):

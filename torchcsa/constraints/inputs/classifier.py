@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import probability, widen
-from torchcsa.constraints.decisions import Decisions, Exclusive, Independent, labels_for
-from torchcsa.constraints.groups import Groups, GroupsOnDevice, read_groups
-from torchcsa.constraints.inputs import FEW_COLUMNS, above_zero, require_floats
-from torchcsa.constraints.rows import Rows, as_array, checkable, is_missing, shape_of
+from torchcsa.constraints.inputs.decisions import Decisions, Exclusive, Independent, labels_for
+from torchcsa.constraints.inputs.groups import Groups, GroupsOnDevice, read_groups
+from torchcsa.constraints.inputs.rows import Rows, as_array, checkable, is_missing, shape_of
+from torchcsa.constraints.inputs.values import FEW_COLUMNS, above_zero, require_floats
 
 Classes = int | Sequence[int] | None
 UNLABELLED = object()
 
 
 class Options(NamedTuple):
-    """The keywords that every rate and fairness function takes."""
+    """The keywords that every rate and fairness function takes. The package describes them."""
 
     where: Any = None
     weights: Any = None
@@ -30,6 +30,11 @@ class Options(NamedTuple):
     multilabel: bool = False
     class_dim: int | None = None
     pos_label: Any = None
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """Those that a function has, from its `locals()`."""
+        return cls(*map(arguments.get, cls._fields))
 
 
 class Batch(NamedTuple):

@@ -14,7 +14,7 @@ import torch.distributed as dist
 from torch.distributed.algorithms import JoinHook
 
 from torchcsa._distributed import active_group
-from torchcsa.optim import checkpoint
+from torchcsa.optim.checkpoints import state as checkpoint
 from torchcsa.optim.run import Run
 
 # Kept for the next epoch's block, for as long as the default group lives.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import sent, widen
-from torchcsa.constraints.rows import Rows
+from torchcsa.constraints.inputs.rows import Rows
 
 
 class Independent(NamedTuple):

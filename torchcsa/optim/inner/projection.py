@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcsa._distributed import assign, local, whole
 from torchcsa.domains.domain import Domain
-from torchcsa.optim.hooks import plain_step
+from torchcsa.optim.inner.hooks import plain_step
 
 Bounded = list[tuple[Tensor, Domain]]
 

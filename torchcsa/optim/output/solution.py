@@ -18,9 +18,9 @@ from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
 from torchcsa.feasibility.trained_groups import announce
 from torchcsa.feasibility.verdicts import Finding
-from torchcsa.optim.inner import params_of
-from torchcsa.optim.output import Average
-from torchcsa.optim.projection import bounded_params, enter_domains
+from torchcsa.optim.inner.optimizers import params_of
+from torchcsa.optim.inner.projection import bounded_params, enter_domains
+from torchcsa.optim.output.iterates import Average
 from torchcsa.optim.run import Run
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.estimators.pooling import Estimators, Totals
-from torchcsa.optim.presence import Presence
+from torchcsa.optim.step.presence import Presence
 from torchcsa.switching.strategy import Step
 
 

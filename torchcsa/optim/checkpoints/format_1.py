@@ -17,8 +17,8 @@ from torchcsa.estimators.pooling import KINDS, Estimators
 from torchcsa.feasibility.diagnostics import Diagnostics
 from torchcsa.feasibility.evidence import Evidence
 from torchcsa.feasibility.verdicts import Finding
-from torchcsa.optim.output import AveragingWindow
-from torchcsa.optim.presence import Presence
+from torchcsa.optim.output.iterates import AveragingWindow
+from torchcsa.optim.step.presence import Presence
 from torchcsa.switching.controller import Controller
 from torchcsa.switching.dense import DenseMultipliers
 from torchcsa.switching.strategy import Strategy

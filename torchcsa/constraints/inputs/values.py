@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from torchcsa._common import finite, widen
-from torchcsa.constraints.forms import Limits
-from torchcsa.constraints.rows import Rows, shape_of
+from torchcsa.constraints.entries.forms import Limits
+from torchcsa.constraints.inputs.rows import Rows, shape_of
 
 Limit = float | Sequence[float] | Tensor
 # A last axis longer than this, shared by the output and the groups, may well be a sequence.

@@ -1,0 +1,1 @@
+"""What stands behind a ready-made constraint: its entries, their surrogates, and their pooling."""

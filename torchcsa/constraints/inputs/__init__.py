@@ -1,0 +1,1 @@
+"""Reading what users pass: rows, masks, logits, labels, groups and limits."""

@@ -1,0 +1,1 @@
+"""The wrapped optimizers, and one update by them within the domains."""

@@ -1,0 +1,1 @@
+"""The solution: how it is kept, put into the model, and judged."""
