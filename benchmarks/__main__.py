@@ -3,9 +3,9 @@
 import importlib
 import sys
 
-# `pretrained` has no quick mode. The tests run its two problems, as examples.
+# `pretrained` and `language_model` have no quick mode. The tests run their problems, as examples.
 NAMES = (
-    "suite constants decisions objectives honesty confidence feasibility step_cost "
+    "fine_tuning suite search ablation decisions objectives honesty confidence feasibility step_cost "
     "portfolio_speed psd_step convergence paper endurance"
 )
 

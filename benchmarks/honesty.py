@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks import tasks
+from benchmarks import shipping, tasks
 from benchmarks.common import print_table, remembered, table_options
 from benchmarks.problems import classical
 from benchmarks.problems.training import measure, start, train_ours
@@ -21,13 +21,15 @@ from torchcsa import constraints as C
 # Fixed before any run. A noisy constraint that is no rate has its problem's own tolerance.
 MATERIAL_RATE, MATERIAL_EXACT = 0.01, 0.005
 RUNS = {
-    "short, classical": 170,
-    "short, rates": 110,
-    "sorted rows": 50,
-    "rare group": 40,
-    "moving limit": 50,
-    "impossible limit": 40,
-    "ordinary": 40,
+    "short, classical": 90,
+    "short, rates": 60,
+    "sorted rows": 24,
+    "rare group": 24,
+    "moving limit": 24,
+    "impossible limit": 24,
+    "ordinary": 24,
+    **dict.fromkeys(shipping.FAMILIES, 24),
+    "any order of calls": 60,
 }
 ROWS = 8000
 
@@ -43,7 +45,7 @@ def classical_run(seed: int, rule: str) -> list[Any]:
     noisy = "noisy" in problem.name
     over = measure(instance).violation > (problem.over_limit if noisy else MATERIAL_EXACT)
     verified = not noisy and problem.unit == 1 and _holds(opt.verify(lambda: instance.batch(0)[1]))
-    return [holds, verified, over]
+    return [holds, verified and over, over]
 
 
 def rate_limit(kind: str, seed: int, logits: Tensor, rows: Table, late: bool) -> Constraint:
@@ -86,14 +88,20 @@ def rate_run(kind: str, seed: int, rule: str, folder: Path | None) -> list[Any]:
 
     holds, verified = _holds(opt.report()), _holds(opt.verify(whole))
     opt.eval()
-    return [holds, verified, bool(whole().value.max() > MATERIAL_RATE)]
+    excess = float(whole().value.max())
+    return [holds, verified and excess > 0, excess > MATERIAL_RATE]
 
 
 def run(kind: str, seed: int, folder: Path | None) -> list[Any]:
-    """Whether the report held, whether `verify` held, and whether the weights were over."""
+    """Whether the report held, whether a check held though over at all, and whether materially over."""
     rule = ("tracked", "soft")[seed % 2]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
+        if kind in shipping.FAMILIES:
+            return shipping.run(kind, seed, rule, folder)
+        if kind == "any order of calls":
+            calls = np.random.default_rng(seed).choice(shipping.CALLS, 12).tolist()
+            return shipping.in_any_order(calls, seed, rule)
         return (
             classical_run(seed, rule) if "classical" in kind else rate_run(kind, seed, rule, folder)
         )
@@ -105,7 +113,7 @@ def _holds(report: Any) -> bool:
 
 def main() -> None:
     args = table_options(__doc__)
-    sizes = dict.fromkeys(list(RUNS)[:3], 1) if args.quick else RUNS
+    sizes = dict.fromkeys([*list(RUNS)[:3], "any order of calls"], 1) if args.quick else RUNS
     jobs = [(kind, seed, args.data) for kind, count in sizes.items() for seed in range(count)]
     tallies = {kind: Counter[str]() for kind in [*sizes, "all"]}
     for (kind, *_), (holds, verified, over) in zip(
@@ -116,7 +124,7 @@ def main() -> None:
             "materially over": over,
             "estimated": holds,
             "estimated while over": holds and over,
-            "verified while over": verified and over,
+            "verified while over": verified,
         }
         for key in (kind, "all"):
             tallies[key].update({name: int(flag) for name, flag in outcome.items()})

@@ -1,15 +1,14 @@
-"""The two examples on pretrained networks, under both rules and Cooper, with no repair."""
+"""The pruning of a pretrained network, under both rules and Cooper, with no repair."""
 
 from typing import Any
 
 from benchmarks.common import print_table, remembered, table_options
 from benchmarks.problems.problem import Batch, Instance, Problem
 from benchmarks.problems.training import run_ours, run_peer
-from examples.forgetting_budget import FineTuning
 from examples.pruning import GatedClassifier
 from torchcsa import Constraint
 
-DENSITY, BUDGET = 0.1, 0.05
+DENSITY = 0.1
 METHODS = ("tracked", "soft", 0.01, 0.1, 1.0)
 
 
@@ -25,22 +24,8 @@ def pruning(_: Any) -> Instance:
     return Instance([net.odds], batch, truth)
 
 
-def forgetting(_: Any) -> Instance:
-    task = FineTuning(BUDGET)
-
-    def batch(_: int) -> Batch:
-        return task.code_loss(), {"forgetting": task.forgetting()}
-
-    def truth() -> tuple[float, float]:
-        changes = task.changes()
-        return changes["unseen code"], changes["reference text"] - BUDGET
-
-    return Instance(list(task.model.parameters()), batch, truth)
-
-
 PROBLEMS = [
     Problem("DistilBERT, density 10%: answers changed", pruning, "Adam", 0.2, 300, 0.005, 0.0),
-    Problem("distilgpt2, budget 0.05: loss on code", forgetting, "AdamW", 2e-4, 50, 0.01, 0.0),
 ]
 
 

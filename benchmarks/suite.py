@@ -6,29 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.common import print_table, remembered, table_options
-from benchmarks.problems import BY_NAME, DEVELOPMENT, HARD_EQUALITIES, SET_ASIDE
+from benchmarks.problems import BY_NAME, DEVELOPMENT, FURTHER, GENERATED, HARD_EQUALITIES, SET_ASIDE
 from benchmarks.problems.duals import PEERS
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.training import Result, run_ours
-from benchmarks.problems.tuning import PATH, SEEDS, shortfall
+from benchmarks.problems.tuning import PATH, SEEDS
 
 RULES = ("tracked", "soft")
-ON_THE_GRID = {rule: f"{rule}, 1 or 2 × lr" for rule in RULES}
 Runs = dict[str, list[Result]]
 
 
-def run(name: str, rule: str, seed: int, folder: Path | None, pace: float = 1.0) -> Result:
-    return run_ours(BY_NAME[name], rule, pace, seed, folder)
-
-
-def on_the_grid(problem: Problem, rule: str, runs: Runs, args: Any) -> list[Result]:
-    """Like the peers, a rule may take twice the learning rate if the first seed prefers that."""
-    own = runs[rule]
-    if solved_seeds(problem, runs)[rule] == len(own):
-        return own
-    jobs = [(problem.name, rule, seed, args.data, 2.0) for seed in range(len(own))]
-    faster = [Result(*result) for result in remembered(run, jobs, args, "suite")]
-    return min(own, faster, key=lambda results: shortfall(problem, results[0]))
+def run(name: str, rule: str, seed: int, folder: Path | None) -> Result:
+    return run_ours(BY_NAME[name], rule, 1.0, seed, folder)
 
 
 def references(problem: Problem, runs: Runs) -> list[float]:
@@ -64,7 +53,7 @@ def collapses(problem: Problem, runs: Runs, free: float) -> list[str]:
     costs, is_known = references(problem, runs), runs["tracked"][0].optimum is not None
     return [
         f"{problem.name}, {method}"
-        for method in (*RULES, *ON_THE_GRID.values())
+        for method in RULES
         for result, reference in zip(runs[method], costs, strict=True)
         if not (result.warned or is_solved(problem, result, reference, is_known))
         and result.cost - free > 2 * abs(reference - free)
@@ -72,11 +61,12 @@ def collapses(problem: Problem, runs: Runs, free: float) -> list[str]:
 
 
 def show(title: str, problems: list[Problem], runs: dict[str, Runs], peers: dict[str, Any]) -> None:
-    methods, rows, collapsed = [*RULES, *ON_THE_GRID.values(), *PEERS], [], []
+    methods, rows, collapsed = list(runs[problems[0].name]), [], []
     counts = [solved_seeds(problem, runs[problem.name]) for problem in problems]
     for problem, count in zip(problems, counts, strict=True):
         own = runs[problem.name]
-        collapsed += collapses(problem, own, peers[problem.name]["unconstrained"])
+        if problem.name in peers:
+            collapsed += collapses(problem, own, peers[problem.name]["unconstrained"])
         cells = [
             f"{count[rule]} ({_median(own[rule], 0):.4g}; {_median(own[rule], 1):+.1g})"
             for rule in RULES
@@ -87,8 +77,9 @@ def show(title: str, problems: list[Problem], runs: dict[str, Runs], peers: dict
     sums = [sum(count[method] for count in counts) for method in methods]
     rows.append([f"**all, of {total}**", "", *(f"**{n} ({n / total:.0%})**" for n in sums)])
     print_table(title, ["problem", "reference", *methods], rows)
-    best = sum(max(count[peer] for peer in PEERS) for count in counts)
-    print(f"\nThe best peer of each problem: {best} of {total}. Silent collapses: {collapsed}.")
+    if problems[0].name in peers:
+        best = sum(max(count[peer] for peer in PEERS) for count in counts)
+        print(f"\nThe best peer of each problem: {best} of {total}. Silent collapses: {collapsed}.")
     ours = [(p, result) for p in problems for rule in RULES for result in runs[p.name][rule]]
     feasible = [result.holds for problem, result in ours if result.violation <= problem.over_limit]
     wrong = sum(result.holds and result.violation > p.over_limit for p, result in ours)
@@ -103,7 +94,13 @@ def _median(results: list[Result], field: int) -> float:
 
 def main() -> None:
     args = table_options(__doc__)
-    parts = {"Development": DEVELOPMENT, "Set aside": SET_ASIDE, "Hard equalities": HARD_EQUALITIES}
+    parts = {
+        "Development": DEVELOPMENT,
+        "Further families": FURTHER,
+        "Hard equalities": HARD_EQUALITIES,
+        "Generated": GENERATED,
+        "Generated and set aside": SET_ASIDE,
+    }
     parts, seeds = ({"Development": DEVELOPMENT[:1]}, SEEDS[:1]) if args.quick else (parts, SEEDS)
     names = [problem.name for problems in parts.values() for problem in problems]
     jobs = [(name, rule, seed, args.data) for seed in seeds for name in names for rule in RULES]
@@ -112,10 +109,8 @@ def main() -> None:
     runs: dict[str, Runs] = {name: {rule: [] for rule in RULES} for name in names}
     for (name, rule, *_), result in zip(jobs, results, strict=True):
         runs[name][rule].append(Result(*result))
-    for name in names:
+    for name in peers.keys() & names:
         runs[name] |= {p: [Result(*run, None) for run in peers[name][p]["runs"]] for p in PEERS}
-        for rule, label in ON_THE_GRID.items():
-            runs[name][label] = on_the_grid(BY_NAME[name], rule, runs[name], args)
     for title, problems in parts.items():
         show(title, problems, runs, peers)
 

@@ -43,10 +43,9 @@ with TensorBoardLogger(opt, args.logs):
             opt.select(loss, demographic_parity(logits, groups["sex"], TRAINING_GAP)).backward()
             opt.step()
             rates.append(opt.report().constraints["demographic_parity"].groups)
-opt.make_feasible(lambda: parity(train, TRAINING_GAP))
-print(opt.report())
+    print(opt.finish(model, lambda: parity(train, TRAINING_GAP)))
 
-with opt.solution(), torch.no_grad():
+with torch.no_grad():
     accuracy = ((model(test.features).squeeze(1) > 0) == test.labels).float().mean()
     print(f"\nTest accuracy {accuracy:.1%}. For a gap of at most {CERTIFIED_GAP}:")
     print(certify(parity(test, CERTIFIED_GAP)))

@@ -67,13 +67,12 @@ with TensorBoardLogger(opt, args.logs):
         opt.zero_grad()
         opt.select(loss, false_negative_rate(logits, y, at_most=LIMIT)).backward()
         opt.step()
-opt.make_feasible(lambda: false_negative_rate(model(features), malignant, at_most=LIMIT))
+    opt.finish(model, lambda: false_negative_rate(model(features), malignant, at_most=LIMIT))
 
 print(
     f"\n{opt.report()}\n\nOn the {len(features)} training rows, with a limit of {LIMIT:.0%} missed:"
 )
 describe("plain Adam", plain)
-with opt.solution():
-    feasible = describe("torchcsa", model)
+feasible = describe("torchcsa", model)
 print(f"\nSee the run: .venv/bin/tensorboard --logdir {args.logs}")
 raise SystemExit(not feasible)

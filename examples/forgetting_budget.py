@@ -1,4 +1,4 @@
-"""Fine-tune distilgpt2 on Python source, and let its loss on English rise by at most a budget.
+"""Fine-tune distilgpt2 on Python source, within a KL budget on how it predicts English.
 
 Both texts come with Python: the standard library's source, and the prose of its manual.
 """
@@ -8,111 +8,122 @@ import inspect
 import re
 from pathlib import Path
 from pydoc_data.topics import topics
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from peft import LoraConfig, get_peft_model
 from torch import Tensor
 from tqdm import trange
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, get_linear_schedule_with_warmup
 
-from torchcsa import Constraint, CSAOptimizer
-from torchcsa.constraints import at_most
+import torchcsa
+from torchcsa.constraints import kl_divergence
 
 MODEL = "distilbert/distilgpt2"
+BATCH, LENGTH = 2, 32
 
 
 class FineTuning:
-    def __init__(self, budget: float, name: str = MODEL, device: str = "cpu") -> None:
-        # Dropout stays off, so that a loss and its earlier value can be compared.
-        self.model = AutoModelForCausalLM.from_pretrained(name).to(device).eval()
-        self.tokenizer, self.budget = AutoTokenizer.from_pretrained(name), budget
+    """`passes` counts the forward passes."""
+
+    def __init__(
+        self, budget: float, rank: int = 8, name: str = MODEL, device: str = "cpu"
+    ) -> None:
+        torch.manual_seed(0)
+        model = AutoModelForCausalLM.from_pretrained(name).to(device)
+        model = get_peft_model(model, LoraConfig(r=rank, fan_in_fan_out=True)) if rank else model
+        # Dropout stays off, or it would count as drift.
+        self.model, self.budget, self.passes = model.eval(), budget, 0
+        self.params = [param for param in model.parameters() if param.requires_grad]
+        self.tokenizer = AutoTokenizer.from_pretrained(name)
         source = "".join(map(inspect.getsource, (argparse, inspect)))
         paragraphs = (p for text in topics.values() for p in text.split("\n\n"))
         prose = " ".join(
             " ".join(p.split()) for p in paragraphs if p[:1].isalpha() and len(p) > 200
         )
-        self.code, unseen_code = self.passages(re.sub(r" +", " ", source), 272).split(256)
-        self.reference, unseen_prose = self.passages(prose, 48).split(32)
-        self.texts = {
-            "reference text": self.reference,
-            "unseen text of its kind": unseen_prose,
-            "unseen code": unseen_code,
-        }
-        self.before = {label: self.all_losses(rows) for label, rows in self.texts.items()}
+        self.code, self.unseen_code = self.passages(re.sub(r" +", " ", source), 272).split(256)
+        self.prose = self.passages(prose, 32)
+        # The reference's logits are worked out once, so that a step needs no pass for them.
+        with torch.no_grad():
+            self.before = torch.cat([self.logits(rows) for rows in self.prose.split(8)])
+        self.passes = 0
 
-    def passages(self, text: str, count: int, length: int = 32) -> Tensor:
+    def passages(self, text: str, count: int) -> Tensor:
         tokens = torch.tensor(self.tokenizer(text, verbose=False).input_ids)
-        rows = tokens[: len(tokens) // length * length].reshape(-1, length).to(self.model.device)
+        rows = tokens[: len(tokens) // LENGTH * LENGTH].reshape(-1, LENGTH).to(self.model.device)
         return rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))[:count]]
 
-    def losses(self, rows: Tensor) -> Tensor:
-        """Each passage's loss per token."""
-        logits = self.model(rows[:, :-1]).logits.flatten(0, 1)
-        each = torch.nn.functional.cross_entropy(logits, rows[:, 1:].flatten(), reduction="none")
-        return each.view(len(rows), -1).mean(1)
+    def logits(self, rows: Tensor) -> Tensor:
+        self.passes += 1
+        return self.model(rows, use_cache=False).logits
+
+    def code_loss(self, rows: Tensor | None = None) -> Tensor:
+        rows = self.code[torch.randint(len(self.code), (BATCH,))] if rows is None else rows
+        logits = self.logits(rows[:, :-1]).flatten(0, 1)
+        return torch.nn.functional.cross_entropy(logits, rows[:, 1:].flatten())
+
+    def drift(self, first: int | None = None, count: int = BATCH) -> torchcsa.Constraint:
+        first = int(torch.randint(len(self.prose) // count, ())) * count if first is None else first
+        rows = slice(first, first + count)
+        return kl_divergence(self.logits(self.prose[rows]), self.before[rows], self.budget)
+
+    def all_drift(self) -> Any:
+        return (self.drift(first, 8) for first in range(0, len(self.prose), 8))
+
+    def optimizer(self, lr: float) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.params, lr=lr, fused=True)
 
     @torch.no_grad()
-    def all_losses(self, rows: Tensor) -> Tensor:
-        return torch.cat([self.losses(part) for part in rows.split(8)])
-
-    def code_loss(self) -> Tensor:
-        return self.losses(self.code[torch.randint(len(self.code), (4,))]).mean()
-
-    def forgetting(self, index: Tensor | None = None) -> Constraint:
-        index = torch.randint(len(self.reference), (4,)) if index is None else index
-        rise = self.losses(self.reference[index]) - self.before["reference text"][index]
-        return at_most(rise, self.budget)
-
-    def changes(self) -> dict[str, float]:
-        return {
-            label: (self.all_losses(rows) - self.before[label]).mean().item()
-            for label, rows in self.texts.items()
-        }
+    def scores(self) -> tuple[float, float]:
+        """The loss on unseen code, and the drift on all the prose."""
+        report = torchcsa.verify(self.model, self.all_drift)
+        return self.code_loss(self.unseen_code).item(), report.constraints["kl_divergence"].quantity
 
 
-def fine_tune(args: argparse.Namespace, label: str) -> dict[str, float]:
-    torch.manual_seed(0)
-    task = FineTuning(args.budget, args.model, "cuda" if torch.cuda.is_available() else "cpu")
-    adamw = torch.optim.AdamW(task.model.parameters(), lr=args.lr, fused=True)
-    if label == "plain AdamW":
-        for _ in trange(args.steps, desc=label):
-            adamw.zero_grad()
-            task.code_loss().backward()
-            adamw.step()
-        return task.changes()
-
-    opt = CSAOptimizer(adamw)
+def fine_tune(args: argparse.Namespace, label: str) -> tuple[float, float]:
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    task = FineTuning(args.budget, args.rank, args.model, device)
+    opt: Any = task.optimizer(args.lr)
+    opt = torchcsa.CSAOptimizer(opt) if label == "torchcsa" else opt
+    schedule = get_linear_schedule_with_warmup(opt, args.steps // 10, args.steps)
     for _ in trange(args.steps, desc=label):
         opt.zero_grad()
-        # Given as a function, the new text's forward pass is skipped on constraint steps.
-        opt.select(task.code_loss, task.forgetting()).backward()
+        if label == "torchcsa":
+            # Both are functions, so a step runs only the pass that it follows.
+            opt.select(task.code_loss, task.drift).backward()
+        else:
+            task.code_loss().backward()
+        torch.nn.utils.clip_grad_norm_(task.params, 1.0)
         opt.step()
-    opt.make_feasible(lambda: map(task.forgetting, torch.arange(len(task.reference)).split(8)))
-    print(opt.report())
-    with opt.solution():
-        return task.changes()
+        schedule.step()
+    print(f"{label}: {task.passes / args.steps:.2f} forward passes a step")
+    if label == "torchcsa":
+        print(opt.finish(task.model, task.all_drift))
+    return task.scores()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default=MODEL)
     parser.add_argument("--budget", type=float, default=0.05, help="in nats per token")
-    parser.add_argument("--steps", type=int, default=50)
-    parser.add_argument("--lr", type=float, default=2e-4)
+    parser.add_argument("--rank", type=int, default=8, help="of LoRA; 0 trains all the weights")
+    parser.add_argument("--steps", type=int, default=100)
+    parser.add_argument("--lr", type=float, default=2e-3)
     parser.add_argument("--logs", type=Path, default=Path("runs/forgetting"))
     args = parser.parse_args()
 
-    figure = Figure(figsize=(7, 3.4), layout="constrained")
-    axes = figure.subplots()
-    for label, width in (("plain AdamW", -0.35), ("torchcsa", 0.35)):
-        changes = fine_tune(args, label)
-        verdict = "within" if changes["reference text"] <= args.budget else "OVER"
-        losses = ", ".join(f"{text} {change:+.3f}" for text, change in changes.items())
-        print(f"{label}: {losses}; {verdict} the budget of {args.budget}")
-        axes.bar(list(changes), list(changes.values()), width, align="edge", label=label)
-    axes.hlines(args.budget, -0.45, 0.45, color="black", linestyle="--", label="budget")
-    axes.set(ylabel="nats per token", title="Change in the loss")
-    axes.legend()
+    figure = Figure(figsize=(7, 2.6), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    for label in ("torchcsa", "plain AdamW"):
+        loss, drift = fine_tune(args, label)
+        verdict = "within" if drift <= args.budget else "OVER"
+        print(f"{label}: loss {loss:.3f}, KL {drift:.4f}; {verdict} the budget of {args.budget}")
+        left.barh(label, loss)
+        right.barh(label, drift)
+    right.axvline(args.budget, color="black", linestyle="--")
+    left.set(xlabel="nats per token", title="Loss on unseen code")
+    right.set(xlabel="nats per token", title="KL on English, and its budget")
     args.logs.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.logs / "forgetting.png")
     print(f"Wrote {args.logs / 'forgetting.png'}")

@@ -24,8 +24,12 @@ def slope(values: Tensor, times: Tensor) -> Tensor:
     return torch.autograd.grad(values.sum(), times, create_graph=True)[0]
 
 
-def residual_and_start(model: nn.Module) -> tuple[Tensor, Tensor]:
-    times = torch.cat([torch.zeros(1, 1), END * torch.rand(63, 1)]).requires_grad_()
+def start_of(model: nn.Module) -> Tensor:
+    return residual_and_start(model, 0)[1]
+
+
+def residual_and_start(model: nn.Module, points: int = 63) -> tuple[Tensor, Tensor]:
+    times = torch.cat([torch.zeros(1, 1), END * torch.rand(points, 1)]).requires_grad_()
     u = model(times)
     speed = slope(u, times)
     residual = slope(speed, times) + speed / 2 + 4 * u
@@ -50,8 +54,7 @@ def train(constrained: bool) -> nn.Module:
         opt.step()
         schedule.step()
     if constrained:
-        print(opt.report())
-        opt.eval()
+        print(opt.finish(model, lambda: {"start": Constraint(start_of(model), equality=True)}))
     return model
 
 

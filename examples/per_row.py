@@ -40,11 +40,10 @@ for _ in range(args.epochs):
         opt.select(size, fit(rows)).backward()
         opt.step()
     schedule.step()
-opt.make_feasible(lambda: fit(torch.arange(ROWS)))
-print(opt.report())
+print(opt.finish(model, lambda: fit(torch.arange(ROWS))))
 
 prices = opt.multipliers()["fit"]
-with opt.solution(), torch.no_grad():
+with torch.no_grad():
     losses = F.cross_entropy(model(images), digits, reduction="none")
 half = int((prices.sort(descending=True).values.cumsum(0) < prices.sum() / 2).sum()) + 1
 print(f"The largest loss is {losses.max():.3f}; {half} images carry half of the multipliers' sum")

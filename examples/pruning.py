@@ -38,7 +38,7 @@ class GatedClassifier:
         self.model.requires_grad_(False)
         self.outputs = [layer.ffn.lin2 for layer in self.model.distilbert.transformer.layer]
         shape = len(self.outputs), self.outputs[0].in_features
-        self.odds = torch.full(shape, 2.0, device=device, requires_grad=True)
+        self.odds = self.model.gate_odds = torch.nn.Parameter(torch.full(shape, 2.0, device=device))
         self.gates = torch.ones(shape, device=device)
         for depth, linear in enumerate(self.outputs):
             linear.register_forward_pre_hook(lambda _, x, depth=depth: x[0] * self.gates[depth])
@@ -93,11 +93,9 @@ def main() -> None:
         opt.select(net.batch_loss, {"density": density}).backward()
         opt.step()
         densities.append(net.open_chances().mean().item())
-    opt.make_feasible(lambda: {"density": at_most(net.open_chances(), args.density)})
-    print(opt.report())
+    print(opt.finish(net.model, lambda: {"density": at_most(net.open_chances(), args.density)}))
 
-    with opt.solution(), torch.no_grad():
-        learned = net.learned_gates()
+    learned = net.learned_gates().detach()
     masks = {"torchcsa": learned, "largest weights": net.largest_weights(args.density)}
     for label, gates in masks.items():
         kept, changed = (gates > 0).float().mean(), net.disagreement(gates)

@@ -15,7 +15,9 @@ PIECE = 2**18
 
 
 def wide_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The narrowest of float32 and float64 that holds `dtype`."""
+    """The narrowest of float32 and float64 that holds `dtype`, or their complex kind."""
+    if dtype.is_complex:
+        return torch.promote_types(dtype, torch.complex64)
     return torch.float64 if dtype is torch.float64 else torch.float32
 
 
@@ -23,7 +25,12 @@ def widen(tensor: Tensor) -> Tensor:
     """`tensor` in float32 or wider, without a copy if it already is."""
     if tensor.dtype is torch.float32 or tensor.dtype is torch.float64:
         return tensor
-    return tensor.float()
+    return tensor.to(wide_dtype(tensor.dtype))
+
+
+def as_real(tensor: Tensor) -> Tensor:
+    """A view in which a complex number is two real ones."""
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def to_host(tensor: Tensor) -> Array:
@@ -94,7 +101,21 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """Matching views of tensors of one shape, so that temporaries stay small."""
+    """Matching real views of tensors of one shape, so that temporaries stay small."""
+    tensors = tuple(map(as_real, tensors))
     if tensors[0].numel() <= PIECE or not all(tensor.is_contiguous() for tensor in tensors):
         return iter([tensors])
     return zip(*(tensor.view(-1).split(PIECE) for tensor in tensors), strict=True)
+
+
+@torch.no_grad()
+def fingerprint(tensors: Sequence[Any]) -> bytes:
+    """Tells values apart, short of a coincidence, without keeping a copy."""
+    own = (getattr(tensor, "to_local", tensor.detach)() for tensor in tensors)
+    dense = (part.coalesce().values() if part.is_sparse else part for part in own)
+    parts = (widen(piece).reshape(-1) for part in dense for (piece,) in in_pieces(part))
+    # Every other number's sum also tells a reordering.
+    numbers = [torch.stack([part[::2].sum(), part[1::2].sum(), part.norm()]) for part in parts]
+    return (
+        to_host(torch.cat([n.to(numbers[0].device) for n in numbers])).tobytes() if numbers else b""
+    )

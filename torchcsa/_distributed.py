@@ -1,23 +1,47 @@
 """Agreement between ranks, and access to sharded tensors."""
 
+import sys
 from collections.abc import Collection
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from torchcsa._common import Array, to_host
 
 _PLAIN = {Tensor, torch.nn.Parameter}
+_data_groups = WeakIdKeyDictionary()
 
 
-def active_group(choice: Any) -> Any:
-    """The process group to pool over, or None for a process that works alone."""
+def active_group(choice: Any, params: Collection[Tensor] = ()) -> Any:
+    """The ranks that hold different rows, or None for a process that has them all."""
     if choice is False or not (dist.is_available() and dist.is_initialized()):
         return None
     group = dist.group.WORLD if choice is None else choice
-    return group if dist.get_world_size(group) > 1 else None
+    if group is dist.group.WORLD and any_sharded(params):
+        group = _data_group(params)
+    return group if group is not None and dist.get_world_size(group) > 1 else None
+
+
+def _data_group(params: Collection[Tensor]) -> Any:
+    """Under tensor parallelism, the ranks that hold the same part of the model as this one."""
+    sharded: Any = [param for param in params if is_sharded(param)]
+    first = max(sharded, key=lambda param: param.device_mesh.ndim)
+    if first not in _data_groups:
+        # FSDP2's dimensions come first, and end with the one along which it shards.
+        drop_gathered_weights()
+        kinds = [placement.is_replicate() for placement in first.placements] + [False]
+        is_fsdp = any(param is first for m in _fsdp_modules() for param in m.parameters())
+        part = tuple(first.device_mesh.get_coordinate()[kinds.index(False) + 1 if is_fsdp else 0 :])
+        parts = gather([part], dist.group.WORLD) if part else [part]
+        own = dist.group.WORLD
+        if len(set(parts)) > 1:
+            ranks = [[r for r, p in enumerate(parts) if p == key] for key in sorted(set(parts))]
+            own = dist.new_subgroups_by_enumeration(ranks)[0]
+        _data_groups[first] = own
+    return _data_groups[first]
 
 
 def add_up(vector: Array, group: Any, device: torch.device) -> Array:
@@ -56,6 +80,11 @@ def whole(tensor: Any) -> Tensor:
     return tensor.detach().full_tensor() if is_sharded(tensor) else tensor.detach()
 
 
+def gathered(tensor: Any) -> Tensor:
+    """The same with its gradient, as for a loss that was computed from sharded weights."""
+    return tensor.full_tensor() if is_sharded(tensor) else tensor
+
+
 def assign(target: Any, value: Tensor) -> None:
     """Copy this rank's part of `value`, which every rank holds whole, into `target`."""
     if is_sharded(target):
@@ -67,27 +96,57 @@ def assign(target: Any, value: Tensor) -> None:
     target.copy_(value)
 
 
-def shard_count(tensor: Any) -> int:
-    """How many distinct parts the ranks hold of `tensor`."""
-    count = 1
-    if is_sharded(tensor):
-        for size, placement in zip(tensor.device_mesh.shape, tensor.placements, strict=True):
-            count *= 1 if placement.is_replicate() else size
-    return count
+def over_shards(numbers: list[Tensor], tensors: list[Any]) -> list[Tensor]:
+    """Each number, which is about this rank's part of its tensor, summed over all the parts."""
+    layouts: dict[Any, list[int]] = {}
+    for place, tensor in enumerate(tensors):
+        if is_sharded(tensor):
+            split = tuple(d for d, way in enumerate(tensor.placements) if not way.is_replicate())
+            layouts.setdefault((tensor.device_mesh, split), []).append(place)
+    numbers = list(numbers)
+    for (mesh, split), places in layouts.items():
+        total = torch.stack([numbers[place] for place in places])
+        for dimension in split:
+            dist.all_reduce(total, group=mesh.get_group(dimension))
+        for place, number in zip(places, total, strict=True):
+            numbers[place] = number
+    return numbers
 
 
 def drop_gathered_weights() -> None:
     """Make FSDP2 gather afresh.
 
     After a forward pass with no backward, a root module keeps its gathered weights and would
-    go on using them after a swap. An optimizer has no handle on modules, hence the registry.
+    go on using them after a swap.
     """
+    for module in _fsdp_modules():
+        module.reshard()
+
+
+def _fsdp_modules() -> list[Any]:
+    """An optimizer has no handle on modules, hence the registry."""
+    if "torch.distributed.fsdp" not in sys.modules:
+        return []
     from torch.distributed._composable_state import _module_state_mapping
     from torch.distributed.fsdp import FSDPModule
 
-    for module in list(_module_state_mapping):
-        if isinstance(module, FSDPModule):
-            module.reshard()
+    return [module for module in list(_module_state_mapping) if isinstance(module, FSDPModule)]
+
+
+def refuse_flattened(param: Tensor) -> None:
+    """FSDP1 and DeepSpeed put flat shards in the place of the optimizer's parameters."""
+    marks = vars(param)
+    if "_fsdp_flattened" in marks or "_is_flat_param" in marks:
+        raise unsupported("FullyShardedDataParallel (FSDP1)")
+    if "_hp_mapping" in marks or "ds_id" in marks:
+        raise unsupported("DeepSpeed's ZeRO")
+
+
+def unsupported(wrapper: str) -> ValueError:
+    return ValueError(
+        f"torchcsa cannot train under {wrapper}, which hides the parameters and their gradients "
+        "in flat shards. Use FSDP2 instead: torch.distributed.fsdp.fully_shard."
+    )
 
 
 class Touch(torch.autograd.Function):

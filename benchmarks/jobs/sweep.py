@@ -21,10 +21,14 @@ SEEDS = (0, 1)
 HALVINGS = 2
 
 
-def fixed_weight(job: Job, steps: int, lr: float, weight: float, seed: int) -> tuple[float, float]:
+def fixed_weight(
+    job: Job, steps: int, lr: float, weight: float, seed: int, batch_seed: int | None = None
+) -> tuple[float, float]:
     """The cost and the quantity at the end."""
     torch.manual_seed(seed)
     params, sides = job.build()
+    if batch_seed is not None:
+        torch.manual_seed(batch_seed)
     opt = INNERS[job.inner](params, lr=lr)
     for k in range(steps):
         opt.param_groups[0]["lr"] = lr * SCHEDULES[job.schedule](k / steps)

@@ -4,6 +4,7 @@ from benchmarks.problems import (
     allocation,
     classical,
     equalities,
+    generated,
     networks,
     physics,
     policies,
@@ -13,6 +14,10 @@ from benchmarks.problems import (
 )
 
 DEVELOPMENT = classical.PROBLEMS + rows.PROBLEMS + networks.PROBLEMS + tables.PROBLEMS
-SET_ASIDE = physics.PROBLEMS + policies.PROBLEMS + allocation.PROBLEMS + shapes.PROBLEMS
+FURTHER = physics.PROBLEMS + policies.PROBLEMS + allocation.PROBLEMS + shapes.PROBLEMS
 HARD_EQUALITIES = equalities.PROBLEMS
-BY_NAME = {problem.name: problem for problem in DEVELOPMENT + SET_ASIDE + HARD_EQUALITIES}
+GENERATED, SET_ASIDE = generated.PROBLEMS, generated.SET_ASIDE
+# The peers are tuned on these. The generated problems have CVXPY's optima to answer to.
+WITH_PEERS = DEVELOPMENT + FURTHER + HARD_EQUALITIES
+FOR_TUNING = WITH_PEERS + GENERATED
+BY_NAME = {problem.name: problem for problem in FOR_TUNING + SET_ASIDE}

@@ -65,10 +65,20 @@ def train_ours(
 
 
 def run_ours(problem: Problem, rule: str, pace: float, seed: int, folder: Path | None) -> Result:
-    instance, inner = start(problem, seed, folder)
+    return finished(problem, *start(problem, seed, folder), rule, pace)
+
+
+def finished(
+    problem: Problem, instance: Instance, inner: Optimizer, rule: str, pace: float = 1.0
+) -> Result:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        opt = train_ours(problem, instance, inner, rule, pace)
+        try:
+            opt = train_ours(problem, instance, inner, rule, pace)
+        except RuntimeError as error:
+            if "blowing up" not in str(error):
+                raise
+            return Result(math.inf, math.inf, instance.optimum, warned=True)
         try:
             with opt.solution():
                 warned = bool(caught)

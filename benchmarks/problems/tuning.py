@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 from benchmarks.common import table_options
-from benchmarks.problems import BY_NAME
+from benchmarks.problems import WITH_PEERS
 from benchmarks.problems.duals import PEERS
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.training import Result, run_peer
@@ -79,8 +79,8 @@ def main() -> None:
     folder = table_options(__doc__).data
     torch.set_num_threads(1)
     table = json.loads(PATH.read_text()) if PATH.exists() else {}
-    for name, problem in BY_NAME.items():
-        if name in table:
+    for problem in WITH_PEERS:
+        if (name := problem.name) in table:
             continue
         free = run_peer(problem, "unconstrained", {"pace": 1.0}, 0, folder)["last"]
         table[name] = {peer: tune(problem, peer, folder) for peer in PEERS}

@@ -242,7 +242,7 @@ def test_any_sequence_keeps_the_weights_finite_and_inside(kind, switch, actions)
     train(model, opt, [0])
     saved = through_a_file((model.state_dict(), opt.state_dict()))
     for k, action in enumerate(actions):
-        before, is_swapped = snapshot(opt), opt._run.swap.iterate is not None
+        before, is_swapped = snapshot(opt), opt._run.solution.swap.iterate is not None
         x, y, group = people(0 if action == "empty" else 16, k, groups=2 + k % 3)
         x = x * {"nan": torch.nan, "huge": 1e38}.get(action, 1)
         loss, parity = problem(model, (x, y, group))

@@ -20,6 +20,7 @@ Arguments that they share:
 """
 
 from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.divergence import kl_divergence
 from torchcsa.constraints.fairness import (
     demographic_parity,
     equal_opportunity,
@@ -54,6 +55,7 @@ __all__ = [
     "false_negative_rate",
     "false_positive_rate",
     "group_loss",
+    "kl_divergence",
     "mean_gap",
     "positive_rate",
     "precision",

@@ -7,8 +7,11 @@ import numpy as np
 from torch import Tensor
 
 from torchcsa._common import Array, counting_number
+from torchcsa._distributed import gathered
 
 DEFAULT_NAME = "constraint"
+# The host keeps about 200 bytes for each indexed row.
+MOST_ROWS = 20_000_000
 
 
 class Constraint:
@@ -22,7 +25,7 @@ class Constraint:
         equality: Each entry is wanted = 0 in expectation.
         index: The entries are these rows of a family of constraints, each with its own
             multiplier. Multipliers live on the host, so an index on the CPU saves a device read.
-        size: The number of rows in that family.
+        size: The number of rows in that family, at most 20 million.
     """
 
     _default_name = DEFAULT_NAME
@@ -64,6 +67,7 @@ class Constraint:
                         f"{tuple(value.shape)}. Give one surrogate entry per value entry."
                     )
                 surrogate = surrogate.reshape(value.shape)
+        value, surrogate = gathered(value), None if surrogate is None else gathered(surrogate)
         self._value = value
         self._surrogate = surrogate
         self._differentiable = value if surrogate is None else surrogate
@@ -94,6 +98,11 @@ class Constraint:
 def _read_index(index: Any, size: Any, value: Tensor) -> Array:
     if index is None or size is None:
         raise ValueError("index and size go together: the batch's rows, and how many there are.")
+    if counting_number("size", size) > MOST_ROWS:
+        raise ValueError(
+            f"size is {size:,}, and the most is {MOST_ROWS:,}, since each row has a multiplier in "
+            "host memory. Number the rows from 0 without gaps, or limit the means of groups."
+        )
     rows = np.array(index.numpy(force=True) if isinstance(index, Tensor) else index)
     if rows.dtype.kind not in "iu" and rows.size:
         raise TypeError(
@@ -105,7 +114,7 @@ def _read_index(index: Any, size: Any, value: Tensor) -> Array:
             f"index has shape {rows.shape} and the value {tuple(value.shape)}. Give one row "
             "number per entry, and do not average the entries."
         )
-    if rows.size and not 0 <= rows.min() <= rows.max() < counting_number("size", size):
+    if rows.size and not 0 <= rows.min() <= rows.max() < size:
         raise ValueError(
             f"index runs from {rows.min()} to {rows.max()}, but size is {size}. Number the rows "
             "from 0 to size − 1."

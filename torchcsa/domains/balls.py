@@ -13,6 +13,7 @@ from torchcsa.domains.domain import (
     as_rows,
     check_matrices,
     from_rows,
+    precise,
     rounding,
     row_shape,
     underflow,
@@ -64,7 +65,7 @@ class L1Ball(_VectorBall):
 
     def project(self, x: Tensor) -> Tensor:
         rows = as_rows(x, self.dim)
-        return from_rows(rows.sign() * within_total(rows.abs(), self.radius), x, self.dim)
+        return from_rows(rows.sgn() * within_total(rows.abs(), self.radius), x, self.dim)
 
     def _norms(self, rows: Tensor) -> Tensor:
         return rows.abs().sum(-1)
@@ -84,7 +85,7 @@ class NuclearBall(Domain):
 
     def project(self, x: Tensor) -> Tensor:
         check_matrices("NuclearBall", x.shape, square=False)
-        left, values, right = torch.linalg.svd(x.detach().double(), full_matrices=False)
+        left, values, right = torch.linalg.svd(precise(x), full_matrices=False)
         nearest = (left * within_total(values, self.radius).unsqueeze(-2)) @ right
         inside = (values.sum(-1) <= self.radius)[..., None, None]
         return torch.where(inside, x.detach(), nearest.to(x.dtype))
@@ -95,7 +96,7 @@ class NuclearBall(Domain):
             return False
         # Rounding the entries moves every singular value, the zero ones too.
         slack = math.sqrt(min(x.shape[-2:])) * (self.radius * rounding(x) + underflow(x))
-        return bool((torch.linalg.svdvals(x.double()).sum(-1) <= self.radius + slack).all())
+        return bool((torch.linalg.svdvals(precise(x)).sum(-1) <= self.radius + slack).all())
 
     def diameter(self, shape: Sequence[int]) -> float:
         return self.radius * math.sqrt(2 * math.prod(shape[:-2]))

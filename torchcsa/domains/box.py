@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchcsa.domains.domain import Domain
+from torchcsa.domains.domain import Domain, require_real
 
 
 class Box(Domain):
@@ -40,6 +40,7 @@ class Box(Domain):
         return float((self.high - self.low).expand(tuple(shape)).norm()) / math.sqrt(2)
 
     def _bounds_for(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        require_real("Box", x)
         for bound in () if self.elementwise else (self.low, self.high):
             sizes = zip(reversed(bound.shape), reversed(x.shape), strict=False)
             if bound.dim() > x.dim() or any(ours not in (1, theirs) for ours, theirs in sizes):

@@ -32,7 +32,7 @@ class Domain(ABC):
         """Whether `x` is in the set, up to the rounding of its dtype."""
         if not x.isfinite().all():
             return False
-        nearest = self.project(x).double()
+        nearest = precise(self.project(x))
         return bool((nearest - x).norm() <= rounding(x) * nearest.norm())
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
@@ -55,11 +55,24 @@ def underflow(x: Tensor) -> float:
     return info.tiny * info.eps * x.numel()
 
 
+def precise(x: Tensor) -> Tensor:
+    """`x` in float64, or in complex128."""
+    return x.detach().to(torch.complex128 if x.is_complex() else torch.float64)
+
+
+def require_real(name: str, x: Tensor) -> None:
+    if x.is_complex():
+        raise TypeError(
+            f"{name} needs numbers that have an order, and the tensor is {x.dtype}. Keep its real "
+            "and imaginary parts as real parameters, or bound its size with L2Ball."
+        )
+
+
 def as_rows(x: Tensor, dim: int | None) -> Tensor:
-    """`x` in float64, with the vectors that a set applies to along the last axis."""
+    """`precise(x)`, with the vectors that a set applies to along the last axis."""
     if dim is not None and not -x.dim() <= dim < x.dim():
         raise ValueError(f"dim={dim} does not exist in a tensor of shape {tuple(x.shape)}.")
-    wide = x.detach().double()
+    wide = precise(x)
     return wide.reshape(-1) if dim is None else wide.movedim(dim, -1)
 
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import positive, widen
-from torchcsa.domains.domain import Domain, check_matrices, rounding, underflow
+from torchcsa.domains.domain import Domain, check_matrices, precise, rounding, underflow
 from torchcsa.domains.simplex import within_total
 
 
 class PSDTraceBall(Domain):
-    """{A : A = Aᵀ, A ⪰ 0, tr A ≤ max_trace}. Leading axes are a batch.
+    """{A : A = Aᴴ, A ⪰ 0, tr A ≤ max_trace}. Leading axes are a batch.
 
     Examples:
         >>> PSDTraceBall(1.0).project(torch.diag(torch.tensor([3.0, -1.0])))
@@ -34,10 +34,10 @@ class PSDTraceBall(Domain):
         check_matrices("PSDTraceBall", x.shape, square=True)
         if not x.isfinite().all():
             return False
-        wide = x.detach().double()
-        values = torch.linalg.eigvalsh((wide + wide.mT) / 2)
+        wide = precise(x)
+        values = torch.linalg.eigvalsh((wide + wide.mH) / 2)
         slack = rounding(x) * values.abs().sum(-1) + underflow(x)
-        symmetric = (wide - wide.mT).abs().amax((-2, -1)) <= slack
+        symmetric = (wide - wide.mH).abs().amax((-2, -1)) <= slack
         within = (values[..., 0] >= -slack) & (values.sum(-1) <= self.max_trace + slack)
         return bool((symmetric & within).all())
 
@@ -46,9 +46,9 @@ class PSDTraceBall(Domain):
 
     def _if_no_eigenvalue_is_clipped(self, x: Tensor) -> Tensor | None:
         """Then the projection only lowers the diagonal, which Cholesky proves far more cheaply."""
-        shifted = x / 2 + x.mT / 2
+        shifted = x / 2 + x.mH / 2
         diagonal = shifted.diagonal(dim1=-2, dim2=-1)
-        surplus = diagonal.sum(-1, keepdim=True) - self.max_trace
+        surplus = diagonal.real.sum(-1, keepdim=True) - self.max_trace
         diagonal -= surplus.clamp(min=0) / x.shape[-1]
         # Taking off a large surplus would leave mostly rounding error.
         if (surplus <= self.max_trace).all() and not torch.linalg.cholesky_ex(shifted).info.any():
@@ -61,15 +61,15 @@ class PSDTraceBall(Domain):
         # At unit size, neither tiny nor huge entries upset the solver.
         size = x.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
         unit = x / size
-        values, vectors = _eigh((unit + unit.mT) / 2)
+        values, vectors = _eigh((unit + unit.mH) / 2)
         values = within_total(values.double() * size.squeeze(-1), self.max_trace)
-        return values.to(x.dtype), vectors
+        return values.to(size.dtype), vectors
 
     def _compose(self, values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Tensor:
         """The exactly symmetric matrix with this spectrum."""
         with torch.autocast(vectors.device.type, enabled=False):
-            half = (vectors * (values / 2).unsqueeze(-2)) @ vectors.mT
-        return (half + half.mT).to(dtype)
+            half = (vectors * (values / 2).unsqueeze(-2)) @ vectors.mH
+        return (half + half.mH).to(dtype)
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -81,5 +81,5 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
             return values, vectors
     except RuntimeError:
         pass
-    values, vectors = torch.linalg.eigh(matrix.double())
-    return values.to(matrix.dtype), vectors.to(matrix.dtype)
+    values, vectors = torch.linalg.eigh(precise(matrix))
+    return values.to(matrix.real.dtype), vectors.to(matrix.dtype)

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import wide_dtype
-from torchcsa.domains.domain import Domain, as_rows, from_rows, rounding, row_shape, underflow
+from torchcsa.domains.domain import (
+    Domain,
+    as_rows,
+    from_rows,
+    require_real,
+    rounding,
+    row_shape,
+    underflow,
+)
 
 _SEED_WEIGHT = 1e-3
 
@@ -71,6 +79,7 @@ class Simplex(Domain):
         return math.sqrt(vectors * cap) if length > 1 else 0.0
 
     def _caps_for(self, rows: Tensor) -> Tensor | None:
+        require_real("Simplex", rows)
         if self.high is None:
             return None
         length = rows.shape[-1]

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchcsa._common import Array
@@ -13,7 +14,7 @@ from torchcsa.constraints.inputs.rows import Check
 
 
 class Reading(NamedTuple):
-    """One step's unbiased samples of a constraint's entries.
+    """Unbiased samples of a constraint's entries, from one step or the mean of a few.
 
     Attributes:
         known: Which samples rest on any evidence; the others are 0. None for all.
@@ -75,6 +76,11 @@ class Estimator(Stateful, ABC):
     def shape(self) -> tuple[int, ...]:
         return () if self.size == 1 else (self.size,)
 
+    @property
+    def has_news(self) -> bool:
+        """Whether its limit or its entries have changed since it last advanced."""
+        return self.renumbered
+
     def gives_way_to(self, signature: str) -> bool:
         """Whether a constraint may turn into one of this other signature, and start afresh."""
         return False
@@ -94,8 +100,8 @@ class Estimator(Stateful, ABC):
         """One batch's totals."""
         return measured
 
-    def advance(self, totals: Any, batches: float, rate: float) -> Reading:
-        """Learn from a step, which has the share `rate` in the averages for the report."""
+    def advance(self, totals: Any, batches: float, rate: float, steps: int) -> Reading:
+        """Learn from `steps` steps, which have the share `rate` in the averages for the report."""
         return Reading(self.values(totals, batches))
 
     def evidence(self) -> Array | None:
@@ -111,10 +117,13 @@ class Estimator(Stateful, ABC):
     def groups(self) -> dict[str, float]:
         return {}
 
-    @property
-    def has_rivals(self) -> bool:
-        """Whether the entries are floors or caps on classes, which compete for the same rows."""
-        return False
+    def limits(self) -> Array:
+        """The size of each entry's limit; 0 where it is unknown."""
+        return np.zeros(1)
+
+    def lone_group(self) -> str:
+        """For a comparison that has met only one group, words that say so."""
+        return ""
 
     def row_variance(self) -> Array | None:
         """For rates, p(1 − p) of each entry's rarer side."""
@@ -136,6 +145,10 @@ class MovingLimit(Estimator):
     last_move = 0.0
     limit_is_noisy = False
     _move = 0.0
+
+    @property
+    def has_news(self) -> bool:
+        return self.renumbered or bool(self._move)
 
     def _note_move(self) -> None:
         # A limit that goes up and down on successive steps is a batch statistic, not a schedule.

@@ -51,7 +51,7 @@ class IndexedEstimator(Estimator):
         values[rows] = samples
         return values
 
-    def advance(self, totals: RowTotals, batches: float, rate: float) -> Reading:
+    def advance(self, totals: RowTotals, batches: float, rate: float, steps: int) -> Reading:
         rows, values = _by_row(totals)
         samples = values - self.visits.lead(rows)
         self.visits.observe(rows, values)

@@ -97,8 +97,8 @@ class MeanEstimator(MovingLimit):
     def checks(self, constraint: MeanConstraint, layout: Layout) -> list[Check]:
         """A new group on a device is learned by a second read, and counts from the next step."""
         unread, checks = constraint.given_groups, list(constraint._checks)
-        if isinstance(unread, GroupsOnDevice):
-            strangers = unread.rows.any_kept(unread.among(self.keys).places == len(self.keys))
+        if isinstance(unread, GroupsOnDevice) and (known := unread.among(self.keys)):
+            strangers = unread.rows.any_kept(known.places == len(self.keys))
             checks.append(Check(strangers, lambda: layout.newcomers.extend(unread.read().keys)))
         return checks
 
@@ -143,20 +143,23 @@ class MeanEstimator(MovingLimit):
         return totals
 
     def values(self, totals: Array, batches: float) -> Array:
-        sums, masses = self._split(totals)
+        sums, masses = self._split(padded(totals, self.width))
         return self._terms.entries(sums / np.where(masses > 0, masses, np.nan))
 
-    def advance(self, totals: Array, batches: float, rate: float) -> Reading:
+    def advance(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
         self._note_move()
-        self.steps += 1
+        self.steps += steps
         sums, masses = self._split(totals)
-        self.rows = rows = max(float(totals[0]), 1.0)
-        share_rate = max(1 / self.steps, SLOWEST_SHARE_RATE)
+        rows = max(float(totals[0]), 1.0)
+        self.rows, share_rate = rows / steps, steps * max(1 / self.steps, SLOWEST_SHARE_RATE)
         usual = self.mass_per_row = self.mass_per_row + share_rate * (
             masses / rows - self.mass_per_row
         )
         if self._present is None and np.count_nonzero(masses) == len(masses):
-            self.sightings, self.last_seen = self.sightings + 1, np.full(len(masses), self.steps)
+            self.sightings, self.last_seen = (
+                self.sightings + steps,
+                np.full(len(masses), self.steps),
+            )
             self.unshuffled *= 1 - share_rate
             expected = usual * rows
         else:
@@ -165,9 +168,8 @@ class MeanEstimator(MovingLimit):
         self._evidence = masses / expected
         deviation = (sums - masses * self.running) / expected
         samples = self.running + deviation
-        self.running = self.running + deviation * (
-            RUNNING_RATE / (1 - RUNNING_RATE + RUNNING_RATE * self._evidence)
-        )
+        pace = 1 - (1 - RUNNING_RATE) ** steps
+        self.running = self.running + deviation * (pace / (1 - pace + pace * self._evidence))
         self.average = self.average + rate * (samples - self.average)
         entries = self._terms.entries(samples, self._centre() if self.centred else None)
         return Reading(entries if self._present is None else entries * self._present, self._present)
@@ -215,10 +217,16 @@ class MeanEstimator(MovingLimit):
         rows = self._expected_rows()
         return np.minimum(rows[self._terms.first], rows[self._terms.second])
 
-    @property
-    def has_rivals(self) -> bool:
-        one_sided = self.form is not None and self.form.kind in ("floor", "cap")
-        return self.is_rate and one_sided and len(self.columns) > 1
+    def limits(self) -> Array:
+        if self.form is None:
+            return super().limits()
+        limits = np.abs(self._terms.offset)
+        # A floor of 0.99 on a rate is a cap of 0.01 on its misses.
+        return np.minimum(limits, 1 - limits) if self.is_rate else limits
+
+    def lone_group(self) -> str:
+        is_lone = isinstance(self.form, forms.Pairs) and len(self.keys) == 1
+        return f"every row so far is in the group {self.keys[0]!r}" if is_lone else ""
 
     def row_variance(self) -> Array | None:
         if not self.is_rate or self.form is None:

@@ -1,11 +1,12 @@
 """All the estimators of a run, and adding up their measurements by one read and one all-reduce."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from torchcsa import _distributed
@@ -67,24 +68,33 @@ class Totals(NamedTuple):
 
     Attributes:
         by_name: For each name that was measured, its totals and how many batches had it.
-        extras: The sum over the ranks of each number that the caller sent along.
+        extras: The mean over the ranks of each number that the caller sent along.
+        square: The sum of the squares of all that was measured.
+        scatter: How much the ranks differ in those numbers: 0 if they agree, and at most 1.
     """
 
     by_name: dict[str, tuple[Any, float]]
     batches: float
     objective: float | None
     extras: list[float]
-    finite: bool
+    square: float = 0.0
+    scatter: float = 0.0
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.square)
 
 
 class Estimators(dict[str, Estimator]):
     """By name, in the order in which the names turned up. Every rank holds the same."""
 
-    def measure(self, named: dict[str, Constraint]) -> dict[str, Measurement]:
+    def measure(
+        self, named: dict[str, Constraint], only_measured: Collection[str] = ()
+    ) -> dict[str, Measurement]:
         """Changes nothing, and raises unless `named` can be trained on and fits earlier steps."""
         measurements = {}
         for name, constraint in named.items():
-            if not constraint._differentiable.requires_grad:
+            if not (constraint._differentiable.requires_grad or name in only_measured):
                 raise ValueError(
                     f"Constraint {name!r} has no gradient path to the parameters. If it is a hard "
                     "0/1 quantity, pass Constraint(value, surrogate=...) with a differentiable "
@@ -109,16 +119,15 @@ class Estimators(dict[str, Estimator]):
         return measurements
 
     def pool(self, batches: list[Batch], norms: Sequence[Tensor], group: Any) -> Totals:
-        """Add up `batches`. The `extras` of the result are the squares of `norms`."""
+        """Add up `batches`, and send `norms` along."""
         parcel = pack(batches, norms)
         return self.unpack(parcel, to_host(parcel.vector), group)
 
     def unpack(self, parcel: Parcel, host: Array, group: Any) -> Totals:
         """`host` is the parcel's vector, once it has been read."""
-        vector, checks, items, batches, objectives = parcel
-        device = vector.device
+        packed, checks, items, batches, objectives = parcel
         if not (len(host) or items):
-            return Totals({}, batches, None, [], True)
+            return Totals({}, batches, None, [])
         for place, check in enumerate(checks):
             if host[place]:
                 check.act()
@@ -128,20 +137,19 @@ class Estimators(dict[str, Estimator]):
             measured.append((name, Measurement(estimator, host[start:end], layout)))
             start = end
         scalars = host[start:].tolist()
-        header = [
-            batches,
-            objectives,
-            sum(scalars[:objectives]),
-            not math.isfinite(host.dot(host)),
-            *(norm * norm for norm in scalars[objectives:]),
-        ]
+        objective, extras = sum(scalars[:objectives]), scalars[objectives:]
+        square, scatter = float(np.vdot(host, host)), 0.0
         if group is None:
             by_name = self._add_up(measured)
         else:
-            header, by_name = self._across_ranks(header, measured, group, device)
-        count, objective_count, objective, non_finite, *extras = header
-        mean = objective / objective_count if objective_count else None
-        return Totals(by_name, count, mean, extras, not non_finite)
+            header = [batches, objectives, objective, square, sum(x * x for x in extras), *extras]
+            header, by_name = self._across_ranks(header, measured, group, packed.device)
+            batches, objectives, objective, square, power, *extras = header
+            extras = [total / dist.get_world_size(group) for total in extras]
+            agreed = dist.get_world_size(group) * sum(x * x for x in extras)
+            scatter = 1 - agreed / power if power else 0.0
+        mean = objective / objectives if objectives else None
+        return Totals(by_name, batches, mean, extras, square, scatter)
 
     def state(self) -> list[Any]:
         return [[name, estimator.kind, estimator.state()] for name, estimator in self.items()]

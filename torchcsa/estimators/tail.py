@@ -62,10 +62,10 @@ class TailEstimator(MovingLimit):
             return np.full(1, np.nan)
         return np.full(1, self.threshold + excess / (mass * self.tail) - self.limit)
 
-    def advance(self, totals: Array, batches: float, rate: float) -> Reading:
+    def advance(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
         self._note_move()
         value = self.values(totals, batches)
-        self._evidence = np.full(1, self._learn_threshold(totals))
+        self._evidence = np.full(1, self._learn_threshold(totals, steps))
         if not self._evidence[0]:
             return Reading(np.zeros(1), np.zeros(1, dtype=bool))
         return Reading(value * self._evidence)
@@ -80,13 +80,16 @@ class TailEstimator(MovingLimit):
     def statement(self, entry: int, value: float) -> Statement:
         return bare_statement(value, False, self.limit)
 
-    def _learn_threshold(self, totals: Array) -> float:
+    def limits(self) -> Array:
+        return np.full(1, abs(self.limit))
+
+    def _learn_threshold(self, totals: Array, steps: int) -> float:
         """Returns the step's weight of evidence."""
         mass, _, above, offset, square, rows = totals.tolist()
         if not mass:
             return 0.0
-        self.steps += 1
-        rate = max(min(rows * self.tail / TAIL_MEMORY, 0.5), 10 / (self.steps + 9))
+        self.steps += steps
+        rate = max(min(rows * self.tail / TAIL_MEMORY, 0.5), 10 / (self.steps / steps + 9))
         shift = rate * offset / mass
         self.centre += shift
         self.variance = max((1 - rate) * self.variance + rate * square / mass - shift**2, 0.0)

@@ -8,6 +8,7 @@ from torchcsa._state import Stateful
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries import logit_checks as logits
 from torchcsa.estimators.estimator import Reading
+from torchcsa.estimators.pooling import Estimators
 
 # Steps without evidence before a warning, unless the constraint's own gaps are long.
 LONG_SILENCE = 200
@@ -46,14 +47,25 @@ class Diagnostics(Stateful):
             if self.in_range[name] == len(RANGE_CHECKS):
                 self._warn("probabilities", name, logits.probabilities_message(name))
 
-    def observe(self, step: int, name: str, reading: Reading) -> None:
+    def observe(self, step: int, name: str, reading: Reading, steps: int) -> None:
         heard = self.heard.setdefault(name, [step, 0])
         if reading.known is None or reading.known.any():
-            heard[0], heard[1] = step, heard[1] + 1
+            heard[0], heard[1] = step, heard[1] + steps
 
-    def review(self, step: int, troubles: dict[str, str]) -> None:
+    @staticmethod
+    def is_due(step: int, steps_learned: int) -> bool:
+        return step % REVIEW_EVERY < steps_learned
+
+    def review(self, step: int, estimators: Estimators, troubles: dict[str, str]) -> None:
         for name, (latest, count) in self.heard.items():
-            if step - latest > max(LONG_SILENCE, 5 * latest / max(count, 1)):
+            if lone := estimators[name].lone_group():
+                self._warn(
+                    "one group",
+                    name,
+                    f"Constraint {name!r} compares groups, but {lone}, so it is not being "
+                    "enforced. Check the column of groups, and shuffle the rows.",
+                )
+            elif step - latest > max(LONG_SILENCE, 5 * latest / max(count, 1)):
                 self._warn(
                     "silence",
                     name,

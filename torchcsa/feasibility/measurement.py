@@ -2,13 +2,14 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchcsa._common import Array, to_device, to_host
 from torchcsa._distributed import Touch, gather
@@ -22,6 +23,7 @@ from torchcsa.constraints.entries.tail_mean import TailConstraint
 from torchcsa.estimators.estimator import Estimator
 from torchcsa.feasibility import verdicts
 from torchcsa.feasibility.margins import Margin, ways_to_fail
+from torchcsa.feasibility.modules import as_shipped
 from torchcsa.feasibility.verdicts import Finding
 
 # With `confidence`, this share of the rows gives the direction and the rest only the length.
@@ -34,6 +36,7 @@ class Measurement:
     """Calls `evaluate` at the model's present weights, and pools its batches and ranks.
 
     Args:
+        models: Modules known to take part. `taking_part` adds those that `evaluate` has called.
         scales: For each name that training has seen, the size of its values and their noise.
     """
 
@@ -42,6 +45,7 @@ class Measurement:
         evaluate: Callable[[], Any],
         margin: Margin,
         group: Any,
+        models: list[nn.Module],
         scales: dict[str, tuple[float, float]],
     ) -> None:
         if not callable(evaluate):
@@ -50,6 +54,8 @@ class Measurement:
                 "lambda: demographic_parity(model(x), groups, gap=0.05)."
             )
         self.evaluate, self.margin, self.group, self.scales = evaluate, margin, group, scales
+        self.models = self.taking_part = models
+        self.needs_gradients = False
         self.whole: Named = {}
         self.values: dict[str, Array] = {}
         self.suspects: list[str] | None = None
@@ -65,14 +71,13 @@ class Measurement:
             self.split = False
             warnings.warn(
                 "evaluate gives its rows in another order on each call, so none can be set aside "
-                "and confidence is overstated. Turn shuffling and dropout off.",
+                "and confidence is overstated. Turn shuffling off.",
                 stacklevel=5,
             )
 
     def measure(self) -> Array:
         """Every side plus its margin: inf if not finite, −inf if the data has no rows for it."""
-        with torch.no_grad():
-            batches = [(on_host(named), rows) for named, rows in batches_of(self.evaluate())]
+        batches = self._batches()
         self.batches = gather(batches, self.group)
         self.whole = self.judged = self.steering = joined(self.batches)
         if self.split:
@@ -104,7 +109,7 @@ class Measurement:
         for name, item in self.whole.items():
             finding, size = self._bare_finding(name), self.scales[name][0]
             is_rate = getattr(item, "is_rate", False)
-            slack = verdicts.RATE_SLACK if is_rate else self._slack(name)
+            slack = verdicts.RATE_SLACK if is_rate else self._slack(name, finding.limit)
             excess = finding.estimate - eta
             if excess == np.inf:
                 finding = finding._replace(advice="it has no finite value on this data")
@@ -151,7 +156,7 @@ class Measurement:
         }
         # Gradients are averaged over the ranks, but each rank's rows are a part of one sum.
         ranks = 1 if self.group is None else dist.get_world_size(self.group)
-        with torch.enable_grad():
+        with as_shipped(self.models, self.group), _with_gradients(True):
             for number, (named, rows) in enumerate(batches_of(self.evaluate())):
                 terms = [
                     self._weighted(name, named[name], own[name] * ranks, (number, half), rows)
@@ -160,8 +165,25 @@ class Measurement:
                 ]
                 others = [item._differentiable for item in named.values()]
                 if terms or self.group is not None:
+                    # FSDP2 waits for every rank's gradient.
                     start = terms[0] if terms else others[0].new_zeros(())
                     Touch.apply(sum(terms[1:], start), *others).backward()
+
+    def _batches(self) -> list[tuple[Named, float]]:
+        try:
+            with (
+                as_shipped(self.models, self.group) as self.taking_part,
+                _with_gradients(self.needs_gradients),
+            ):
+                return [(on_host(named), rows) for named, rows in batches_of(self.evaluate())]
+        except RuntimeError as error:
+            # A constraint on a derivative calls autograd itself.
+            if self.needs_gradients or "require grad" not in str(error).replace(
+                "requires", "require"
+            ):
+                raise
+        self.needs_gradients = True
+        return self._batches()
 
     def _weighted(self, name: str, part: Any, weights: Array, place: tuple, rows: float) -> Tensor:
         """One batch's part of weights·entries."""
@@ -192,13 +214,15 @@ class Measurement:
         item, values = self.judged[name], self.values[name]
         if item.equality:
             sides = np.stack([values, np.where(np.isfinite(values), -values, values)], 1)
-            return sides.ravel() - EQUALITY_AIM * verdicts.exact_slack(self.scales[name][0])
+            slack = self._slack(name, self._bare_finding(name).limit, noisy=False)
+            return sides.ravel() - EQUALITY_AIM * slack
         margins = np.nan_to_num(self.margin.of(name, item, risks))
         return np.maximum(_entries(item) + margins, values) if self.split else values + margins
 
-    def _slack(self, name: str) -> float:
+    def _slack(self, name: str, limit: float, noisy: bool = True) -> float:
         size, noise = self.scales[name]
-        return float(max(verdicts.exact_slack(size), verdicts.NOISE_SLACK * noise))
+        slack = float(verdicts.usual_slack(size, noise * noisy))
+        return min(slack, verdicts.LIMIT_SHARE * abs(limit)) if limit else slack
 
     def _bare_finding(self, name: str) -> Finding:
         item, values = self.whole[name], self.values[name]
@@ -218,6 +242,17 @@ class Measurement:
             place = int(item._rows[place])
             label = f"row {place}"
         return Finding("unknown", "", False, estimate, place, label, *statement, 0.0, groups)
+
+
+@contextmanager
+def _with_gradients(wanted: bool) -> Iterator[None]:
+    """A trainer may call in under inference mode. Autocast must not reuse weights that have moved."""
+    torch.clear_autocast_cache()
+    try:
+        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
+            yield
+    finally:
+        torch.clear_autocast_cache()
 
 
 def _entries(constraint: Constraint) -> Array:

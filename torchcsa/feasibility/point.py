@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchcsa._common import Array, in_pieces, to_host, wide_dtype, widen
+from torchcsa._common import Array, as_real, in_pieces, to_host, wide_dtype, widen
 from torchcsa._distributed import any_sharded, assign, drop_gathered_weights, is_sharded, whole
 
 # A tensor for each parameter, whole and in float32 or wider.
@@ -57,8 +57,7 @@ class Point:
             vector.append(part.to(wide_dtype(part.dtype), copy=group is not None))
             param.grad = None
             if group is not None:
-                # Under DDP this changes nothing; it serves a model that is called unwrapped.
-                dist.all_reduce(vector[-1], group=group)
+                dist.all_reduce(as_real(vector[-1]), group=group)
                 vector[-1] /= dist.get_world_size(group)
         return vector
 
@@ -103,16 +102,19 @@ def agreed(first: Vector, second: Vector) -> Vector:
 def sketch(vector: Vector) -> Array:
     """A short vector with the same inner products: exactly so up to `SKETCH` numbers."""
     if sum(part.numel() for part in vector) <= SKETCH:
-        return np.concatenate([to_host(part).ravel() for part in vector])
+        return np.concatenate([to_host(as_real(part)).ravel() for part in vector])
     total, generator = np.zeros(SKETCH), np.random.default_rng(0)
     for part in vector:
-        for piece in part.reshape(-1).split(SKETCH):
+        for piece in as_real(part).reshape(-1).split(SKETCH):
             signed = to_host(piece) * (2 * generator.integers(2, size=len(piece)) - 1)
             total += np.roll(np.pad(signed, (0, SKETCH - len(piece))), generator.integers(SKETCH))
     return total
 
 
 def _rounds_to(stored: Tensor, param: Tensor) -> bool:
-    if is_sharded(param) or stored.device != param.device:
+    if is_sharded(param) or (stored.device, stored.dtype) != (
+        param.device,
+        wide_dtype(param.dtype),
+    ):
         return False
     return all(torch.equal(a.to(b.dtype), b) for a, b in in_pieces(stored, param))

@@ -48,6 +48,8 @@ def repair(
 ) -> bool:
     """Leave a feasible point in the model and return whether it moved; or raise, unmoved."""
     point = Point(groups)
+    if not point.params:
+        raise ValueError("No parameter is trainable, so nothing can move. Call requires_grad_().")
     start, gradients = point.read(output), [param.grad for param in params]
     try:
         data.spare_rows_for_gradients(point.size)
@@ -232,8 +234,8 @@ class _Search:
         self.point.write(found)
         if not (self._measure() <= 0).all():
             raise RuntimeError(
-                "evaluate gave different values for the same weights. Call model.eval() first, "
-                "and use the same rows on every call."
+                "evaluate gave different values for the same weights. Use the same rows on every "
+                "call, and no random noise."
             )
 
 

@@ -15,7 +15,7 @@ class ConstraintReport:
 
     Attributes:
         estimate: Its excess over the limit: the mean over the steps that make up the solution,
-            or what `verify` or `make_feasible` measured. For an equality, the distance.
+            or what `finish`, `verify` or `make_feasible` measured. For an equality, the distance.
         holds: Whether the verdict is "verified" or "estimated".
         share: Its share of the steps, with late steps counting most.
         value: Its excess on the latest batch; NaN if that batch held no evidence.
@@ -52,7 +52,7 @@ class ConstraintReport:
 
 @dataclass(frozen=True)
 class Report:
-    """The state of a run. Print it for a table.
+    """The state of a run, or of a model that was measured. Print it for a table.
 
     Attributes:
         steps: The steps taken.
@@ -75,7 +75,8 @@ class Report:
         for name, item in self.constraints.items():
             multiplier = "" if math.isnan(item.multiplier) else f"multiplier {item.multiplier:.3g}"
             worst = f"worst: {item.entry}" if item.entry else ""
-            rows.append((f"{name} {item}", multiplier, f"{item.share:.1%} of steps", worst))
+            share = f"{item.share:.1%} of steps" if self.steps else ""
+            rows.append((f"{name} {item}", multiplier, share, worst))
             if item.groups:
                 notes.append(f"{name} by group: {describe_groups(item.groups)}")
             if item.advice:
@@ -83,6 +84,7 @@ class Report:
         skipped = f" ({self.skipped} more skipped)" if self.skipped else ""
         eta = f"; limits are widened by {self.tolerance:.4g}" if self.tolerance else ""
         head = f"{self.steps} steps{skipped}, {self.objective_share:.1%} on the objective{eta}"
+        head = head if self.steps or self.skipped or not rows else ""
         return "\n".join(filter(None, [head, table(rows), *notes]))
 
 

@@ -5,22 +5,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchcsa._common import Array
+from torchcsa._common import Array, padded
 from torchcsa.estimators.estimator import Estimator
-from torchcsa.estimators.history import History
+from torchcsa.switching.constants import FEWEST_SAMPLES, MEMORY
+from torchcsa.switching.track import Track
 
-# The excess that an estimate may leave open: for a rate; for other values, where they reach 1
-# and in proportion where they stay below; and in deviations of one step's noise.
+# The excess that training may leave open: for a rate; for other values, where they reach 1 and in
+# proportion where they stay below; and in deviations of one step's noise.
 RATE_SLACK, EXACT_SLACK, NOISE_SLACK = 0.01, 0.004, 0.15
+# An estimate never leaves more open than this share of a rate's limit, or of any other.
+RATE_SHARE, LIMIT_SHARE = 0.25, 0.08
 # A violation is clear at twice the slack, and for values that are no rates at this share of
 # their size. The worst of many rows gets twice as much.
 CLEAR_SHARE = 0.05
-FEWEST_SAMPLES, YOUNG = 4, 50
+YOUNG = 50
 # An estimate must be within the slack by this many standard errors.
 DOUBT = 2.0
+# The most that one step counts for: evidence rests on about 40 steps or more.
+FASTEST_RATE = 0.05
 
-VERIFY = "measure it with opt.verify, or enforce it with opt.make_feasible"
-REPAIR = "train longer, loosen the limit, or try opt.make_feasible"
+FINISH = "call opt.finish to measure and enforce it, or opt.verify to measure it"
+REPAIR = "train longer, loosen the limit, or repair it with opt.finish or make_feasible"
+
+
+class Vantage(NamedTuple):
+    """How the solution stands to the iterates that training saw.
+
+    Attributes:
+        latest_share: The latest iterate's share of it, and `age` the steps in its window.
+        selected: It holds only steps that passed a test.
+        mode_dependent: The name of a module that acts differently in eval mode, if any.
+    """
+
+    latest_share: float
+    age: float
+    selected: bool
+    mode_dependent: str
 
 
 class Finding(NamedTuple):
@@ -47,8 +67,8 @@ class Finding(NamedTuple):
         return self._replace(verdict="unknown", advice=reason) if self.holds else self
 
 
-def exact_slack(size: Any) -> Any:
-    return EXACT_SLACK * np.minimum(size, 1.0)
+def usual_slack(size: Any, noise: Any) -> Any:
+    return np.maximum(EXACT_SLACK * np.minimum(size, 1.0), NOISE_SLACK * noise)
 
 
 def clear_excess(slack: Any, size: Any, is_rate: bool, indexed: bool) -> Any:
@@ -58,85 +78,107 @@ def clear_excess(slack: Any, size: Any, is_rate: bool, indexed: bool) -> Any:
     return np.maximum(2 * slack, share * np.maximum(np.minimum(size, 1.0), size / 50))
 
 
-def from_training(estimator: Estimator, past: History, eta: float, one_iterate: bool) -> Finding:
+def from_training(estimator: Estimator, past: Track, eta: float, vantage: Vantage) -> Finding:
     """The verdict on a solution that averages the steps of `past`, or is one of them."""
-    mean, indexed = past.mean, estimator.width is None
+    if lone := estimator.lone_group():
+        return Finding("unknown", f"it compares groups, but {lone}; check the column of groups")
     if not (past.mass > 0).any():
-        return Finding("unknown", f"no batch gave it a finite value; {VERIFY}")
-    samples = np.maximum(past.samples, 1.0)
-    noise = past.spread if past.count < FEWEST_SAMPLES else past.noise
-    error = noise / np.sqrt(samples) * (1 + 4 / samples)
-    if (rows := estimator.rows_per_step()) is not None:
-        # A rate that has not missed yet is no certainty.
-        error = np.maximum(error, 1.5 / np.maximum(rows * samples, 1e-9))
-    size = past.peak.max() if indexed else past.peak
-    slack = np.maximum(exact_slack(size), NOISE_SLACK * noise)
-    slack = np.full(past.size, RATE_SLACK) if estimator.is_rate else slack
-
-    def excess(values: Array) -> Array:
-        return (np.abs(values) if estimator.equality else values) - eta
-
-    bend = _bend(past)
-    lower = np.minimum(excess(mean), excess(mean + bend)) - 3 * error
-    upper = np.maximum(excess(mean), excess(mean + bend)) + DOUBT * error
-    movement = np.sqrt(np.maximum(past.spread**2 - 1.5 * noise**2, 0.0))
-    if one_iterate:
-        # While the value falls, the latest iterate is ahead even of the recent mean.
-        fall = excess(mean) - excess(past.recent)
-        falling = (fall > noise / 2) | (past.count < YOUNG)
-        ahead = np.fmin(excess(past.recent) - fall, excess(past.latest) - 2 * noise)
-        lower = np.minimum(lower, np.where(falling, ahead, excess(past.recent)))
-        upper = np.maximum(upper, excess(past.recent) - noise) + movement * (not indexed)
-    elif (variance := estimator.row_variance()) is not None:
-        # Some noise passes for a swing. That may soften bad news, but should not spoil good.
-        upper = upper + _rate_bend(movement, variance)
-        lower = lower - _rate_bend(np.sqrt(np.maximum(past.spread**2 - noise**2, 0.0)), variance)
+        return Finding("unknown", f"no batch gave it a finite value; {FINISH}")
+    mean, indexed = past.mean, estimator.width is None
+    noise = past.spread() if past.count < FEWEST_SAMPLES else past.noise
+    size = past.largest.max() if indexed else past.largest
+    loose = np.full(past.size, RATE_SLACK) if estimator.is_rate else usual_slack(size, noise)
+    slack = _within_the_limits_scale(loose, estimator, past, eta)
+    excess = (np.abs(mean) if estimator.equality else mean) - eta
+    lower, upper = _bounds(estimator, past, noise, eta, vantage)
     # An entry that came late, or went away, says nothing about most of the solution's steps.
     seen = past.mass > (0.0 if indexed else past.mass.max() / 2)
     violated = seen & (lower > slack)
-    clear = violated & (lower > clear_excess(slack, size, estimator.is_rate, indexed))
+    clear = violated & (lower > clear_excess(loose, size, estimator.is_rate, indexed))
 
     among = violated if violated.any() else past.mass > 0
-    worst = int(np.where(among, excess(mean), -np.inf).argmax())
+    worst = int(np.where(among, excess, -np.inf).argmax())
+    verdict, advice = "unknown", ""
     if violated.any():
         verdict, advice = "violated", REPAIR
     elif not seen.all():
         label = estimator.label(int(seen.argmin())) or "it"
-        verdict, advice = "unknown", f"training has too little evidence on {label}; {VERIFY}"
-    elif past.count < FEWEST_SAMPLES:
-        verdict, advice = "unknown", f"it was measured only {past.count} times; {VERIFY}"
+        advice = f"training has too little evidence on {label}; {FINISH}"
+    elif (count := round(past.count * past.fresh)) < FEWEST_SAMPLES:
+        advice = f"it was measured only {count} times; {FINISH}"
     elif (upper > slack).any():
         most = float(upper[(upper - slack).argmax()])
-        verdict, advice = "unknown", f"it may be up to {most:.2g} past its limit; {VERIFY}"
+        advice = f"it may be up to {most:.2g} past its limit; {FINISH}"
     else:
-        verdict, advice = "estimated", ""
+        verdict = "estimated"
     finding = Finding(
         verdict,
         advice,
         bool(clear.any()),
-        float(excess(mean)[worst] + eta),
+        float(excess[worst] + eta),
         worst,
         estimator.label(worst),
         *estimator.statement(worst, float(mean[worst])),
         float(slack[worst]),
         estimator.groups(),
     )
+    if vantage.selected and verdict == "violated" and not estimator.is_rate:
+        # If the values are exact, the steps that passed are feasible; if noisy, not.
+        advice = f"it passed on some steps and fails on average; {FINISH}"
+        return finding._replace(verdict="unknown", advice=advice, clear=False)
+    if module := vantage.mode_dependent:
+        reason = f"the model's {module} acts differently in eval mode, which training cannot see"
+        return finding.doubted(f"{reason}; {FINISH}")
     doubt = estimator.doubt()
-    return finding.doubted(f"{doubt}, or {VERIFY}") if doubt else finding
+    return finding.doubted(f"{doubt}, or {FINISH}") if doubt else finding
 
 
-def _bend(past: History) -> Array:
-    """How far the value at the mean of the iterates surely is from the mean of their values.
+def _within_the_limits_scale(slack: Array, estimator: Estimator, past: Track, eta: float) -> Array:
+    limits = estimator.limits()
+    if estimator.is_rate:
+        return np.where(limits > 0, np.minimum(slack, RATE_SHARE * limits), slack)
+    # A bare tensor hides its limit. If it is quantity − limit, no sample lies further below 0.
+    hidden = np.inf if estimator.equality else eta - past.lowest
+    hidden = np.max(hidden) if estimator.width is None else hidden
+    return np.minimum(slack, LIMIT_SHARE * np.where(limits > 0, limits, hidden))
 
-    For a quadratic it is half of what the tangents at the iterates predict.
-    """
-    if past.bends < FEWEST_SAMPLES:
-        return np.zeros(past.size)
-    mass = np.maximum(past.bend_mass, 1e-300)
-    mean = past.bend / mass
-    spread = np.sqrt(np.maximum(past.bend_square / mass - mean * mean, 0.0))
-    error = spread / np.sqrt(np.maximum(past.bends * past.bend_mass * 7 / 16, 1.0))
-    return np.sign(mean) * np.maximum(np.abs(mean) - 2 * error, 0.0) / 2
+
+def _bounds(
+    estimator: Estimator, past: Track, noise: Array, eta: float, vantage: Vantage
+) -> tuple[Array, Array]:
+    """Between which the solution's excess lies."""
+
+    def excess(values: Array) -> Array:
+        return (np.abs(values) if estimator.equality else values) - eta
+
+    mean, recent, samples = excess(past.mean), excess(past.drift), np.maximum(past.samples, 1.0)
+    error = noise / np.sqrt(samples) * (1 + 4 / samples)
+    if (rows := estimator.rows_per_step()) is not None:
+        # A rate that has not missed yet is no certainty.
+        error = np.maximum(error, 1.5 / np.maximum(rows * samples, 1e-9))
+    lower, upper, movement = mean - 3 * error, mean + DOUBT * error, past.spread(1.5)
+    recent_error = noise / np.sqrt(2 * MEMORY * past.fresh + 1e-9)
+
+    if vantage.latest_share > FASTEST_RATE:
+        # The solution is newer than the mean. While the value falls, it is ahead of `recent` too.
+        fall, now = mean - recent, excess(past.level)
+        falling = (fall > noise / 2) | (past.count < YOUNG) | (recent - now > 2 * noise)
+        ahead = np.minimum(recent - np.maximum(fall, 0.0), now - 2 * noise)
+        lower = np.minimum(lower, np.where(falling, ahead, recent - recent_error))
+        if vantage.latest_share > 4 * FASTEST_RATE and estimator.width is not None:
+            upper = np.maximum(upper, recent - recent_error) + movement
+    if (variance := estimator.row_variance()) is not None:
+        # Some noise passes for a swing. That may soften bad news, but should not spoil good.
+        upper = upper + _rate_bend(movement, variance)
+        lower = lower - _rate_bend(past.spread(1.0), variance)
+    if estimator.width is not None:
+        # The latest values have left the mean behind, as when a limit has just been tightened.
+        upper = np.maximum(upper, excess(past.level) - 4 * np.maximum(past.spread(), noise))
+    if past.stray:
+        # Along a curve, it grows with the square of the window.
+        growth = max((vantage.age + 3) / (past.stray_age + 3), 1.0) ** 2
+        upper = upper + padded(np.array(past.stray), past.size) * growth
+    return lower, upper
 
 
 def _rate_bend(swing: Array, variance: Array) -> Array:

@@ -1,7 +1,9 @@
 """Watching a run in TensorBoard."""
 
+import math
 import os
 import re
+import textwrap
 from typing import Any
 
 import torch.distributed as dist
@@ -9,6 +11,7 @@ from torch.optim import Optimizer
 from torch.utils.tensorboard import SummaryWriter
 
 from torchcsa._common import counting_number
+from torchcsa.feasibility.report import Report
 from torchcsa.integrations._shared import scalars, unwrapped
 
 __all__ = ["TensorBoardLogger"]
@@ -17,10 +20,9 @@ __all__ = ["TensorBoardLogger"]
 class TensorBoardLogger:
     """Logs a run from the optimizer's step hook, for the length of a `with` block.
 
-    The Custom Scalars tab draws each constraint against its limit. The tags are `objective`,
-    `step_size`, `all_constraints_hold`, `share/objective`, `share/constraints/NAME`, and under
-    `constraints/NAME/`: `quantity`, `limit`, `multiplier` and `groups/LABEL` in your units, and
-    as excesses over the limit, `value` (the latest batch), `estimate` (the run's) and `threshold`.
+    The Custom Scalars tab draws each constraint against its limit and slack. What `finish`,
+    `verify` and `make_feasible` measure inside the block is logged too. docs/tensorboard.md lists
+    the tags.
 
     Args:
         opt: A `CSAOptimizer` or `CSPAOptimizer`.
@@ -46,14 +48,16 @@ class TensorBoardLogger:
             return self
         else:
             self._writer = SummaryWriter(os.fspath(self._target))
-        self._logged, self._has_layout = self._opt._run.steps, False
+        self._logged, self._has_layout = self._opt._run.learner.steps, False
         self._hook = self._opt.register_step_post_hook(lambda *_: self._log(self._every))
+        self._opt._run.solution.listeners.append(self._log_check)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._writer is None:
             return
         self._hook.remove()
+        self._opt._run.solution.listeners.remove(self._log_check)
         self._log(1)
         if self._writer is self._target:
             self._writer.flush()
@@ -62,7 +66,7 @@ class TensorBoardLogger:
         self._writer = None
 
     def _log(self, every: int) -> None:
-        run = self._opt._run
+        run = self._opt._run.learner
         if run.steps % every:
             return
         run.settle()
@@ -71,40 +75,52 @@ class TensorBoardLogger:
         self._logged = step
         if not self._has_layout:
             self._has_layout = True
-            self._writer.add_custom_scalars(_layout(list(self._opt.report().constraints)))
+            self._writer.add_custom_scalars(_layout(self._opt.report()))
         for tag, value in scalars(self._opt).items():
             self._writer.add_scalar(tag, value, step)
 
+    def _log_check(self, report: Report) -> None:
+        for name, item in report.constraints.items():
+            if name in self._opt._run.learner.evidence.checks and math.isfinite(item.quantity):
+                self._writer.add_scalar(f"constraints/{name}/measured", item.quantity, report.steps)
+        holds = all(item.holds for item in report.constraints.values())
+        self._writer.add_scalar("all_constraints_verified", float(holds), report.steps)
+        self._writer.add_text("checks", textwrap.indent(str(report), "    "), report.steps)
 
-def _layout(names: list[str]) -> dict[str, Any]:
+
+def _layout(report: Report) -> dict[str, Any]:
+    """TensorBoard gives all lines of a chart one colour, so each chart holds few, and says which."""
+
     def chart(*patterns: str) -> list[Any]:
         return ["Multiline", [f"^{pattern}$" for pattern in patterns]]
 
-    limits = {
-        f"{name}: estimate against its flat limit": chart(
-            *(f"constraints/{re.escape(name)}/{tag}" for tag in ("estimate", "threshold"))
+    feasible, units = {}, {}
+    for name, item in report.constraints.items():
+        tag = f"constraints/{re.escape(name)}"
+        # A margin chart shades the space between its last two tags.
+        band = [
+            f"constraints/{name}/{key}" for key in ("estimate", "threshold", "threshold_with_slack")
+        ]
+        feasible[f"{name}: excess over the limit, and the slack (shaded)"] = ["Margin", band]
+        units[f"{name}: quantity, its flat limit, and checks"] = chart(
+            f"{tag}/(quantity|limit|measured)"
         )
-        for name in names
-    }
+        if item.groups:
+            units[f"{name}: each group"] = chart(f"{tag}/groups/.*")
     return {
-        "Is it feasible? Each estimate should settle at or below its limit": {
-            **limits,
+        "Is it feasible? Each excess should settle in or below its shaded band": {
+            **feasible,
             "All constraints hold (1 is yes)": chart("all_constraints_hold"),
         },
+        "Has it converged? These should level off": {
+            "Objective, smoothed": chart("objective_smoothed"),
+            "Multipliers": chart("constraints/.*/multiplier"),
+            "Share of steps on the objective": chart("share/objective"),
+        },
         "In your units": {
-            **{
-                f"{name}: quantity, limit and groups": chart(
-                    f"constraints/{re.escape(name)}/(quantity|limit|groups/.*)"
-                )
-                for name in names
-            },
+            **units,
             # TensorBoard reads the layout once, so this is where a late name shows.
             "Every quantity and limit": chart("constraints/.*/(quantity|limit)"),
-            "Multipliers": chart("constraints/.*/multiplier"),
-        },
-        "Has it converged? The objective and the shares should level off": {
-            "Objective": chart("objective"),
-            "Share of steps": chart("share/.*"),
             "Step size": chart("step_size"),
         },
     }

@@ -1,21 +1,23 @@
-"""The `torch.optim.Optimizer` that users hold. The work is done in `run.py` and `solution.py`."""
+"""The `torch.optim.Optimizer` that users hold. The work is done in `run.py` and `output/`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torchcsa.constraints.constraint import Constraints, by_name
+from torchcsa._distributed import refuse_flattened
+from torchcsa.constraints.constraint import Constraints
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.report import Report
 from torchcsa.optim.checkpoints import state as checkpoint
 from torchcsa.optim.inner.hooks import is_watched
 from torchcsa.optim.inner.optimizers import Inner, params_of
 from torchcsa.optim.inner.projection import bounded_params, enter_domains
-from torchcsa.optim.output import solution
+from torchcsa.optim.output import judging
 from torchcsa.optim.output.iterates import Output
 from torchcsa.optim.run import Run
 from torchcsa.optim.settings import Settings
@@ -60,6 +62,7 @@ class CooperativeOptimizer(Optimizer):
                 "LBFGS cannot be the inner optimizer: it learns the curvature of one fixed "
                 "function, and here the function changes at every step. Wrap Adam or SGD."
             )
+        refuse_flattened(inner.first_param)
         # This sets up the hooks; `Optimizer.__init__` would also make groups of its own.
         super().__setstate__({"_run": Run(inner, strategy, output, settings, process_group)})
         enter_domains(bounded_params(self.param_groups))
@@ -71,21 +74,23 @@ class CooperativeOptimizer(Optimizer):
         Before `select` it assumes that every name will be measured. Under `"sampled"` it is None
         until `select` has seen the batch.
         """
-        run = self._run
-        run.settle()
-        if run.accumulation.records:
-            step = run.accumulation.records[-1].step
-        elif run.strategy.reads_current_batch:
+        learner, records = self._run.learner, self._run.accumulation.records
+        learner.catch_up()
+        if records:
+            step = records[-1].step
+        elif learner.strategy.reads_current_batch:
             return None
         else:
-            step = run.plan(run.presence.assumed(run.estimators))
+            step = learner.plan(learner.estimators)
         if not step.weights:
             return "objective"
         return "blend" if step.objective else "constraint"
 
     @torch.compiler.disable
     def select(
-        self, objective: Tensor | Callable[[], Tensor], constraints: Constraints | None = None
+        self,
+        objective: Tensor | Callable[[], Tensor],
+        constraints: Constraints | Callable[[], Any] | Mapping[str, Any] | None = None,
     ) -> Tensor:
         """Record a batch, and return the scalar to call `backward()` on.
 
@@ -94,28 +99,33 @@ class CooperativeOptimizer(Optimizer):
         objective.
 
         Args:
-            objective: The loss, or a function that computes it. On one process, a constraint
-                step does not call the function.
+            objective: The loss, or a function that computes it. A constraint step does not call
+                the function, unless it is across ranks and no constraint is a function.
             constraints: A tensor whose entries are each wanted ≤ 0 in expectation, a
                 `Constraint`, or a dict of names to either. A name that is left out is not
-                measured on this step, which never counts as satisfied.
+                measured on this step, which never counts as satisfied. This argument, or any value
+                of its dict, may be a function. It is called when the step follows its gradient,
+                and now and then without gradients, to measure it.
         """
-        run, named = self._run, by_name(constraints, allow_none=True)
-        if not torch.is_grad_enabled() or run.swap.iterate is not None:
+        swap = self._run.solution.swap
+        if not torch.is_grad_enabled() or swap.iterate is not None:
             return as_loss(objective).clone()
-        if run.swap.loaded is not None:
-            run.swap.check_loaded()
-        return run.select(objective, named)
+        if swap.loaded is not None:
+            swap.check_loaded()
+        return self._run.select(objective, constraints)
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the parameters from the batches selected since the last step.
 
         A non-finite loss, constraint value or gradient skips the step, with one warning. With a
-        fused Adam on a GPU, that warning and errors in the inputs may come at the next call.
+        fused Adam, that warning and errors in inputs on a device may come up to eight steps later.
 
         Args:
             closure: Clears the gradients, calls `select` and `backward`, and returns the loss.
+
+        Raises:
+            RuntimeError: If the run is blowing up.
         """
         if is_watched(self):
             step = Optimizer.profile_hook_step(CooperativeOptimizer._step)
@@ -130,12 +140,12 @@ class CooperativeOptimizer(Optimizer):
         """Clear the gradients, and forget the batches that they came from."""
         run = self._run
         if run.accumulation.records:
-            run.accumulation.gradients_cleared(run.gradients_are_empty)
+            run.accumulation.gradients_cleared()
         run.inner.zero_grad(set_to_none)
 
     def report(self) -> Report:
         """Each constraint's value at the solution, its verdict and its multiplier."""
-        return solution.report(self._run)
+        return judging.report(self._run.solution)
 
     def multipliers(self) -> dict[str, Tensor]:
         """By name, the λ of objective + λ·value, shaped like the constraint, in your units.
@@ -144,40 +154,73 @@ class CooperativeOptimizer(Optimizer):
         With a surrogate it is the surrogate's weight. Under CSPA nothing pulls against x, so
         it only tells the constraint steps per objective step.
         """
-        return solution.multipliers(self._run)
+        return judging.multipliers(self._run.solution)
 
     @contextmanager
     def solution(self) -> Iterator[None]:
         """Put the algorithm's output into the model for the length of a `with` block.
 
-        It warns of each constraint whose verdict is unknown, or violated by a little.
+        It warns of each constraint whose verdict is unknown, or violated by a little. If you have
+        loaded other weights since the latest step, those are the solution, and they stay.
 
         Raises:
             NoFeasibleIterateError: If a constraint is clearly violated, or there is no output.
         """
-        solution.vouch(self._run)
-        with solution.swapped_in(self._run):
+        judging.vouch(self._run.solution)
+        with self._run.solution.swapped_in():
             yield
 
     def eval(self) -> None:
         """Swap the output in, or keep the training weights if there is none yet. Never raises."""
-        solution.swap_in(self._run)
+        self._run.solution.enter()
 
     def train(self) -> None:
-        """Swap the training weights back."""
-        self._run.swap.leave()
+        """Swap the training weights back, and after `finish` the buffers and modes too.
+
+        If you have loaded other weights in the meantime, it warns and keeps those.
+        """
+        self._run.solution.resume()
         self._run.inner.switch_mode("train")
 
-    def verify(self, evaluate: Callable[[], Any]) -> Report:
-        """Measure the constraints on the solution, and change no weight.
+    def finish(
+        self,
+        model: nn.Module,
+        evaluate: Callable[[], Any],
+        *,
+        batches: Iterable[Any] | None = None,
+        margin: float = 0.0,
+        confidence: float | None = None,
+        unseen_rows: int | None = None,
+    ) -> Report:
+        """Make the model ready to save: the one call between training and `torch.save`.
 
-        The verdicts stand until the next step, in `report()` and `solution()` too. Call
-        `model.eval()` first if the model has dropout or BatchNorm.
+        It puts the solution into the model, refreshes BatchNorm, and repairs it within the domains
+        until every constraint holds in eval mode. The model stays so, until `opt.train()`. If you
+        have loaded other weights, such as the best epoch's, it finishes those.
 
         Args:
-            evaluate: As for `make_feasible`. It is called once, with gradients off.
+            model: The module that holds the optimizer's parameters.
+            evaluate: As for `torchcsa.make_feasible`, like the last three arguments.
+            batches: Inputs from which to recompute BatchNorm's statistics: tensors, tuples whose
+                first item is the input, or dicts of keywords. Unset, the statistics stay.
+
+        Raises:
+            NoFeasibleIterateError: If no such weights are found. Nothing has changed then.
         """
-        return solution.verify(self._run, evaluate)
+        wanted = Margin(margin, confidence, unseen_rows)
+        return judging.finish(self._run.solution, model, evaluate, batches, wanted)
+
+    def verify(self, evaluate: Callable[[], Any]) -> Report:
+        """Measure the constraints on the solution in eval mode, and change nothing in the model.
+
+        The verdicts stand, in `report()` and `solution()` too, until the next step or until the
+        model's weights or buffers change.
+
+        Args:
+            evaluate: As for `torchcsa.make_feasible`. It is called once, with gradients off; or
+                again with them on, if it takes derivatives itself.
+        """
+        return judging.verify(self._run.solution, evaluate)
 
     def make_feasible(
         self,
@@ -187,33 +230,21 @@ class CooperativeOptimizer(Optimizer):
         confidence: float | None = None,
         unseen_rows: int | None = None,
     ) -> None:
-        """Move the output as little as needed until every constraint holds on your data.
+        """Move the solution as little as needed until every constraint holds in eval mode.
 
-        The training weights do not change. Call `model.eval()` first if the model has dropout
-        or BatchNorm.
-
-        Args:
-            evaluate: Returns constraints as `select` takes them, at the model's present weights.
-                It is called many times and must not turn gradients off. For data that does not
-                fit in one batch, let it yield the constraints of each batch. Plain tensors are
-                then averaged with equal weights, unless it yields `(constraints, rows)`.
-            margin: Make every inequality at most `-margin`.
-            confidence: Widen each inequality's margin by its sampling error, so that they hold
-                on unseen data with about this probability. That needs constraints from
-                `torchcsa.constraints`, on rows that the model was not trained on, in a fixed order.
-            unseen_rows: With `confidence`, the size of the unseen sample on which they must
-                hold. Unset, they must hold in the population.
+        The arguments are those of `torchcsa.make_feasible`. The weights in the model do not change
+        unless the solution is swapped in, so save inside `with opt.solution():`, or use `finish`.
 
         Raises:
-            NoFeasibleIterateError: If no such weights are found. The output stays as it was.
+            NoFeasibleIterateError: If no such weights are found. The solution stays as it was.
         """
-        solution.make_feasible(self._run, evaluate, Margin(margin, confidence, unseen_rows))
+        judging.make_feasible(self._run.solution, evaluate, Margin(margin, confidence, unseen_rows))
 
     def state_dict(self) -> dict[str, Any]:
         """The whole run, the output included. It loads with `weights_only=True`."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        state = checkpoint.save(self._run)
+        state = checkpoint.save(self._run.updater, self._run.solution)
         for after in self._optimizer_state_dict_post_hooks.values():
             state = after(self, state) or state
         return state
@@ -222,13 +253,21 @@ class CooperativeOptimizer(Optimizer):
         """Resume a run. A mismatched, damaged or newer state raises, and changes nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
-        checkpoint.load(self._run, state_dict)
+        self._load(state_dict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
     def join_hook(self, **_: Any) -> UnevenInputs:
         """For `torch.distributed.algorithms.Join([ddp, opt])`, which calls it."""
-        return UnevenInputs(self._run)
+        run = self._run
+        if run.learner.strategy.reads_current_batch or run.process_group not in (
+            None,
+            self.join_process_group,
+        ):
+            raise ValueError('Join needs switch="tracked" or "soft", on the default process group.')
+        save = partial(checkpoint.save, run.updater, run.solution)
+        run.join = UnevenInputs(save, self._load, partial(setattr, run, "join", None))
+        return run.join
 
     @property
     def join_process_group(self) -> Any:
@@ -242,7 +281,7 @@ class CooperativeOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # As in torch, hooks and a scheduler's patch of `step` stay with the original.
-        self._run.settle()
+        self._run.learner.settle()
         return {
             name: value
             for name, value in vars(self).items()
@@ -251,7 +290,7 @@ class CooperativeOptimizer(Optimizer):
 
     def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         run, loss = self._run, None
-        if run.swap.iterate is not None:
+        if run.solution.swap.iterate is not None:
             raise RuntimeError(
                 "step() was called while the solution is swapped in. Leave the "
                 "`with opt.solution():` block, or call opt.train(), before you train on."
@@ -263,17 +302,21 @@ class CooperativeOptimizer(Optimizer):
             if run.accumulation.records:
                 run.step(closure)
             elif all(group.get("lr") == 0 for group in self.param_groups):
-                checkpoint.shape_inner_state(run)
-            elif closure is None or not run.gradients_are_empty():
+                run.updater.shape_state()
+            elif closure is None or not run.accumulation.gradients_are_empty():
                 raise RuntimeError(
                     "step() found no batch to learn from. Call "
                     "opt.select(loss, constraints).backward() in place of loss.backward()."
                 )
         return loss
 
+    def _load(self, state: dict[str, Any]) -> None:
+        checkpoint.load(self._run.updater, self._run.solution, state)
+        self._run.accumulation.take()
+
     def _add_group(self, side: int, group: dict[str, Any]) -> None:
         run = self._run
-        run.settle()
+        run.learner.settle()
         known, optimizer = params_of(self), run.inner.sides[side][-1]
         optimizer.add_param_group(group)
         try:
@@ -283,4 +326,4 @@ class CooperativeOptimizer(Optimizer):
         except Exception:
             optimizer.param_groups.pop()
             raise
-        run.unused.renumber(known, params_of(self))
+        run.updater.unused.renumber(known, params_of(self))

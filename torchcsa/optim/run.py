@@ -1,261 +1,188 @@
-"""A training run: its parts, and the two halves of a step, `select` and `step`."""
+"""The two halves of a step, `select` and `step`, each from top to bottom."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
 
-from torchcsa._distributed import Touch, active_group, any_sharded, is_sharded
-from torchcsa.constraints.constraint import Constraint
-from torchcsa.estimators.pooling import Batch, Estimators, Totals
-from torchcsa.feasibility.diagnostics import Diagnostics
-from torchcsa.feasibility.evidence import Evidence
-from torchcsa.optim import learning
+from torchcsa._distributed import Touch, active_group, any_sharded, refuse_flattened
+from torchcsa.estimators.pooling import Batch
 from torchcsa.optim.inner.optimizers import Inner, params_of
-from torchcsa.optim.inner.projection import step_within
-from torchcsa.optim.late import LateRead, can_be_late
-from torchcsa.optim.output.iterates import Average, AveragingWindow, Output
-from torchcsa.optim.output.swap import Swap
-from torchcsa.optim.readout import Request
+from torchcsa.optim.inner.update import Updater
+from torchcsa.optim.output.iterates import Average, Output
+from torchcsa.optim.output.solution import Solution
 from torchcsa.optim.settings import Settings
+from torchcsa.optim.step import gradients, passes
 from torchcsa.optim.step.accumulation import Accumulation, Record
-from torchcsa.optim.step.descent import as_loss, require_gradient, weighted_sum
-from torchcsa.optim.step.gradients import UnusedParameters
-from torchcsa.optim.step.presence import Presence
-from torchcsa.switching.controller import Controller
+from torchcsa.optim.step.backlog import gathered_on_device
+from torchcsa.optim.step.descent import as_loss, constraint_term, require_gradient, with_objective
+from torchcsa.optim.step.learner import Learner
 from torchcsa.switching.strategy import Step, Strategy
 
 
 class Run:
-    """Holds all that changes, since the optimizer's own attributes must never be rebound.
+    """Holds the parts, since the optimizer's own attributes must never be rebound.
 
     Lightning hands users a proxy of the optimizer, and a write to the proxy would be lost.
 
     Attributes:
-        placeholders: Parameters whose inner state only gives a checkpoint its shape.
-        replayed: The step that LBFGS's further calls of the closure must follow.
         join: Inside a `Join` block, what knows the ranks that are still training.
-        late: The latest step, until its measurements have been read.
     """
 
     def __init__(
-        self,
-        inner: Inner,
-        strategy: Strategy,
-        output: Output,
-        settings: Settings,
-        process_group: Any,
+        self, inner: Inner, strategy: Strategy, output: Output, settings: Settings, ranks: Any
     ) -> None:
-        self.inner, self.strategy, self.output = inner, strategy, output
-        self.settings, self.process_group = settings, process_group
-        self.estimators, self.presence = Estimators(), Presence()
-        self.evidence, self.diagnostics = Evidence(), Diagnostics()
-        self.window, self.unused = AveragingWindow(), UnusedParameters()
-        self.accumulation, self.swap = Accumulation(), Swap()
-        self.placeholders: list[Tensor] = []
-        self.replayed: Step | None = None
-        self.join: Any = None
-        self.late: LateRead | None = None
-        self.uses_window = (
-            isinstance(strategy, Controller)
+        uses_window = (
+            strategy.keeps_multipliers
             and isinstance(output, Average)
             and settings.average_from is None
         )
-        self._plans: dict[tuple[str, ...], Step] = {}
+        self.inner, self.settings, self.process_group = inner, settings, ranks
+        self.learner = Learner(strategy, settings, uses_window, inner.proportional)
+        self.updater, self.accumulation = Updater(inner), Accumulation(inner)
+        self.solution = Solution(inner, output, self.learner, ranks)
+        self.join: Any = None
 
-    def select(self, objective: Any, named: dict[str, Constraint]) -> Tensor:
-        self.settle()
-        group = active_group(self.process_group)
+    def select(self, objective: Any, constraints: Any) -> Tensor:
+        learner, replayed = self.learner, self.updater.replayed
+        named, functions = passes.split(constraints)
+        learner.catch_up()
+        refuse_flattened(self.inner.first_param)
+        group = self._group()
         if self.join is not None:
             self.join.announce()
-        loss = None if callable(objective) and group is None else as_loss(objective)
-        batch, totals = (
-            Batch(None if loss is None else loss.detach(), self.estimators.measure(named)),
-            None,
-        )
-        if self.strategy.reads_current_batch and self.replayed is None:
-            if loss is not None and not self.estimators:
-                require_gradient(loss)
-            totals = self.estimators.pool([batch], [], group)
-            step = self._plan(totals.by_name, totals)
-        else:
-            step = self.replayed or self.plan(self.presence.assumed(named))
-        if loss is None and (step.objective or not step.weights.keys() & named.keys()):
-            loss = as_loss(objective)
-            batch = batch._replace(objective=loss.detach())
 
-        result = weighted_sum(step, loss, named, self.estimators, self.presence, totals)
-        root = None if group is None else result.grad_fn
+        # DDP waits for the gradient of every forward pass that it has seen.
+        is_needed = not callable(objective) or (group is not None and not functions)
+        loss = as_loss(objective) if is_needed else None
+        only_measured: passes.Named = {}
+        if functions:
+            followed, wanted = self._needed(functions, named)
+            only_measured = passes.call(wanted, with_gradient=False)
+            named = named | passes.call(followed, with_gradient=True)
+        measurements = learner.estimators.measure(named | only_measured, only_measured)
+        flags = learner.diagnostics.range_flags(learner.evidence.steps, named)
+
+        totals = None
+        if learner.strategy.reads_current_batch and replayed is None:
+            if loss is not None and not learner.estimators:
+                require_gradient(loss)
+            batch = Batch(None if loss is None else loss.detach(), measurements)
+            totals = learner.estimators.pool([batch], [], group)
+        step = replayed or learner.plan(named if totals is None else totals.by_name, totals)
+        if len(self.inner.sides) > 1 and step.objective and step.weights:
+            raise ValueError("CSPA moves x or y, never both, so its switch rule must not blend.")
+
+        term = constraint_term(step, named, learner.estimators, learner.presence, totals)
+        if loss is None and (step.objective or term is None):
+            loss = as_loss(objective)
+        result = with_objective(term, loss, step.objective)
+        root = None
         if group is not None:
-            result = Touch.apply(result, loss, *(item._differentiable for item in named.values()))
-        flags = self.diagnostics.range_flags(self.evidence.steps, named)
-        self.accumulation.add(
-            Record(batch, step, flags, totals, result, root), self.gradients_are_empty
-        )
+            others = [item._differentiable for item in named.values()]
+            root, others = result.grad_fn, others + (self._awaited() if functions else [])
+            result = Touch.apply(result, loss, *others)
+        if replayed is None:
+            batch = Batch(None if loss is None else loss.detach(), measurements)
+            self.accumulation.add(Record(batch, step, flags, totals, bool(functions), result, root))
         return result
 
     def step(self, closure: Callable[[], Any] | None) -> None:
+        learner, updater, output = self.learner, self.updater, self.solution.output
         records, params = self.accumulation.take(), params_of(self.inner)
-        group, sharded = active_group(self.process_group), any_sharded(params)
+        if closure is None and updater.needs_closure:
+            raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
+        group, sharded, step = self._group(), any_sharded(params), records[-1].step
         roots = None if group is None or sharded else [record.root for record in records]
-        group = group if self.join is None else self.join.remaining()
-        self._require_closure(closure)
+        moving = params if len(self.inner.sides) == 1 else self.inner.moved_by(bool(step.objective))
+        if group is None:
+            updater.require_gradients(step, moving)
+        self.solution.before_step(params)
 
-        movers = params if len(self.inner.sides) == 1 else self._moving(records[-1].step)
-        request = Request(self, records, movers, group, sharded)
-        k, lr = self.steps + 1, self.inner.lr
-        tolerance = self.settings.tolerance(k)
-        if can_be_late(self.inner, params, records) and self._is_plain(records, sharded):
-            self._step_ahead(LateRead(request, records[-1].step, lr, tolerance), params)
-            return
-        readout = request.read(request.parcel.vector)
-        if not readout.totals.finite:
-            learning.skip(self, readout.totals)
-            return
-        taken = self._step_taken(records, readout.totals)
-        step, share = taken or Step(), self.window.fraction(lr)
-        self._require_gradients(step, movers)
-        in_output = learning.learn(self, readout, taken, lr, tolerance)
+        sizes, lr = gradients.sizes(moving, step, output.tensors, sharded), self.inner.lr
+        pooling = group if self.join is None else self.join.remaining()
+        unread = gathered_on_device(records, sizes, lr, learner.estimators, pooling)
+        learner.backlog.unread.append(unread)
+        share: float | Tensor = learner.window.fraction(unread.lr)
 
-        self._apply_policy(step, k)
-        if in_output and not self.uses_window:
-            self._offer_iterate(params, k, sharded)
-        _rescale(movers, step, readout.gradient_norm)
-        self._update(step, movers, closure, roots)
-        if self.uses_window:
-            self.output.move(params, share, sharded)
-        learning.review(self)
+        if group is None and not sharded and self._need_not_wait(records, params):
+            sound = unread.soundness()
+            gradients.rescale(moving, step, sizes[0] if step.profiled else sizes)
+            with updater.skipping_unless(sound):
+                updater.update(step, moving, None, None)
+            share = sound * share
+            if learner.is_due():
+                learner.backlog.send()
+        else:
+            learner.read()
+            if learner.taken is None:
+                return
+            step = learner.taken
+            if group is not None:
+                updater.require_gradients(step, moving)
+            if not learner.uses_window:
+                self._before_the_papers_step(step, params, sharded)
+            gradients.rescale(moving, step, learner.norm)
+            updater.update(step, moving, closure, roots)
+        if learner.uses_window:
+            output.move(params, share, sharded)
+        self.solution.after_step(params)
 
-    def settle(self) -> None:
-        """Learn from a step whose read was left for later. All that looks at the run asks first."""
-        late, self.late = self.late, None
-        if late is None:
-            return
-        readout = late.read()
-        if not readout.totals.finite:
-            learning.skip(self, readout.totals)
-            return
-        self.presence.observe(readout.totals, self.evidence.steps + 1)
-        learning.learn(self, readout, late.step, late.lr, late.tolerance)
-        learning.review(self)
-
-    @property
-    def steps(self) -> int:
-        """Counts a step that has not been read yet, which may prove to have been skipped."""
-        return self.evidence.steps + (self.late is not None)
-
-    def plan(self, names: Collection[str]) -> Step:
-        key = tuple(names)
-        if key not in self._plans:
-            self._plans[key] = self._plan(names, None)
-        return self._plans[key]
-
-    def forget_plans(self) -> None:
-        self._plans = {}
-
-    def estimators_while_swapped(self) -> Estimators:
-        return Estimators() if self.swap.iterate is None else self.estimators
-
-    def gradients_are_empty(self) -> bool:
-        # FSDP2 keeps accumulating gradients out of sight.
-        return all(param.grad is None and not is_sharded(param) for param in params_of(self.inner))
-
-    def _plan(self, names: Collection[str], current: Totals | None) -> Step:
-        eta = 0.0 if current is None else self.settings.tolerance(self.evidence.steps + 1)
-        step = self.strategy.plan(self.estimators, names, current, eta)
-        if len(self.inner.sides) > 1 and step.objective and step.weights:
-            raise ValueError("CSPA moves x or y, never both, so its switch rule must not blend.")
-        return step
-
-    def _step_taken(self, records: list[Record], totals: Totals) -> Step | None:
-        """What all the micro-batches and ranks followed; None if they did not agree."""
-        if self.strategy.reads_current_batch:
-            return records[-1].step
-        agreed = self.presence.agreed(totals)
-        step = self.plan(self.presence.assumed(totals.by_name))
-        self.presence.observe(totals, self.evidence.steps + 1)
-        if not agreed or not step.weights.keys() <= totals.by_name.keys():
+    def _group(self) -> Any:
+        if not torch.distributed.is_available() or not torch.distributed.is_initialized():
             return None
-        return step
+        return active_group(self.process_group, params_of(self.inner))
 
-    def _is_plain(self, records: list[Record], sharded: bool) -> bool:
-        """Whether nothing but the update has to happen in this step, on this process alone."""
-        unusual = self.settings.policy or self.output.on_cpu or self.presence.uneven or sharded
-        measured = records[0].batch.measurements.items()
+    def _needed(self, functions: passes.Functions, named: passes.Named) -> tuple[Any, Any]:
+        """The functions whose gradient the step follows, and those that it only measures."""
+        learner = self.learner
+        if learner.strategy.reads_current_batch:
+            return functions, {}
+        step = learner.plan([*named, *passes.names_of(functions, learner.estimators)])
+        followed, wanted = {}, {}
+        for key, function in functions.items():
+            names = passes.names_of({key: function}, learner.estimators)
+            if any(name in step.weights for name in names):
+                followed[key] = function
+            elif not names or any(map(learner.strategy.wants_to_measure, names)):
+                wanted[key] = function
+        return followed, wanted
+
+    def _awaited(self) -> list[Tensor]:
+        """The parameters that DDP waits for, though only the pass that was skipped uses them."""
+        params = params_of(self.inner)
+        if any_sharded(params) or any(
+            isinstance(model, DistributedDataParallel) and model.find_unused_parameters
+            for model in self.solution.wrappers()
+        ):
+            return []
+        return [param for param in params if param.requires_grad]
+
+    def _need_not_wait(self, records: list[Record], params: list[Tensor]) -> bool:
+        """Whether the device can decide the step alone, and that saves the host a wait."""
+        learner, output = self.learner, self.solution.output
+        if (params[0].is_cpu and learner.is_due()) or not self.updater.can_skip_on_device(params):
+            return False
+        names = records[0].batch.measurements.keys()
         return (
-            self.uses_window
-            and not (unusual or self.placeholders or active_group(self.process_group))
-            and bool(self.output.tensors)
-            and all(self.estimators.get(name) is item.estimator for name, item in measured)
+            learner.uses_window
+            and bool(output.tensors)
+            and not (output.on_cpu or learner.presence.uneven)
+            and names <= learner.estimators.keys()
+            and all(record.batch.measurements.keys() == names for record in records)
         )
 
-    def _step_ahead(self, late: LateRead, params: list[Tensor]) -> None:
-        self._require_gradients(late.step, params)
-        late.rescale(params)
-        with late.guarding(self.inner):
-            self._update(late.step, params, None, None)
-        self.output.move(params, late.sound * self.window.fraction(late.lr), False)
-        self.late = late
-
-    def _apply_policy(self, step: Step, k: int) -> None:
+    def _before_the_papers_step(self, step: Step, params: list[Tensor], sharded: bool) -> None:
+        """A policy sets the step's size, and the point that it starts from may join the output."""
+        learner, output = self.learner, self.solution.output
+        k, done = learner.evidence.steps, learner.evidence.objective_steps
         if (policy := self.settings.policy) is not None:
-            done = self.evidence.objective_steps
             lr = policy.step_size(k, bool(step.objective), done if step.objective else k - done)
             for group in self.inner.param_groups:
                 group["lr"] = lr
-
-    def _offer_iterate(self, params: list[Tensor], k: int, sharded: bool) -> None:
-        lr = self.inner.sides[-1][0].param_groups[0].get("lr")
-        position = max(self.evidence.objective_steps, 1)
-        self.output.offer(params, self.settings.log_weight(k, position, lr), sharded)
-
-    def _update(self, step: Step, moving: list[Tensor], closure: Any, roots: Any) -> None:
-        for param in self.placeholders:
-            for optimizer in self.inner:
-                optimizer.state.pop(param, None)
-        self.placeholders.clear()
-        self.unused.constraints_reach |= bool(step.weights)
-        on_y = step.objective and len(self.inner.sides) > 1
-        self.unused.even_out(moving, len(self._moving(Step(0.0))) if on_y else 0, roots)
-        for optimizer in self.inner.sides[-1 if step.objective else 0]:
-            if not isinstance(optimizer, torch.optim.LBFGS):
-                step_within(optimizer, stretch=step.stretch)
-                continue
-            # LBFGS calls the closure again and again, and must see one function throughout.
-            self.replayed = step
-            try:
-                step_within(optimizer, closure)
-            finally:
-                self.replayed, self.accumulation.records = None, []
-
-    def _moving(self, step: Step) -> list[Tensor]:
-        side = self.inner.sides[-1 if step.objective else 0]
-        return [param for optimizer in side for param in params_of(optimizer)]
-
-    def _require_closure(self, closure: Any) -> None:
-        if closure is None and any(isinstance(each, torch.optim.LBFGS) for each in self.inner):
-            raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
-
-    def _require_gradients(self, step: Step, moving: list[Tensor]) -> None:
-        if any(param.grad is not None for param in moving):
-            return
-        if step.objective:
-            raise RuntimeError(
-                "step() found no gradients. Call backward() on the tensor that select returns, "
-                "and check that the objective depends on the optimizer's parameters."
-            )
-        if not self.unused.constraints_reach:
-            raise ValueError(
-                f"The constraints {list(step.weights)} gave no gradient to the parameters that a "
-                "constraint step moves. Call backward() on what select returns; if you did, pass "
-                "Constraint(value, surrogate=...) with a surrogate that depends on them."
-            )
-
-
-def _rescale(params: list[Tensor], step: Step, norm: float) -> None:
-    factor = min(step.rescale, step.max_norm / norm) if norm else 1.0
-    if factor != 1:
-        for param in params:
-            if param.grad is not None:
-                param.grad.mul_(factor)
+        if learner.strategy.admits_iterate:
+            lr = self.inner.sides[-1][0].param_groups[0].get("lr")
+            output.offer(params, self.settings.log_weight(k, max(done, 1), lr), sharded)
+            learner.has_output = bool(output.tensors)

@@ -66,7 +66,7 @@ def two_phase_cspa(
     for name, count in (("rounds", rounds), ("steps", steps), ("samples", samples)):
         counting_number(name, count)
     opt = make_optimizer(0)
-    params, group = params_of(opt), active_group(opt._run.process_group)
+    params, group = params_of(opt), active_group(opt._run.process_group, params_of(opt))
     final, best = _snapshot(params), None
     candidates: list[Candidate] = []
     failure = None

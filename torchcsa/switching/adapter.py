@@ -12,6 +12,7 @@ from torchcsa.estimators.estimator import Estimator
 from torchcsa.estimators.pooling import Estimators, Totals
 from torchcsa.switching.rule import Choice, SwitchRule
 from torchcsa.switching.strategy import Observation, Step, Strategy
+from torchcsa.switching.track import Track
 
 
 class RuleAdapter(Strategy):
@@ -58,12 +59,16 @@ class RuleAdapter(Strategy):
         by_name = {name: float(shares[slots[name]].sum()) for name in pushed}
         return Step(choice.objective, weights, by_name, choice=choice, **_extras(choice))
 
-    def observe(self, estimators: Estimators, seen: Observation) -> bool:
+    def observe(self, estimators: Estimators, tracks: dict[str, Track], seen: Observation) -> float:
+        self.admits_iterate = self._tell_rule(estimators, seen)
+        return 1.0
+
+    def _tell_rule(self, estimators: Estimators, seen: Observation) -> bool:
         self.slots, self._choice = self._extended(estimators), None
         evidence = {name: estimators[name].evidence() for name in seen.readings}
         values = {n: estimators[n].values(*totals) for n, totals in seen.totals.by_name.items()}
         excess = _vector(self.slots, estimators, values, seen.tolerance, evidence)
-        choice = Choice() if seen.step is None else seen.step.choice
+        choice = seen.step.choice or Choice()
         if not self.slots:
             return True
         in_output = self.rule.observe(excess, choice, seen.gradient_norm)

@@ -1,49 +1,65 @@
-"""The controller's constants. All are pure numbers; docs/benchmarks.md halves and doubles each."""
+"""Every number of the controller. All are pure, and docs/rules.md shows where each acts."""
 
-# The share of a violation that one step may remove. Momentum rings at much more.
-LOOP_GAIN = 0.2
-# The weight that a typical sample adds, as a share of the multiplier's scale. It keeps the
-# weight calm under noise, and gentle from far away.
-RESPONSE = 0.3
-# The same two for a visit to an indexed row, once momentum dies away between visits. They are too
-# scarce to be gentle with.
-ROW_LOOP_GAIN = 0.5
-ROW_RESPONSE = 2.0
-# The steps for which the usual momentum of 0.9 keeps a push going.
-MOMENTUM_STEPS = 10.0
-# Where the samples are all noise, the weight answers to them 1 + this many times less: it would
-# only shake the iterates.
-CALM = 2.0
-# An equality that keeps swinging answers to its swings up to 1 + this many times more. A curved
-# one needs that to hold the weights at the optimum.
-FIRMNESS = 6.0
-# The steps in which the multiplier takes over what the proportional term holds.
-INTEGRAL_TIME = 40.0
-# The most that a multiplier grows in a step, as a share of its scale.
-GROWTH = 0.06
-# The boost of an entry that has not swung yet. Momentum would ring at much more.
-FIRST_BOOST = 4.0
-# A boosted multiplier grows at half that pace once it is this many times the weight that balances
-# the objective. What it overshoots stays long in Adam's second moment.
-BOOST_RANGE = 0.5
-# The most by which a lasting offset under noise raises the integral gain.
-HASTE = 4.0
-# The evidence of an offset that is put down to chance, as half its squared z-score. Noise passes 4
-# once in 200 looks. Haste that answered to noise would scatter the output.
-CHANCE = 4.0
-# A constraint that falls at this share of the optimizer's top speed gains nothing from more
-# weight, which would only drown the objective.
-HEADWAY = 0.6
-# The least weight of a new sample in the smoothed value.
-SMOOTHING = 0.1
-# A multiplier stops growing at this many times the weight that balances the objective.
-DOMINANCE = 100.0
-# A probe follows the one before by this share of the measurements so far.
-PROBE_SPACING = 0.2
-# "tracked" pushes once what it owes is this long, in objective gradients: steps of about equal
-# length add the least noise.
-PUSH_LENGTH = 0.6
-# The output's window shrinks while its iterates miss the limits by this many times the latest.
-STALE = 1.5
-# The most by which the learning rate is raised to keep the objective at its own pace.
+# Fitted together by a search over the development problems: see `benchmarks/search.py`.
+
+# The steps over which the law remembers, adapts and integrates.
+MEMORY = 17.0
+# The least weight of a new sample in the level, and the pace at which the slope follows.
+SMOOTHING = 0.35
+# The steps that the law looks ahead along the slope.
+LOOK_AHEAD = 3.0
+# The steps more that it looks ahead until an entry that began inside first meets its limit.
+FORESIGHT = 6.0
+# An error counts for less until it is this many deviations of the noise.
+NOISE_ROOM = 4.5
+# The authority rises with an error that lasts, and falls by this much of one that does not.
+RINGING = 0.1
+# The pace at which it does so.
+ADAPTATION = 2.0
+# Its most, and its least where the error is all noise.
+MOST_AUTHORITY = 1.9
+LEAST_AUTHORITY = 1.4
+# Noise no larger than this many steps of its own could be ringing, and earns no such floor.
+OWN_STEPS = 6.0
+# The multiplier moves at half its pace once it is this many pulls: from outside, and after that.
+APPROACH_RANGE = 0.5
+HOLDING_RANGE = 4.0
+# The pace at which a lasting error compounds the multiplier, against that of a stalled approach.
+COMPOUNDING = 0.09
+# The steps of a short run. An approach that would take longer counts as stalled.
+HORIZON = 260.0
+# A constraint that falls at this share of Adam's top speed gains nothing from more weight.
+HEADWAY = 0.53
+# The law aims inside by this many deviations of the noise, over the number of samples.
+MARGIN = 13.0
+# The share of its multiplier that an inequality's weight keeps, however far inside it swings.
+KEPT_WEIGHT = 0.4
+# The authority rises with this power of the fall in the learning rate.
+COOLING = 0.45
+# A row's visits are scarce, so each has this many times the authority.
+ROW_AUTHORITY = 2.5
+# The most of its memory that one measurement stands for, however long the wait before it.
+LONGEST_WAIT = 0.4
+# The output's window shrinks while it misses the limits by this many times the latest iterates.
+STALE = 1.4
+# An entry is calm while its recent mean is within this many deviations of its limit.
+CALM = 0.5
+# The most by which a long run's learning rate is raised, to keep the objective at its own pace.
 LONGEST_STRETCH = 2.0
+
+# Limits on cost and on harm, which were not tuned.
+
+# A multiplier stops growing at this many pulls, and its limit counts as out of reach.
+DOMINANCE = 100.0
+# A gradient, or one change of a weight, may be this many times its usual size.
+LONGEST = 10.0
+# A probe's gradient, in ordinary ones: too short to be clipped, or to disturb a constraint.
+PROBE_LENGTH = 0.01
+# Up to this many entries of a name are probed one by one. More share a probe, and so their units.
+FEW = 8
+# The most steps between two lessons of a calm run, or two measurements of a function.
+LONGEST_STRIDE = 8
+# The samples that it takes to tell a level, a slope and a noise apart.
+FEWEST_SAMPLES = 4
+# Keeps 0/0 at 0. Its square is still a float64.
+TINY = 1e-150

@@ -1,4 +1,4 @@
-"""What "tracked" and "soft" share: a multiplier per entry, and the probes that set its gains."""
+"""What the built-in rules share: a multiplier per entry, and the probes that scale them."""
 
 import math
 from abc import abstractmethod
@@ -8,133 +8,115 @@ from typing import Any
 import numpy as np
 
 from torchcsa._common import Array, padded
-from torchcsa._state import DamagedStateError, Stateful
+from torchcsa._state import DamagedStateError, Stateful, fields
 from torchcsa.estimators.pooling import Estimators, Totals
 from torchcsa.switching import constants as c
-from torchcsa.switching.dense import DenseMultipliers
-from torchcsa.switching.multipliers import Multipliers, Pace
-from torchcsa.switching.probes import PROBE_LENGTH, Probes
-from torchcsa.switching.rows import RowMultipliers
-from torchcsa.switching.strategy import Observation, Scale, Step, Strategy
-
-# The most objective steps that a name may owe a push for, beyond its usual gap.
-LONGEST_CARRY = 20
-# A gradient may be this many times longer than planned before it is shortened.
-LONGEST_GRADIENT = 10.0
-# This many probes in a row without a gradient are no accident.
-FLAT_PROBES = 12
-_MEANS = ("pushing", "recent_square", "lasting_square")
+from torchcsa.switching.multipliers import Multipliers, Pace, RowMultipliers
+from torchcsa.switching.probes import Probes
+from torchcsa.switching.strategy import Observation, Step, Strategy
+from torchcsa.switching.track import Track
 
 
 class Controller(Stateful, Strategy):
-    """Attributes: `pushing` is the recent share of the steps that left the objective out."""
+    """Attributes:
 
-    SCHEMA = {"lr": float, "warming": int, "steps": int, **dict.fromkeys(_MEANS, float)}
+    ordinary: The usual norm of a gradient with the objective in it, as `step` finds it.
+    objective: That of the objective's alone, and `objective_peak` its largest.
+    maturity: Rises from 0 to 1 while the limits are being held.
+    calm_steps: How long every entry has been calm.
+    """
+
+    SCHEMA = {
+        **dict.fromkeys(fields("steps descents calm_steps"), int),
+        **dict.fromkeys(fields("lr peak_lr ordinary objective objective_peak maturity"), float),
+        "proportional": bool,
+    }
     keeps_multipliers = True
+    steps = descents = calm_steps = 0
+    lr = peak_lr = ordinary = objective = objective_peak = maturity = 0.0
+    proportional = False
 
     def __init__(self) -> None:
         self.parts: dict[str, Multipliers] = {}
         self.probes = Probes()
-        self.lr, self.warming, self.pushing = 0.0, 0, 0.0
-        self.steps, self.recent_square, self.lasting_square = 0, 0.0, 0.0
 
     @abstractmethod
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
         """The step, given the measured names that have weight."""
 
-    @property
-    def metric_scale(self) -> Scale | None:  # type: ignore[override]
-        return self.probes.metric_scale(self.parts)
-
-    @property
-    def probe_direction(self) -> tuple[Array, float] | None:  # type: ignore[override]
-        probes = self.probes
-        aimed = probes.stage == "constraint" and probes.entries
-        return (probes.direction, probes.amplitude) if aimed else None
+    def _objective_probe(self, step: Step) -> Step:
+        """`step` is the one that is due."""
+        return step if step.weights else step._replace(profiled=True)
 
     def plan(
         self, estimators: Estimators, names: Collection[str], current: Totals | None, eta: float
     ) -> Step:
-        step = self._plan(names)
-        if (
-            self.probes.adaptive
-            and self.is_pushing
-            and self.recent_square > 4 * self.lasting_square
-        ):
-            # Adam's second moment lags behind a growing weight, which would lengthen its steps.
-            brake = 2 * math.sqrt(self.lasting_square / self.recent_square)
-            return step._replace(stretch=step.stretch * brake)
-        return step
-
-    def _plan(self, names: Collection[str]) -> Step:
         probes = self.probes
-        weighted = {n: part for n, part in self.parts.items() if part.length and n in names}
-        if probes.stage == "objective":
-            return self._objective_probe(weighted)
-        if probes.stage == "constraint" and probes.name in names and self.metric_scale:
-            name, part = probes.name, self.parts[probes.name]
-            weights = {name: part.probe_weights(probes.direction, probes.amplitude)}
-            longest = PROBE_LENGTH * max(probes.objective_norm, part.length)
-            stretch = self._act({}).stretch
-            return Step(0.0, weights, {name: 1.0}, 1.0, longest, stretch, name)
-        return self._act(weighted)
+        if probes.stage == "constraint" and probes.name in names:
+            return probes.step(self.parts[probes.name], self._probe_length, self._act({}).stretch)
+        step = self._act({n: part for n, part in self.parts.items() if part.length and n in names})
+        return self._objective_probe(step) if probes.stage == "objective" else step
 
-    def _objective_probe(self, weighted: dict[str, Multipliers]) -> Step:
-        """At the limit, a full step out of turn would kick the constraints."""
-        if not self.parts[self.probes.name].arrived:
-            return self._act({})
-        usual = self._act(weighted)
-        if not (usual.objective and usual.weights):
-            return usual
-        return Step(rescale=PROBE_LENGTH, stretch=usual.stretch, measures_only=True)
-
-    def observe(self, estimators: Estimators, seen: Observation) -> bool:
-        step, parts = seen.step or Step(), self.parts
-        pace = self._pace(seen.lr, seen.output_share)
-        if seen.step is not None and not step.weights:
-            self.probes.observe_objective(seen.gradient_norm)
+    def count(self, step: Step) -> None:
         self.steps += 1
-        planned = seen.gradient_norm * step.rescale
-        kept = step.max_norm / planned if planned > step.max_norm else 1.0
-        square = (kept * planned) ** 2
-        self.recent_square += max(1 / self.steps, 0.1) * (square - self.recent_square)
-        self.lasting_square += max(1 / self.steps, 1e-3) * (square - self.lasting_square)
-        self.pushing += 0.05 * ((not step.objective) - self.pushing)
-        self.pushing *= self.pushing > 1e-3
-        descended = bool(step.objective) and not step.measures_only
-        for name, part in parts.items():
-            part.carry = min(part.carry + descended, LONGEST_CARRY + 2 * part.gap)
-            pushed = name in step.weights and step.probe is None
-            part.account(seen.readings.get(name), kept * part.carry * pushed, kept * descended)
-            if pushed or not part.length:
+        for name, part in self.parts.items():
+            part.idle += 1
+            if name in step.turns or not part.length:
                 part.carry = 0.0
-            part.idle += name not in seen.readings
-        self._probe(seen, pace)
+            else:
+                part.carry = min(part.carry + step.descends, 2 * (c.MEMORY + part.wait))
+
+    def measured(self, step: Step, norm: float) -> None:
+        if step.descends:
+            self.descents += 1
+            rate = max(1 / self.descents, 1 / c.MEMORY)
+            self.ordinary = math.sqrt((1 - rate) * self.ordinary**2 + rate * norm * norm)
+        planned = norm * step.rescale
+        kept = step.max_norm / planned if planned > step.max_norm else 1.0
+        for name, part in self.parts.items():
+            part.prices.pushed += kept * step.turns.get(name, 0.0)
+            part.prices.descended += kept * step.descends
+
+    def observe(self, estimators: Estimators, tracks: dict[str, Track], seen: Observation) -> float:
+        parts, kept = self.parts, self._learn_from_probe(estimators, tracks, seen)
+        pace, output, latest = self._pace(seen), 0.0, 0.0
         for name, reading in seen.readings.items():
-            estimator = estimators[name]
+            estimator, track = estimators[name], tracks[name]
+            if not estimator.size:
+                continue
             if name not in parts:
-                parts[name] = DenseMultipliers() if reading.rows is None else RowMultipliers()
-            if seen.tolerance:
-                reading = reading._replace(samples=_beyond(reading, seen, estimator.equality))
-            parts[name].measured(estimator)
-            parts[name].observe(reading, estimator.size, pace)
-        self._schedule()
-        return all(part.arrived for part in parts.values())
+                parts[name] = self._new_part(estimator.width is None)
+            part = parts[name]
+            part.observe(estimator, track, reading, pace)
+            if part.length and seen.age:
+                misses = part.misses(track, seen.tolerance * (not part.equality))
+                output, latest = output + misses[0], latest + misses[1]
+        self._schedule(seen)
+        is_calm = all(part.calm and not part.idle for part in parts.values())
+        self.calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
+        self.maturity = seen.age / (seen.age + c.HORIZON / 2)
+        return kept * (1 - (output > c.STALE * latest) / c.MEMORY) ** seen.steps
+
+    @property
+    def stride(self) -> int:  # type: ignore[override]
+        if self.probes.stage != "idle":
+            return 1
+        return min(1 + int(self.calm_steps / c.MEMORY), c.LONGEST_STRIDE)
 
     @property
     def is_pushing(self) -> bool:
         return any(part.length for part in self.parts.values())
 
-    def output_is_stale(self) -> bool:
-        misses = [part.misses() for part in self.parts.values()]
-        return bool(sum(output - c.STALE * latest for output, latest in misses) > 0)
+    @property
+    def admits_iterate(self) -> bool:  # type: ignore[override]
+        return all(part.arrived for part in self.parts.values())
+
+    def wants_to_measure(self, name: str) -> bool:
+        part = self.parts.get(name)
+        return part is None or part.idle + 1 >= part.patience
 
     def multipliers(self, name: str) -> Array | None:
-        return self.parts[name].average() if name in self.parts else np.zeros(0)
-
-    def restart(self, name: str) -> None:
-        if name in self.parts:
-            self.parts[name].restart()
+        return self.parts[name].prices.average() if name in self.parts else np.zeros(0)
 
     def forget(self, name: str) -> None:
         self.parts.pop(name, None)
@@ -142,11 +124,13 @@ class Controller(Stateful, Strategy):
             self.probes.stage = "idle"
 
     def troubles(self) -> dict[str, str]:
-        return {
-            name: "stuck" if part.stuck else "no gradient"
-            for name, part in self.parts.items()
-            if part.stuck or (part.flat >= FLAT_PROBES and (part.unprobed or not part.arrived))
-        }
+        found = {}
+        for name, part in self.parts.items():
+            if part.law.stuck and not self._is_warming_up:
+                found[name] = "stuck"
+            elif part.sensitivity.flat >= c.MEMORY and (part.unprobed or not part.arrived):
+                found[name] = "no gradient"
+        return found
 
     def state(self) -> dict[str, Any]:
         parts = [[name, part.state()] for name, part in self.parts.items()]
@@ -155,43 +139,85 @@ class Controller(Stateful, Strategy):
     def loaded(self, state: dict[str, Any], estimators: Estimators) -> "Controller":
         twin = type(self)().load(state)
         twin.probes.load(state["probes"])
-        for name, fields in state["multipliers"]:
-            kind = RowMultipliers if estimators[name].width is None else DenseMultipliers
-            twin.parts[name] = kind().load(fields)
-            twin.parts[name].has_rivals = estimators[name].has_rivals
-            if twin.parts[name].size > estimators[name].size:
+        for name, saved in state["multipliers"]:
+            part = twin.parts[name] = self._new_part(estimators[name].width is None).load(saved)
+            if not part.prices.size == part.law.size <= estimators[name].size:
                 raise DamagedStateError(f"constraint {name!r} has more multipliers than entries")
         if twin.probes.stage != "idle" and twin.probes.name not in twin.parts:
             raise DamagedStateError(f"there are no multipliers for {twin.probes.name!r}")
         return twin
 
-    def _probe(self, seen: Observation, pace: Pace) -> None:
-        self.probes.observe(self.parts, seen, pace)
+    @property
+    def _probe_length(self) -> float:
+        """An objective that has never had a gradient gives no scale, so 1 stands in."""
+        return c.PROBE_LENGTH * (max(self.ordinary, 1e-6) if self.objective_peak else 1.0)
 
-    def _schedule(self) -> None:
-        self.probes.schedule(self.parts)
+    def _new_part(self, is_indexed: bool) -> Multipliers:
+        return RowMultipliers() if is_indexed else Multipliers()
 
-    def _pace(self, lr: float, output_share: float = 1.0) -> Pace:
-        self.warming = 8 if lr > self.lr > 0 or not lr else max(self.warming - 1, 0)
-        self.lr, crowd = lr, sum(part.active for part in self.parts.values())
-        return Pace(lr, self.warming > 0, self.probes.adaptive, crowd, output_share)
+    def _schedule(self, seen: Observation) -> None:
+        self.probes.schedule(self.parts, self.steps, self._probe_length, bool(seen.step.probe))
+
+    def _learn_objective(self, seen: Observation) -> None:
+        self.objective = self.ordinary
+
+    def _learn_from_probe(
+        self, estimators: Estimators, tracks: dict[str, Track], seen: Observation
+    ) -> float:
+        """Returns the share of the output's window that is still sound."""
+        probes, step, profile = self.probes, seen.step, seen.profile
+        self._learn_objective(seen)
+        self.objective_peak = max(self.objective_peak, self.objective)
+        if profile is None or probes.name not in self.parts:
+            return 1.0
+        if step.probe is None:
+            probes.observe_objective(profile.squares / step.objective**2)
+            return 1.0
+        part, track, estimator = self.parts[step.probe], tracks[step.probe], estimators[step.probe]
+        is_useful = probes.observe(part, seen, profile, self._probe_length)
+        if not is_useful or estimator.has_surrogate or estimator.width is None:
+            return 1.0
+        # The tangent at the iterate tells the value at the average, which a curved path or a
+        # moving limit carries away from the mean of the iterates' values.
+        direction, size = padded(probes.direction, track.size), part.law.size
+        error = direction @ (track.level - seen.tolerance * (not part.equality))
+        error += profile.slope / probes.amplitude
+        noise = math.sqrt(direction**2 @ track.variance)
+        stray = error - direction @ np.nan_to_num(track.mean)
+        stray = max((abs(stray) if part.equality else stray) - c.NOISE_ROOM * noise, 0.0)
+        strays = np.where(
+            direction, stray * np.abs(direction), padded(np.array(track.stray), track.size)
+        )
+        track.stray, track.stray_age = strays.tolist(), seen.age
+        room = c.STALE * math.sqrt(
+            direction[:size] ** 2 @ part.law.swing(track.at(np.arange(size))) + noise**2
+        )
+        return min(room / (abs(error) + c.TINY), 1.0)
+
+    def _pace(self, seen: Observation) -> Pace:
+        lr, had_objective = seen.lr, self.objective_peak > 0
+        self._is_warming_up = lr > self.lr > 0 or not lr
+        self.lr, self.peak_lr, self.proportional = lr, max(self.peak_lr, lr), seen.proportional
+        cooling = min(self.peak_lr / lr, c.LONGEST) ** c.COOLING if lr else 1.0
+        return Pace(
+            self.objective,
+            had_objective,
+            lr,
+            cooling,
+            self._is_warming_up,
+            self.proportional,
+            seen.tolerance,
+        )
+
+    _is_warming_up = False
 
     def _longest(self, weighted: dict[str, Multipliers], length: float) -> float:
         """It keeps SGD stable when a limit is out of reach, and Adam's moments when one spikes."""
-        if self.probes.adaptive:
-            return LONGEST_GRADIENT * max(length, self.probes.objective_peak)
-        usual = max(self.probes.objective_peak, *(part.reach for part in weighted.values()))
-        return (
-            LONGEST_GRADIENT * usual * max(part.revisit for part in weighted.values()) or math.inf
-        )
+        if not self.proportional:
+            return c.LONGEST * max(length, self.objective_peak)
+        usual = max(self.objective_peak, *(part.least_length for part in weighted.values()))
+        return c.LONGEST * usual * max(part.wait for part in weighted.values()) or math.inf
 
 
 def shares_of(lengths: dict[str, float], total: float) -> dict[str, float]:
     return {name: length / total for name, length in lengths.items()}
-
-
-def _beyond(reading: Any, seen: Observation, equality: bool) -> Array:
-    """An equality is held at its target, whatever counts as met."""
-    shift = 0.0 if equality else seen.tolerance
-    known = 1.0 if reading.known is None else padded(reading.known, len(reading.samples))
-    return reading.samples - shift * known

@@ -1,121 +1,254 @@
-"""What the controller asks of a constraint's multipliers. `dense.py` states their law."""
+"""One constraint under the law: its weights for a step, their length, and their price."""
 
 import math
-from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from torchcsa._common import Array
-from torchcsa._state import Stateful
+from torchcsa._common import Array, padded, to_device
+from torchcsa._state import Stateful, fields
 from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.switching import constants as c
+from torchcsa.switching.law import Law, Setting
+from torchcsa.switching.prices import Prices, RowPrices
+from torchcsa.switching.sensitivity import Sensitivity
+from torchcsa.switching.track import Track
 
 
 class Pace(NamedTuple):
-    """What the gains need to know of the rest of the run.
-
-    `crowd` counts the pushing entries, and `output_share` is the latest iterate's in the output.
-    """
-
-    lr: float
-    warming_up: bool
-    adaptive: bool
-    crowd: int
-    output_share: float = 1.0
-
-
-class Sensitivity(NamedTuple):
-    """What a probe found for a unit of weight: K and top speed at lr 1, and the gradient's norm."""
-
-    stiffness: float
-    pull: float
-    top_speed: float
-    norm: float
-
-
-class Multipliers(Stateful, ABC):
-    """What the controller asks of each name.
+    """The rest of the run.
 
     Attributes:
-        count: Its measurements, `idle` the steps since the last, and `gap` the usual interval.
+        objective: The norm of the objective's gradient, and `had_objective` whether it ever had one.
+        cooling: The factor on the authority for a learning rate that has fallen.
+        proportional: Whether a step's length follows the gradient's, as under SGD.
+    """
+
+    objective: float
+    had_objective: bool
+    lr: float
+    cooling: float
+    warming_up: bool
+    proportional: bool
+    tolerance: float
+
+
+class Multipliers(Stateful):
+    """For a constraint that shows all its entries at once.
+
+    Attributes:
         carry: The objective steps that it has not pushed against yet.
+        idle: The steps since it was measured. It should be again after `patience` of them.
+        wait: The steps between two measurements of one entry.
         length: About how long the gradient of its weights is; 0 while it has none.
-        reach: The gradient length that it may need where the objective has none.
-        urgency: Its weight against the objective's in the optimizer's metric, or more where
-            waiting would make it ring.
-        unprobed: Whether an entry is violated and has no gain yet.
+        least_length: The length that it may need where the objective has no gradient.
+        urgency: Its largest weight, in pulls.
+        unprobed: Whether an entry wants weight, and its pull is not known yet.
         arrived: Whether each entry has been at its limit, or inside.
+        calm: Whether no entry needs the law's attention for a few steps.
     """
 
     SCHEMA = {
-        **dict.fromkeys(
-            ["size", "count", "idle", "next_probe", "first_probe", "probes", "flat", "active"], int
-        ),
-        **dict.fromkeys(["gap", "carry", "length", "reach", "urgency"], float),
-        **dict.fromkeys(["equality", "has_surrogate", "unprobed", "arrived", "stuck"], bool),
+        "idle": int,
+        **dict.fromkeys(fields("carry patience wait length least_length urgency"), float),
+        **dict.fromkeys(fields("equality unprobed arrived calm"), bool),
     }
-    size = count = idle = next_probe = first_probe = probes = flat = active = 0
-    carry = length = reach = urgency = 0.0
-    gap = 1.0
-    equality = has_surrogate = has_rivals = unprobed = arrived = stuck = False
+    PARTS = ("law", "sensitivity", "prices")
+    idle, patience, wait = 0, 1.0, 1.0
+    carry = length = least_length = urgency = 0.0
+    equality = unprobed = arrived = calm = False
 
-    def measured(self, estimator: Estimator) -> None:
-        self.equality, self.has_surrogate = estimator.equality, estimator.has_surrogate
-        self.has_rivals = estimator.has_rivals
-        if self.count:
-            interval = self.idle + 1
-            self.gap += (min(interval, 4 * self.gap) - self.gap) / 4
-            self.gap = float(interval) if self.count == 1 else self.gap
-        self.count, self.idle = self.count + 1, 0
+    def __init__(self) -> None:
+        self.law, self.sensitivity = Law(), Sensitivity()
+        self.prices: Any = Prices()
 
-    @property
-    def revisit(self) -> float:
-        """The steps between two measurements of one entry."""
-        return self.gap
+    def observe(self, estimator: Estimator, track: Track, reading: Reading, pace: Pace) -> None:
+        law = self.law
+        if estimator.size > law.size:
+            self.grow(estimator, estimator.size)
+        self.idle, self.wait = 0, track.wait / track.steps
+        self.prices.observe(law.weight, track.wait, self.sensitivity.probes > 0)
+        setting = self._setting(estimator, track, pace)
+        law.update(track, setting)
+        self._summarise(law, setting.pull, law.weight)
+        self.arrived = self.arrived or not law.outside.any()
+        self._look_ahead(track, setting.target)
 
-    @abstractmethod
-    def observe(self, reading: Reading, size: int, pace: Pace) -> None: ...
-
-    @abstractmethod
     def weights(self, factor: float) -> Any:
         """`factor` times the present weights, as the estimator takes them."""
+        return self.law.weight * factor
 
-    @abstractmethod
-    def account(self, reading: Reading | None, pushed: float, objective: float) -> None:
-        """A step had this factor on the weights and on the objective."""
+    def aim(self) -> tuple[Array, float] | None:
+        """What to probe next at length 1, and about the norm of its gradient."""
+        law = self.law
+        urge = law.urge if self.equality else np.maximum(law.urge, 0.0)
+        return self.sensitivity.aim(law.weight, urge * law.peak, law.peak)
 
-    @abstractmethod
-    def average(self) -> Array:
-        """The weight that the steps have had, per unit of the objective's."""
-
-    @abstractmethod
-    def direction(self) -> tuple[Array, float] | None:
-        """What to probe next at length 1, and the guessed norm of its gradient."""
-
-    @abstractmethod
-    def probe_weights(self, direction: Array, amplitude: float) -> Any: ...
+    def probe_weights(self, direction: Array, amplitude: float) -> Any:
+        return padded(direction, self.law.size) * amplitude
 
     def probe_length(self, reading: Reading) -> float:
         """The true length of the direction, where the batch has a say in it."""
         return 1.0
 
-    @abstractmethod
-    def learn(self, direction: Array, found: Sensitivity, pace: Pace) -> None: ...
+    def misses(self, track: Track, target: float) -> tuple[float, float]:
+        """Σ |weight·error| over the output's iterates, and about the most for the latest ones."""
+        weight, error = np.abs(self.law.weight), track.total - target * track.mass
+        latest = np.sqrt(self.law.swing(track) + track.variance / c.MEMORY)
+        return weight.dot(np.abs(error)), weight.dot(latest)
 
-    def misses(self) -> tuple[float, float]:
-        """Σ |weight·value| over the output's iterates, and about the most for the latest ones."""
+    def state(self) -> dict[str, Any]:
+        return super().state() | {name: getattr(self, name).state() for name in self.PARTS}
+
+    def load(self, state: dict[str, Any]) -> Any:
+        for name in self.PARTS:
+            getattr(self, name).load(state[name])
+        return super().load(state)
+
+    def grow(self, estimator: Estimator, size: int) -> None:
+        self.equality = estimator.equality
+        self.law.grow(size)
+        self.prices.grow(size)
+        self.sensitivity.fit(None if estimator.width is None else size)
+
+    def _setting(
+        self, estimator: Estimator, track: Track, pace: Pace, share: float = 1.0
+    ) -> Setting:
+        """`share` is the part of the probed direction's pull that falls to one entry."""
+        found, target = self.sensitivity, 0.0 if self.equality else pace.tolerance
+        pull = found.balance * (pace.objective * share)
+        speed = pace.lr * (found.norm**2 * pull / share if pace.proportional else found.top_speed)
+        # Where the objective is flat, a weight must still move the entry within the run.
+        if not pace.proportional:
+            pull = np.maximum(pull, (1e-6 if pace.had_objective else 1.0) * found.inverse_norm)
+        elif pace.lr and not pace.warming_up:
+            error = np.abs(track.level) if self.equality else np.maximum(track.level - target, 0.0)
+            lengths = error * found.inverse_norm / (3 * c.HORIZON * pace.lr)
+            pull, self.least_length = np.maximum(pull, lengths * found.inverse_norm), lengths.max()
+        most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
+        # A surrogate's gradient does not tell how far the value moves.
+        is_true = not estimator.has_surrogate
+        is_capped = is_true and not pace.proportional
+        return Setting(
+            self.equality, target, pull, speed * is_true, is_capped, pace.cooling, most_pulls, True
+        )
+
+    def _summarise(self, law: Law, pull: Array, weight: Array) -> None:
+        lengths = weight * self.sensitivity.norm
+        self.length = math.sqrt(lengths.dot(lengths))
+        self.urgency = float((np.abs(weight) / (pull + c.TINY)).max())
+        self.unprobed = False
+        if not self.sensitivity.norm.all():
+            wanted = (weight != 0) | (law.urge != 0 if self.equality else law.urge > 0)
+            self.unprobed = bool((wanted & (self.sensitivity.norm == 0)).any())
+
+    def _look_ahead(self, track: Track, target: float) -> None:
+        law, noise = self.law, track.noise
+        steady = (np.abs(track.drift - target) < c.CALM * noise) & (
+            2 * c.NOISE_ROOM * noise > law.peak
+        )
+        steady &= law.chance > 1 / c.FEWEST_SAMPLES
+        steps_left = (target - track.level) / (np.maximum(track.slope, 0.0) + c.TINY)
+        if not self.equality:
+            steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.urge < 0)
+        self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and bool(steady.all())
+        patience = c.FEWEST_SAMPLES * (1.0 if self.length else steps_left.min() / c.MEMORY)
+        self.patience = min(float(patience), c.LONGEST_STRIDE) * (track.count >= c.FEWEST_SAMPLES)
+
+
+class RowMultipliers(Multipliers):
+    """For an indexed constraint. A step touches only the batch's rows.
+
+    A row's weight is worked out on the device, from its present value and its last visit's gain.
+    It is seen once in size/batch steps, which is the factor on that weight.
+
+    Attributes:
+        engaged: About how many rows of a batch have a multiplier or are violated.
+        quiet: The batches since any row had weight.
+        drive: The norm of the latest weights, or of the violations before the first probe.
+        usual_gain, usual_reach: For a row's first visit.
+    """
+
+    SCHEMA = {
+        **Multipliers.SCHEMA,
+        "quiet": int,
+        **dict.fromkeys(fields("batch engaged drive usual_gain usual_reach target"), float),
+    }
+    quiet, batch, engaged = 0, 1.0, 0.0
+    drive = usual_gain = usual_reach = target = 0.0
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.prices = RowPrices()
+
+    def observe(self, estimator: Estimator, track: Track, reading: Reading, pace: Pace) -> None:
+        samples, _, rows = reading
+        if not self.law.size:
+            self.grow(estimator, estimator.size)
+        self.idle = 0
+        if not len(samples):
+            return
+        self.batch, self.wait = float(len(samples)), track.wait
+        self.prices.observe(rows, self._weights_of(rows, samples), not self.length)
+        law, seen, spacing = self.law.at(rows), track.at(rows), self.law.size / self.batch
+        if count := np.count_nonzero(self.equality | (law.multiplier > 0) | (seen.level > 0)):
+            self.engaged += (count - self.engaged) / (c.FEWEST_SAMPLES if self.engaged else 1)
+        setting = self._setting(estimator, seen, pace, 1 / (spacing * max(self.engaged, 1) ** 0.5))
+        self.target, boost = setting.target, setting.boost * c.ROW_AUTHORITY
+        law.update(seen, setting._replace(boost=boost, looks_ahead=self.wait <= 1))
+        self.law.put(rows, law)
+
+        weight = self._weights_of(rows, samples)
+        self.quiet = 0 if weight.any() else self.quiet + 1
+        if not self.quiet:
+            weighted = weight != 0
+            self.drive = math.sqrt(weight.dot(weight))
+            self.usual_reach = float(law.reach[weighted].mean())
+            self.usual_gain = self.usual_reach / float(law.peak[weighted].mean())
+        is_active = self.quiet <= 2 * spacing
+        self.length = is_active * self.drive * spacing * float(self.sensitivity.norm[0])
+        self.unprobed = not (self.sensitivity.probes or self.quiet)
+        # Visits are too scarce to let any pass.
+        self.urgency, self.arrived = 1.0, track.visits >= 1
+
+    def weights(self, factor: float) -> Any:
+        return partial(self._on_device, factor * self.law.size)
+
+    def aim(self) -> tuple[Array, float] | None:
+        if not (self.length or self.unprobed):
+            return None
+        return np.ones(1), float(self.sensitivity.norm[0]) or self.drive
+
+    def probe_weights(self, direction: Array, amplitude: float) -> Any:
+        return partial(self._on_device, amplitude * self.batch / self.drive)
+
+    def probe_length(self, reading: Reading) -> float:
+        weight = self._weights_of(reading.rows, reading.samples)
+        return math.sqrt(weight.dot(weight)) * self.batch / max(len(weight), 1) / self.drive
+
+    def misses(self, track: Track, target: float) -> tuple[float, float]:
         return 0.0, 0.0
 
-    def restart(self) -> None:
-        self.arrived = False
+    def _terms(self, rows: Any) -> Array:
+        """Each row's multiplier, gain and bound. Before the first probe, they give the violation."""
+        law = self.law
+        if not self.usual_gain:
+            return np.array([0.0, 1.0, 1e30])[:, None]
+        gain, reach = law.gain[rows], law.reach[rows]
+        bound = c.LONGEST / 2 * np.where(gain > 0, reach, self.usual_reach)
+        return np.stack(
+            [law.multiplier[rows], np.where(gain > 0, gain, self.usual_gain).clip(max=1e30), bound]
+        )
 
-    def _stiffness(self, stiffness: Any, pace: Pace, gap: float) -> Any:
-        # A surrogate's gradient does not tell how far the value moves.
-        crowding = 0.0 if self.has_surrogate else math.sqrt(max(pace.crowd, 1))
-        return stiffness * (pace.lr * gap * crowding / c.LOOP_GAIN)
+    def _weights_of(self, rows: Any, samples: Array) -> Array:
+        multiplier, gain, bound = self._terms(rows)
+        weight = multiplier + np.clip(gain * (samples - self.target), -bound, bound)
+        return weight if self.equality else np.maximum(weight, 0.0)
 
-
-def blend(old: Any, new: float, known: Any) -> Any:
-    """Probes are as noisy as any gradient, and may also change by orders of magnitude."""
-    return np.where(known & (old > 0), np.sqrt(old * new), new)
+    def _on_device(self, factor: float, rows: Array, values: Tensor) -> Tensor:
+        """`_weights_of`, times factor/batch, without reading the values."""
+        multiplier, gain, bound = to_device(self._terms(rows), values)
+        weight = multiplier + (gain * (values - self.target)).clamp(-bound, bound)
+        return (weight if self.equality else weight.relu()) * (factor / max(len(rows), 1))

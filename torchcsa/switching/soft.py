@@ -2,53 +2,41 @@
 
 import math
 
-from torchcsa.estimators.pooling import Estimators
 from torchcsa.switching import constants as c
-from torchcsa.switching.controller import shares_of
+from torchcsa.switching.controller import Controller, shares_of
 from torchcsa.switching.multipliers import Multipliers
 from torchcsa.switching.strategy import Observation, Step
-from torchcsa.switching.tracked import Tracked
 
 
-class Soft(Tracked):
+class Soft(Controller):
     """Descends on the objective plus each constraint times its weight.
 
-    A blend is longer than the objective's gradient, so Adam would slow the objective down. There
-    the blend is shortened, and the learning rate stretched by the same factor.
-
-    Clipping that always bites hides the objective's true length, which a blend would have to
-    match. While that lasts, the rule takes turns as "tracked" does.
-
-    Attributes:
-        clipped: The recent share of the steps that showed such clipping.
+    A blend is longer than the objective's gradient, so Adam slows the objective down. In a run that
+    has held its limits for a while, the blend is shortened, and the learning rate stretched alike.
     """
 
-    SCHEMA = {**Tracked.SCHEMA, "clipped": float}
     name = "soft"
-    clipped = 0.0
-
-    def observe(self, estimators: Estimators, seen: Observation) -> bool:
-        usual = self.probes.objective_norm
-        if seen.gradient_norm > 1.01 * usual:
-            self.clipped = 0.0
-        elif seen.step is not None and seen.step.objective and usual:
-            should_be_longer = any(part.length > 3 * usual for part in self.parts.values())
-            same_length = abs(seen.gradient_norm - usual) < 0.01 * usual
-            shown = same_length and (should_be_longer or self.clipped > 0.5)
-            self.clipped += 0.1 * (shown - self.clipped)
-        return super().observe(estimators, seen)
 
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
-        if self.clipped > 0.5:
-            return super()._act(weighted)
-        usual, stretch = self.probes.objective_norm, 1.0
-        if self.probes.adaptive and usual:
-            steady = (part.length / usual for part in self.parts.values())
-            stretch = min(math.hypot(1.0, *steady), c.LONGEST_STRETCH)
         if not weighted:
-            return Step(rescale=1 / stretch, stretch=stretch)
-        lengths = {name: (part.carry + 1) * part.length for name, part in weighted.items()}
-        weights = {n: part.weights((part.carry + 1) / stretch) for n, part in weighted.items()}
+            return Step()
+        usual, stretch = self.objective, 1.0
+        if usual and not self.proportional:
+            steady = (part.length / usual for part in weighted.values())
+            stretch = min(math.hypot(1.0, *steady), c.LONGEST_STRETCH) ** self.maturity
+        turns = {name: part.carry + 1 for name, part in weighted.items()}
+        lengths = {name: turns[name] * part.length for name, part in weighted.items()}
+        weights = {name: part.weights(turns[name] / stretch) for name, part in weighted.items()}
         shares = shares_of(lengths, usual + sum(lengths.values()))
         longest = self._longest(weighted, math.hypot(usual, *lengths.values()))
-        return Step(1 / stretch, weights, shares, 1.0, longest, stretch)
+        return Step(1 / stretch, weights, shares, 1.0, longest, stretch, turns=turns)
+
+    def _objective_probe(self, step: Step) -> Step:
+        """A blend must match the objective's true length, which clipping would hide."""
+        unclipped = min(self.ordinary / self.objective, 1.0) if self.objective else 1.0
+        return Step(c.PROBE_LENGTH * (unclipped or 1.0), profiled=True, measures_only=True)
+
+    def _learn_objective(self, seen: Observation) -> None:
+        if seen.step.measures_only:
+            norm = seen.gradient_norm / seen.step.objective
+            self.objective = math.hypot(self.objective or norm, norm) / math.sqrt(2)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torchcsa._common import Array
 from torchcsa.estimators.estimator import Reading
 from torchcsa.estimators.pooling import Estimators, Totals
+from torchcsa.switching.track import Track
 
 
 class Step(NamedTuple):
@@ -19,7 +20,9 @@ class Step(NamedTuple):
         max_norm: A gradient that is then longer than this is shortened to it.
         stretch: Multiplies the learning rate, in groups that have momentum.
         probe: The name whose gradient this step is there to measure.
+        profiled: Whether its gradient is wanted as a `Profile`.
         measures_only: The objective's gradient is taken to be measured, and hardly followed.
+        turns: By name, for how many objective steps its weights push.
         choice: What a `SwitchRule` returned.
     """
 
@@ -30,57 +33,57 @@ class Step(NamedTuple):
     max_norm: float = math.inf
     stretch: float = 1.0
     probe: str | None = None
+    profiled: bool = False
     measures_only: bool = False
+    turns: Mapping[str, float] = {}
     choice: Any = None
 
+    @property
+    def descends(self) -> bool:
+        return bool(self.objective) and not self.measures_only
 
-class Metric(NamedTuple):
-    """A gradient h as the inner optimizer sees it, at a learning rate of 1.
 
-    Attributes:
-        squares: hᵀPh for each parameter tensor, where a steady h makes steps of −Ph.
-        top_speed: The most that a step can lower the function behind h; infinite for SGD.
+class Profile(NamedTuple):
+    """A gradient's squared norm by tensor; for a probe also its L1 norm, and its slope.
+
+    That is the gradient times the way from the iterate to the output.
     """
 
     squares: Array
     top_speed: float
-
-
-class Scale(NamedTuple):
-    """Ordinary gradients are `usual` times as long as this one, and at least `least` of it."""
-
-    usual: float
-    least: float
+    slope: float
 
 
 class Observation(NamedTuple):
-    """A step that was taken. `step` is None if its micro-batches followed different plans.
+    """The readings of `steps` steps, and all else about the latest of them.
 
-    `output_share` is about the share that its iterate gets in the output.
+    Attributes:
+        proportional: Whether the inner optimizer's steps follow the gradient's length.
+        age: The steps in the output's window.
     """
 
-    step: Step | None
+    step: Step
     readings: dict[str, Reading]
     totals: Totals
     tolerance: float
     gradient_norm: float
     lr: float
-    metric: Metric | None
-    output_share: float
+    proportional: bool
+    profile: Profile | None
+    steps: int
+    age: float
 
 
 class Strategy(ABC):
     """Attributes:
 
-    metric_scale: If not None, the coming step's gradient is wanted as a `Metric`.
-    probe_direction: The entries' weights in the coming probe, at length 1, and their factor.
+    stride: The steps that may gather before `observe` is called.
+    admits_iterate: Whether the latest step's iterate may join the output.
     """
 
     name: str
-    reads_current_batch = False
-    keeps_multipliers = False
-    metric_scale: Scale | None = None
-    probe_direction: tuple[Array, float] | None = None
+    reads_current_batch = keeps_multipliers = admits_iterate = False
+    stride = 1
 
     @abstractmethod
     def plan(
@@ -88,9 +91,15 @@ class Strategy(ABC):
     ) -> Step:
         """The coming step if it measures `names`, with no change of state."""
 
+    def count(self, step: Step) -> None:  # noqa: B027
+        """A step was taken. Its measurements may come later."""
+
+    def measured(self, step: Step, norm: float) -> None:  # noqa: B027
+        """A step's gradient had this norm."""
+
     @abstractmethod
-    def observe(self, estimators: Estimators, seen: Observation) -> bool:
-        """Learn from a step. Returns whether its iterate joins the output."""
+    def observe(self, estimators: Estimators, tracks: dict[str, Track], seen: Observation) -> float:
+        """Learn from the latest steps. Returns the share of the output's window to keep."""
 
     @abstractmethod
     def state(self) -> dict[str, Any]: ...
@@ -107,15 +116,12 @@ class Strategy(ABC):
     def is_pushing(self) -> bool:
         return True
 
-    def output_is_stale(self) -> bool:
-        """Whether the output's iterates are further from the limits than the latest ones."""
-        return False
+    def wants_to_measure(self, name: str) -> bool:
+        """Whether to call a function for this name's value, on a step that does not follow it."""
+        return True
 
     def multipliers(self, name: str) -> Array | None:
         return None
-
-    def restart(self, name: str) -> None:  # noqa: B027
-        """The limit of `name` has moved."""
 
     def forget(self, name: str) -> None:  # noqa: B027
         """The entries of `name` have been numbered afresh."""

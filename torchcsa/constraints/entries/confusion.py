@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import Array, sent, to_device
-from torchcsa.constraints.entries.forms import Form
+from torchcsa._common import Array, sent, to_device, widen
+from torchcsa.constraints.entries.forms import Form, Limits
 from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.entries.surrogates import (
     Surrogate,
@@ -143,6 +143,8 @@ class _ClassRates(MeanConstraint):
     ) -> Tensor:
         if [rate.among for rate in self.rates] == ["positives"]:
             return self._on_own_classes(self.own_factors(factors, keys), rows, smooth)
+        if smooth is None and self._are_shares:
+            return self._on_shares(self.own_factors(factors, keys), rows)
         table = factors.reshape(len(factors), len(self.rates), -1)
         active = np.flatnonzero(table.any((0, 1))).tolist() or [0]
         floors = getattr(self.form, "low", None)
@@ -176,6 +178,25 @@ class _ClassRates(MeanConstraint):
         if (chosen := self.decisions.classes) is None:
             return table
         return table.index_select(1, sent(np.array(chosen), table.device))
+
+    @property
+    def _are_shares(self) -> bool:
+        """Whether the limits are on how the rows are shared out among three classes or more.
+
+        Pushing each class's rows over its boundary would only move the crowd on to the next.
+        """
+        is_limit = isinstance(self.form, Limits) and self.rates[0].among == "all"
+        return is_limit and len(self.columns) > 2
+
+    def _on_shares(self, factors: Array, rows: Any) -> Tensor:
+        """The mean softmax stands in for each class's share."""
+        decisions, places = self.decisions, self.groups.places
+        chances = widen(decisions.rows.cleaned(decisions.logits)).softmax(1)
+        if decisions.classes is not None:
+            chances = chances.index_select(1, sent(np.array(decisions.classes), chances.device))
+        table = to_device(factors, chances)
+        mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
+        return (chances * mass * (table if places is None else table[places])).sum()
 
     def _on_own_classes(self, factors: Array, rows: Any, smooth: Surrogate | None) -> Tensor:
         decisions, places = self.decisions, self.groups.places

@@ -115,10 +115,10 @@ class MeanConstraint(Constraint):
     def among(self, keys: Sequence[Any]) -> "MeanConstraint":
         """With these groups and a last one for the rest, if that saves a device read."""
         given = self.given_groups
-        if not (isinstance(given, GroupsOnDevice) and keys and isinstance(keys[0], int)):
+        if not (isinstance(given, GroupsOnDevice) and keys and (known := given.among(keys))):
             return self
         twin = copy.copy(self)
-        twin.given_groups = given.among(keys)
+        twin.given_groups = known
         return twin
 
     def by_group(self, rows: Tensor) -> Tensor:

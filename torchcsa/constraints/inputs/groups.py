@@ -31,20 +31,61 @@ class Groups(NamedTuple):
 
 
 class GroupsOnDevice(NamedTuple):
-    """Whole numbers that have not been read, since the optimizer may know them all already."""
+    """Groups that have not been read, since the optimizer may know them all already.
+
+    Attributes:
+        codes: Whole numbers, as (rows,) or, for crossed groups, (rows, columns).
+        names: If the codes are places in a list, that list. Then it is `where` that is unread.
+    """
 
     codes: Tensor
     rows: Rows
+    names: Sequence[Any] | None = None
 
     def read(self) -> Groups:
-        return _finished(_coded_numbers(self.codes.numpy(force=True), None), self.rows)
+        codes = self.codes.numpy(force=True)
+        if self.names is not None:
+            return _finished((list(self.names), codes), self.rows)
+        return _finished(
+            _coded_numbers(codes, None) if codes.ndim == 1 else _crossed(codes.T), self.rows
+        )
 
-    def among(self, keys: Sequence[Any]) -> Groups:
-        """With one more group at the end, for the rows of any that is not in `keys`."""
+    def among(self, keys: Sequence[Any]) -> Groups | None:
+        """With one more group at the end, for the rows of any that is not in `keys`.
+
+        None if the keys cannot be told from the codes.
+        """
+        codes, rest = self.codes, len(keys)
+        if self.names is not None:
+            known = {key: place for place, key in enumerate(keys)}
+            table = np.array([known.get(name, rest) for name in self.names] + [rest, rest])
+            return Groups((*keys, None), sent(table, codes.device)[codes])
+        if codes.dim() == 2:
+            combinations = [_combination(key, codes.shape[1]) for key in keys]
+            if not keys or None in combinations or rest * codes.numel() > 2**24:
+                return None
+            matches = (codes[:, None] == sent(np.array(combinations), codes.device)).all(2)
+            return Groups((*keys, None), matches.byte().argmax(1).where(matches.any(1), rest))
+        if not (keys and all(isinstance(key, int) for key in keys)):
+            return None
         order = np.argsort(keys)
-        known, places = sent(np.stack([np.array(keys)[order], order]), self.codes.device)
-        nearest = torch.searchsorted(known, self.codes).clamp(max=len(keys) - 1)
-        return Groups((*keys, None), places[nearest].where(known[nearest] == self.codes, len(keys)))
+        known, places = sent(np.stack([np.array(keys)[order], order]), codes.device)
+        nearest = torch.searchsorted(known, codes).clamp(max=rest - 1)
+        return Groups((*keys, None), places[nearest].where(known[nearest] == codes, rest))
+
+
+def _combination(key: Any, width: int) -> list[int] | None:
+    """The inverse of the names that `_combined` gives."""
+    words = str(key).removeprefix("column ").split(" & ")
+    if not all(word.lstrip("-").isdigit() for word in words):
+        return None
+    if str(key).startswith("column "):
+        return [int(place == int(words[0])) for place in range(width)]
+    return list(map(int, words)) if len(words) == width else None
+
+
+def _crossed(columns: Any, ignore_index: int | None = None) -> Coded:
+    return _one_hot(columns) or _combined([_coded(column, ignore_index) for column in columns])
 
 
 def require_few(count: int) -> None:
@@ -70,12 +111,38 @@ def read_groups(
         return _numbered(groups, rows, ignore_index) or _finished(
             _coded(groups, ignore_index), rows
         )
+    if (codes := _crossed_on_device(groups, rows)) is not None:
+        if ignore_index is not None:
+            rows.leave_out((codes == ignore_index).any(1))
+        return GroupsOnDevice(codes, rows)
     columns = _columns(groups, rows)
     if columns is None:
         keys, places = _coded(groups, ignore_index)
     else:
-        keys, places = _one_hot(columns) or _combined([_coded(c, ignore_index) for c in columns])
-    return _finished((keys, rows.flat("groups", places)), rows)
+        keys, places = _crossed(columns, ignore_index)
+    places = rows.flat("groups", places)
+    if rows.keep is None or reading.is_on_host(rows.keep):
+        return _finished((keys, places), rows)
+    rows.leave_out(places == _IGNORED)
+    return GroupsOnDevice(sent(places, rows.device), rows, keys)
+
+
+def _crossed_on_device(groups: Any, rows: Rows) -> Tensor | None:
+    """(rows, columns), if the groups are columns of whole numbers on a device."""
+    if isinstance(groups, Tensor):
+        columns: Any = groups.unbind(-1)
+    elif isinstance(groups, list | tuple) and len(groups) not in (0, 1, rows.shape[0]):
+        columns = groups
+    else:
+        return None
+    for column in columns:
+        if (
+            not isinstance(column, Tensor)
+            or reading.is_on_host(column)
+            or column.is_floating_point()
+        ):
+            return None
+    return torch.stack([rows.flat("groups", c).to(rows.device, torch.long) for c in columns], 1)
 
 
 def _numbered(groups: Tensor, rows: Rows, ignore_index: int | None) -> Groups | None:

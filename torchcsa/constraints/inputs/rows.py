@@ -113,7 +113,7 @@ class Rows:
                 return
             dropped = torch.from_numpy(dropped)
         if self.keep is not None and not is_on_host(self.keep):
-            dropped = dropped.to(self.keep.device)
+            dropped = dropped.to(self.keep.device, non_blocking=True)
         self.keep = ~dropped if self.keep is None else self.keep.to(dropped.device) & ~dropped
 
     def any_kept(self, mask: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchcsa._common import finite, widen
+from torchcsa._distributed import gathered
 from torchcsa.constraints.entries.forms import Limits
 from torchcsa.constraints.inputs.rows import Rows, shape_of
 
@@ -33,7 +34,7 @@ def read_values(
 ) -> tuple[Tensor, Rows]:
     """As (rows, columns), in float32 or wider. A mask of their own shape makes each a row."""
     require_floats(name, values)
-    shape = tuple(values.shape)
+    values, shape = gathered(values), tuple(values.shape)
     each_a_row = len(shape) < 2 or any(
         item is not None and shape_of(item) == shape for item in (where, weights)
     )

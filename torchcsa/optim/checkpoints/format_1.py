@@ -1,7 +1,7 @@
-"""Turning the run of a format 1 checkpoint (commits 63c68f5 to 1877650) into today's parts.
+"""Turning the run of a format 1 checkpoint (commits 63c68f5 to 1877650) into that of format 2.
 
-Tensors are stored alike in both formats. The old controller's pressures become multipliers, whose
-gains the first probes then set.
+Tensors are stored alike in all formats. The old controller's pressures become multipliers. Only
+the fields that `format_2.py` reads are filled in.
 """
 
 import math
@@ -12,36 +12,25 @@ import numpy as np
 from torchcsa._common import padded
 from torchcsa._state import DamagedStateError
 from torchcsa.estimators.estimator import Estimator
-from torchcsa.estimators.history import History, new_history
 from torchcsa.estimators.pooling import KINDS, Estimators
 from torchcsa.feasibility.diagnostics import Diagnostics
-from torchcsa.feasibility.evidence import Evidence
 from torchcsa.feasibility.verdicts import Finding
-from torchcsa.optim.output.iterates import AveragingWindow
 from torchcsa.optim.step.presence import Presence
-from torchcsa.switching.controller import Controller
-from torchcsa.switching.dense import DenseMultipliers
 from torchcsa.switching.strategy import Strategy
 
 
 def migrate(old: dict[str, Any], strategy: Strategy) -> dict[str, Any]:
-    """The `parts` of format 2."""
-    monitor = old["monitor"]
+    monitor, total = old["monitor"], old["output"]["log_total"]
     slots = {name: fields["slots"] for name, _, fields in old["ledger"]}
     estimators = Estimators({name: _estimator(kind, saved) for name, kind, saved in old["ledger"]})
-    window = AveragingWindow()
-    window.age = float(monitor["steps"]) if math.isfinite(old["output"]["log_total"]) else 0.0
-    if isinstance(strategy, Controller):
-        rule = _controller(type(strategy)(), old, slots)
-    else:
-        rule = {"rule": old["rule"], "slots": slots}
-    total = old["output"]["log_total"]
+    rule = {"rule": old["rule"], "slots": slots}
+    age = float(monitor["steps"]) if math.isfinite(total) else 0.0
     return {
         "estimators": estimators.state(),
-        "strategy": rule,
-        "evidence": _evidence(monitor, slots).state(),
+        "strategy": _controller(old, slots) if strategy.keeps_multipliers else rule,
+        "evidence": _evidence(monitor, slots),
         "output": {**old["output"], "log_total": None if total == -math.inf else total},
-        "window": window.state(),
+        "window": {"age": age, "idle": 0, "peak_lr": 0.0},
         "presence": Presence().state(),
         "diagnostics": Diagnostics().state(),
         "unused": {"joined": old["joined"], "constraints_reach": old["constraints_reach"]},
@@ -64,9 +53,7 @@ def _estimator(kind: str, saved: dict[str, Any]) -> Estimator:
     return estimator
 
 
-def _controller(
-    controller: Controller, run: dict[str, Any], slots: dict[str, Any]
-) -> dict[str, Any]:
+def _controller(run: dict[str, Any], slots: dict[str, Any]) -> dict[str, Any]:
     old, sides = run["rule"], len(run["setup"]["group sizes"])
     pressure, units = old["controller"]["pressure"], old["units"]
     if not np.isfinite(pressure).all():
@@ -76,41 +63,47 @@ def _controller(
     pressure = np.maximum(pressure, shares / max(1 - shares.sum(), 0.1))
     norms = padded(units["entries"]["norm"], len(pressure))
     weights = pressure * units["objective"] / np.where(norms > 0, norms, np.inf)
+    parts = []
     for name, own in slots.items():
-        own = own[own < len(pressure)]
-        part = controller.parts[name] = DenseMultipliers()
-        part.grow(old["controller"]["mean"][own])
-        part.multiplier = (pressure if sides > 1 else weights)[own]
-        part.trend.noise, part.arrived = old["controller"]["variance"][own], old["arrived"]
-        part.weight = part.applied_mean = part.multiplier
-        part.objective_mean, part.unprobed = 1.0, bool(part.multiplier.any())
-    return controller.state()
+        held = (pressure if sides > 1 else weights)[own[own < len(pressure)]]
+        prices = {
+            "applied": 0 * held,
+            "applied_mean": held,
+            "objective": 0.0,
+            "objective_mean": 1.0,
+        }
+        parts.append([name, {"multiplier": held, "arrived": bool(old["arrived"]), **prices}])
+    return {"multipliers": parts}
 
 
-def _evidence(monitor: dict[str, Any], slots: dict[str, Any]) -> Evidence:
-    evidence = Evidence()
-    for key in ("steps", "skipped", "objective_steps", "tolerance", "mean_tolerance"):
-        setattr(evidence, key, monitor[key])
-    evidence.objective = monitor["objective"] if math.isfinite(monitor["objective"]) else None
+def _evidence(monitor: dict[str, Any], slots: dict[str, Any]) -> dict[str, Any]:
+    keys = ("steps", "skipped", "objective_steps", "tolerance", "mean_tolerance")
+    histories, repaired = {}, monitor["repaired"] or {}
     for name, own in slots.items():
         own = own[own < len(monitor["entries"]["mean"])]
         entries = {key: vector[own] for key, vector in monitor["entries"].items()}
-        evidence.histories[name] = _history(entries, monitor["steps"], monitor["mean_tolerance"])
-    for name, value in (monitor["repaired"] or {}).items():
-        evidence.checks[name] = Finding("verified", "", estimate=value, quantity=value)
-    evidence.moved = bool(monitor["repaired"])
-    return evidence
+        histories[name] = _history(entries, monitor["steps"], monitor["mean_tolerance"])
+    return {
+        **{key: monitor[key] for key in keys},
+        "objective": monitor["objective"] if math.isfinite(monitor["objective"]) else None,
+        "histories": histories,
+        "checks": {
+            name: Finding("verified", "", estimate=value, quantity=value)._asdict()
+            for name, value in repaired.items()
+        },
+        "moved": bool(repaired),
+    }
 
 
-def _history(entries: dict[str, Any], steps: int, eta: float) -> History:
-    past = new_history(len(entries["mean"]), indexed=False)
-    past.count = past.last_step = steps
-    past.share, past.latest = float(entries["share"].sum()), entries["value"]
-    past.mass = (entries["evidence"] > 0) * 1.0
-    mean = entries["mean"] / np.maximum(entries["evidence"], 1e-300) + eta * past.mass
+def _history(entries: dict[str, Any], steps: int, eta: float) -> dict[str, Any]:
+    mass = (entries["evidence"] > 0) * 1.0
+    mean = entries["mean"] / np.maximum(entries["evidence"], 1e-300) + eta * mass
     variance = np.maximum(entries["square"] - entries["mean"] ** 2, 0.0)
-    past.total, past.square, past.recent = mean, variance + mean * mean, mean
-    past.concentration = past.mass * 16 / 7 / max(steps, 3)
-    past.peak = np.abs(mean) + np.sqrt(variance)
-    past.noise_1 = past.noise_2 = past.noise_3 = past.noise_4 = variance
-    return past
+    return {
+        **{"count": steps, "last_step": steps, "share": float(entries["share"].sum())},
+        **{"pending": [], "latest": entries["value"], "recent": mean},
+        **{"mass": mass, "total": mean, "square": variance + mean * mean},
+        "concentration": mass * 16 / 7 / max(steps, 3),
+        "peak": np.abs(mean) + np.sqrt(variance),
+        **{f"noise_{number}": variance for number in range(1, 5)},
+    }

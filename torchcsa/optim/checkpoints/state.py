@@ -12,49 +12,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsa._distributed import active_group, any_sharded, local
+from torchcsa._distributed import any_sharded, local
 from torchcsa._state import DamagedStateError, from_json, to_json
 from torchcsa.estimators.pooling import Estimators
 from torchcsa.feasibility.evidence import Evidence
-from torchcsa.optim.checkpoints import format_1
+from torchcsa.optim.checkpoints import format_1, format_2
 from torchcsa.optim.inner.optimizers import Inner, params_of
+from torchcsa.optim.inner.unused import UnusedParameters
+from torchcsa.optim.inner.update import Updater
+from torchcsa.optim.output.overwrite import Overwrites
+from torchcsa.optim.output.solution import Solution
 from torchcsa.optim.output.swap import Swap, write
-from torchcsa.optim.run import Run
-from torchcsa.optim.step.accumulation import Accumulation
+from torchcsa.optim.step.backlog import Backlog
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
-# The attributes of a `Run` that declare their own state, under the same keys in the format.
-_PLAIN_PARTS = ("window", "presence", "diagnostics", "unused")
-_PARTS = ("estimators", "strategy", "evidence", "output", *_PLAIN_PARTS)
+# The attributes of a `Learner` that declare their own state, under the same keys in the format.
+_PLAIN_PARTS = ("window", "presence", "diagnostics", "growth", "tally")
+_LEARNED = ("estimators", "strategy", "evidence", *_PLAIN_PARTS)
 
 
-def save(run: Run) -> dict[str, Any]:
-    run.settle()
-    params = params_of(run.inner)
+def save(updater: Updater, solution: Solution) -> dict[str, Any]:
+    learner, output, params = solution.learner, solution.output, solution.params
+    learner.settle()
     # Across ranks, stand-ins keep the keys from depending on how far the run is.
-    fixed_keys = active_group(run.process_group) or any_sharded(params)
+    fixed_keys = solution.group or any_sharded(params)
     state: dict[int, dict[str, Any]] = {}
     groups: list[dict[str, Any]] = []
-    for inner in run.inner:
+    for inner in updater.inner:
         own, first = inner.state_dict(), sum(len(group["params"]) for group in groups)
         state.update({first + index: dict(entry) for index, entry in own["state"].items()})
         for group in own["param_groups"]:
             kept = {key: value for key, value in group.items() if key != "domain"}
             groups.append({**kept, "params": [first + index for index in group["params"]]})
 
-    placeholders = set(run.placeholders)
-    iterate = run.swap.iterate or run.swap.loaded or {}
+    placeholders = set(updater.placeholders)
+    iterate = solution.swap.iterate or solution.swap.loaded or {}
     keys = []
     for index, param in enumerate(params):
         entry = state.pop(index, {})
         real = [] if param in placeholders else list(entry)
-        for key, tensors in ((OUTPUT, run.output.tensors), (ITERATE, iterate)):
+        for key, tensors in ((OUTPUT, output.tensors), (ITERATE, iterate)):
             if param in tensors:
                 entry[key] = tensors[param]
                 real.append(key)
         if param.requires_grad and OUTPUT not in entry:
-            entry[OUTPUT] = run.output.copy_of(param)
+            entry[OUTPUT] = output.copy_of(param)
         if param.requires_grad and ITERATE not in entry and fixed_keys:
             entry[ITERATE] = param.detach().clone()
         if entry:
@@ -63,66 +66,69 @@ def save(run: Run) -> dict[str, Any]:
 
     settings = [list(group) for group in groups]
     groups[0][VERSION] = FORMAT_VERSION
-    parts = {name: getattr(run, name).state() for name in _PARTS}
+    parts = {name: getattr(learner, name).state() for name in _LEARNED}
+    parts |= {"output": output.state(), "unused": updater.unused.state()}
+    parts["overwrites"] = solution.overwrites.state([iterate.get(p, p) for p in params])
     groups[0][RUN] = to_json(
-        {"setup": _setup(run), "keys": keys, "settings": settings, "parts": parts}
+        {"setup": _setup(solution), "keys": keys, "settings": settings, "parts": parts}
     )
     return {"state": state, "param_groups": groups}
 
 
-def load(run: Run, saved: dict[str, Any]) -> None:
+def load(updater: Updater, solution: Solution, saved: dict[str, Any]) -> None:
     """Check everything first, so that a refused state changes nothing."""
+    learner, output = solution.learner, copy.copy(solution.output)
     try:
-        meta = _read_meta(saved, _setup(run))
-        is_old = saved["param_groups"][0][VERSION] == 1
-        parts = _read_parts(run, format_1.migrate(meta, run.strategy) if is_old else meta["parts"])
+        meta = _read_meta(saved, _setup(solution))
+        state = _migrated(meta, saved["param_groups"][0][VERSION], learner.strategy)
+        estimators = Estimators.from_state(state["estimators"])
+        learned = {
+            "estimators": estimators,
+            "strategy": learner.strategy.loaded(state["strategy"], estimators),
+            "evidence": Evidence.from_state(state["evidence"], estimators),
+            **{name: type(getattr(learner, name))().load(state[name]) for name in _PLAIN_PARTS},
+        }
+        output.load(state["output"])
+        unused = UnusedParameters().load(state["unused"])
+        overwrites = Overwrites.from_state(state["overwrites"], solution.params)
         entries = _read_entries(saved, meta)
-        ours = {key: _take(key, entries, run) for key in (OUTPUT, ITERATE)}
+        output.tensors, iterate = (_take(key, entries, solution) for key in (OUTPUT, ITERATE))
     except (LookupError, TypeError, AttributeError, json.JSONDecodeError, DamagedStateError) as e:
         cause = f"it lacks {e}" if isinstance(e, KeyError) else str(e)
         raise ValueError(
             f"The optimizer state is truncated or damaged: {cause}. Load another checkpoint."
         ) from e
 
-    _load_inner(run.inner, saved["param_groups"], entries)
+    _load_inner(updater.inner, saved["param_groups"], entries)
     # Weights that still equal the old output were not loaded by the user, so they go back.
-    if run.swap.iterate is not None and run.swap.foreign() is None:
-        run.swap.leave()
-    vars(run).update(parts, strategy=run.strategy.adopt(parts["strategy"]))
-    run.output.tensors, run.placeholders = ours[OUTPUT], []
-    run.swap, run.accumulation, run.late = Swap(), Accumulation(), None
-    run.forget_plans()
-    if ours[ITERATE]:
-        write(ours[ITERATE])
-        run.swap.loaded = ours[ITERATE]
+    if solution.swap.iterate is not None and solution.swap.foreign() is None:
+        solution.swap.surroundings = None
+        solution.swap.leave()
+    learned["strategy"] = learner.strategy.adopt(learned["strategy"])
+    vars(learner).update(learned, backlog=Backlog(), has_output=bool(output.tensors))
+    updater.unused, updater.placeholders = unused, []
+    solution.output, solution.swap, solution.overwrites = output, Swap(), overwrites
+    if iterate:
+        write(iterate)
+        solution.swap.loaded = iterate
+    if overwrites.versions:
+        overwrites.excuse(solution.params, [0] * len(solution.params))
 
 
-def shape_inner_state(run: Run) -> None:
-    """Answer torch.distributed.checkpoint, which steps with lr 0 to see the state's keys."""
-    for optimizer in run.inner:
-        known = set(optimizer.state)
-        optimizer.step()
-        run.placeholders += [param for param in optimizer.state if param not in known]
+def _migrated(meta: dict[str, Any], version: int, strategy: Any) -> dict[str, Any]:
+    if version == FORMAT_VERSION:
+        return meta["parts"]
+    return format_2.migrate(
+        format_1.migrate(meta, strategy) if version == 1 else meta["parts"], strategy
+    )
 
 
-def _read_parts(run: Run, state: dict[str, Any]) -> dict[str, Any]:
-    estimators, output = Estimators.from_state(state["estimators"]), copy.copy(run.output)
-    output.load(state["output"])
-    return {
-        "estimators": estimators,
-        "strategy": run.strategy.loaded(state["strategy"], estimators),
-        "evidence": Evidence.from_state(state["evidence"], estimators),
-        "output": output,
-        **{name: type(getattr(run, name))().load(state[name]) for name in _PLAIN_PARTS},
-    }
-
-
-def _setup(run: Run) -> dict[str, Any]:
+def _setup(solution: Solution) -> dict[str, Any]:
     """What the saving and the loading optimizer must have in common."""
-    inner = run.inner
+    inner = solution.inner
     return {
         "algorithm": "CSA" if len(inner.sides) == 1 else "CSPA",
-        "switch rule": run.strategy.name,
+        "switch rule": solution.learner.strategy.name,
         "inner optimizers": [type(optimizer).__name__ for optimizer in inner],
         "group sizes": [[len(g["params"]) for g in each.param_groups] for each in inner],
         "parameter shapes": [list(param.shape) for param in params_of(inner)],
@@ -188,11 +194,11 @@ def _is_poisoned(key: str, tensor: Tensor) -> bool:
 
 
 @torch.no_grad()
-def _take(key: str, entries: list[dict[str, Any]], run: Run) -> dict[Tensor, Tensor]:
+def _take(key: str, entries: list[dict[str, Any]], solution: Solution) -> dict[Tensor, Tensor]:
     """Our own tensors, which torch's loader would round to the parameter's dtype."""
     return {
-        param: run.output.copy_of(param).copy_(entry.pop(key))
-        for param, entry in zip(params_of(run.inner), entries, strict=True)
+        param: solution.output.copy_of(param).copy_(entry.pop(key))
+        for param, entry in zip(solution.params, entries, strict=True)
         if key in entry
     }
 

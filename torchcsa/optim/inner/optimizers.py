@@ -36,6 +36,9 @@ class Inner:
             lr = policy.step_size(1, True, 1)
         self.sides = [_optimizers(name, own, lr) for name, own in items.items()]
         self.optimizers = [optimizer for side in self.sides for optimizer in side]
+        # Whether a step's length follows the gradient's. Adam's and most others' do not.
+        self.proportional = all(isinstance(o, torch.optim.SGD | torch.optim.ASGD) for o in self)
+        self.first_param = params_of(self)[0] if params_of(self) else torch.empty(0)
         owned = [set(params_of(optimizer)) for optimizer in self.optimizers]
         if len(set().union(*owned)) < sum(map(len, owned)):
             who = " and ".join(given) if len(given) > 1 else "Two optimizers"
@@ -80,9 +83,17 @@ class Inner:
             optimizer.defaults.update(defaults)
 
     @property
-    def lr(self) -> float:
-        """The largest learning rate."""
-        return max(float(group.get("lr", 1.0) or 0.0) for group in self.param_groups)
+    def lr(self) -> float | Tensor:
+        """The largest learning rate. An optimizer that sets its own counts as 1."""
+        rates = [1.0 if (lr := group.get("lr")) is None else lr for group in self.param_groups]
+        if tensors := [rate for rate in rates if isinstance(rate, Tensor)]:
+            most = max((rate for rate in rates if not isinstance(rate, Tensor)), default=0.0)
+            rates = [rate.reshape(()).to(tensors[0].device) for rate in tensors]
+            return torch.stack(rates).max().clamp(min=most)
+        return float(max(rates))
+
+    def moved_by(self, objective: bool) -> list[Tensor]:
+        return [p for optimizer in self.sides[-1 if objective else 0] for p in params_of(optimizer)]
 
     def zero_grad(self, set_to_none: bool) -> None:
         for optimizer in self.optimizers:

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchcsa._common import in_pieces, widen
+from torchcsa._common import fingerprint
 from torchcsa._distributed import any_sharded, drop_gathered_weights, local
+from torchcsa.feasibility.modules import Surroundings
 
 
 @torch.no_grad()
@@ -22,19 +23,12 @@ def holds(values: dict[Tensor, Tensor]) -> bool:
     return all(torch.equal(local(p), local(value).to(local(p))) for p, value in values.items())
 
 
-@torch.no_grad()
-def fingerprint(params: list[Tensor]) -> bytes:
-    """Tells weights apart, short of a coincidence, without keeping a copy."""
-    parts = (widen(piece) for param in params for (piece,) in in_pieces(local(param)))
-    numbers = [number.cpu() for part in parts for number in (part.sum(), part.norm())]
-    return torch.stack(numbers).double().numpy().tobytes()
-
-
 class Swap:
     """Holds the training weights while they are out of the model.
 
     Attributes:
         iterate: The training weights while the output is in the model; otherwise None.
+        surroundings: After `finish`, the training modes and buffers.
         loaded: The training weights from a checkpoint that was saved while swapped. They are
             kept until training resumes, because loading the model would overwrite them.
         given: The fingerprint of the output as it was put into the model.
@@ -42,19 +36,24 @@ class Swap:
 
     def __init__(self) -> None:
         self.iterate: dict[Tensor, Tensor] | None = None
+        self.surroundings: Surroundings | None = None
         self.loaded: dict[Tensor, Tensor] | None = None
         self.given = b""
 
     def enter(self, params: list[Tensor], output: dict[Tensor, Tensor]) -> None:
         self.leave()
-        self.iterate = {p: p.detach().clone() for p in params if p.requires_grad or p in output}
+        with torch.inference_mode(False):
+            self.iterate = {p: p.detach().clone() for p in params if p.requires_grad or p in output}
+        self.given = b""
         write(output)
 
     def leave(self) -> None:
         for weights in (self.iterate, self.loaded):
             if weights is not None:
                 write(weights)
-        self.iterate = self.loaded = None
+        if self.surroundings is not None:
+            self.surroundings.restore()
+        self.iterate = self.loaded = self.surroundings = None
 
     def foreign(self) -> bytes | None:
         """The fingerprint of the model's weights, if others have replaced the output there."""

@@ -5,37 +5,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcsa._distributed import gathered
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.estimators.pooling import Estimators, Totals
 from torchcsa.optim.step.presence import Presence
 from torchcsa.switching.strategy import Step
 
 
-def weighted_sum(
+def constraint_term(
     step: Step,
-    loss: Tensor | None,
     named: dict[str, Constraint],
     estimators: Estimators,
     presence: Presence,
     totals: Totals | None,
-) -> Tensor:
-    terms = []
+) -> Tensor | None:
+    total = None
     for name, weights in step.weights.items():
         if name in named:
             term = estimators[name].weighted(named[name], weights, _per_batch(totals, name))
-            coverage = presence.coverage(name)
-            terms.append(term if coverage == 1 else term / coverage)
-    if not terms:
-        assert loss is not None
-        require_gradient(loss)
-        # Always a new tensor, so that `result /= n` leaves the user's loss alone.
-        return loss.clone() if step.objective == 1 else loss * step.objective
-    total = sum(terms[1:], terms[0])
-    return (
-        torch.add(total, loss, alpha=step.objective)
-        if loss is not None and step.objective
-        else total
-    )
+            if (coverage := presence.coverage(name)) != 1:
+                term = term / coverage
+            total = term if total is None else total + term
+    return total
+
+
+def with_objective(term: Tensor | None, loss: Tensor | None, weight: float) -> Tensor:
+    if term is not None:
+        return torch.add(term, loss, alpha=weight) if loss is not None and weight else term
+    assert loss is not None
+    require_gradient(loss)
+    # Always a new tensor, so that `result /= n` leaves the user's loss alone.
+    return loss.clone() if weight == 1 else loss * weight
 
 
 def as_loss(objective: Any) -> Tensor:
@@ -50,7 +50,7 @@ def as_loss(objective: Any) -> Tensor:
             f"The objective must be a scalar, but it has shape {tuple(loss.shape)}. Take its "
             ".mean() over the batch."
         )
-    return loss.reshape(()) if loss.dim() else loss
+    return gathered(loss.reshape(()) if loss.dim() else loss)
 
 
 def require_gradient(loss: Tensor) -> None:

@@ -1,93 +1,87 @@
-"""Measuring the gradients that `step` finds, and evening them out between branches."""
+"""Measuring the gradients that `step` finds, and giving them their true length."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from torchcsa._common import in_pieces, widen
-from torchcsa._distributed import local, shard_count
-from torchcsa._state import Stateful
+from torchcsa._distributed import is_sharded, local, over_shards
+from torchcsa.switching.strategy import Profile, Step
 
 
-def gradient_norms(gradients: list[Tensor], group: Any, sharded: bool) -> Sequence[Tensor]:
-    """Numbers whose squares, added up over the ranks of `group`, give the squared norm."""
+def sizes(moving: list[Tensor], step: Step, output: dict[Tensor, Tensor], sharded: bool) -> Tensor:
+    """On the device: the gradient's norm, and then what `read_profile` takes if it is wanted."""
+    params = [param for param in moving if param.grad is not None]
+    norms = _norms([param.grad for param in params], sharded)  # type: ignore[misc]
+    zero = None if params else widen(local(moving[0]).real).new_zeros(())
+    if not step.profiled:
+        return torch.linalg.vector_norm(_stacked(norms)) if zero is None else zero
+    zero = torch.zeros_like(norms[0]) if zero is None else zero
+    by_param = dict(zip(params, norms, strict=True))
+    each = _stacked([by_param.get(param, zero) for param in moving])
+    pairs = [_speed_and_slope(p, output.get(p, p)) for p in params] if step.probe else []
+    pairs = over_shards(pairs, params) if sharded and pairs else pairs
+    speed_and_slope = _stacked(pairs).sum(0).to(each) if pairs else each.new_zeros(2)
+    return torch.cat([each.norm()[None], speed_and_slope, each])
+
+
+def read_profile(numbers: Sequence[float]) -> Profile:
+    return Profile(np.square(numbers[2:]), *numbers[:2])
+
+
+def rescale(moving: list[Tensor], step: Step, norm: float | Tensor) -> None:
+    """`norm` is a tensor if it has not been read."""
+    factor: float | Tensor = step.rescale
+    if isinstance(norm, float):
+        factor = min(step.rescale, step.max_norm / norm) if norm else 1.0
+    elif math.isfinite(step.max_norm):
+        factor = (step.max_norm / norm).nan_to_num(1.0).clamp(max=step.rescale)
+    if isinstance(factor, Tensor) or factor != 1:
+        for param in moving:
+            if param.grad is not None:
+                param.grad.mul_(factor)
+
+
+def _norms(gradients: list[Tensor], sharded: bool) -> Sequence[Tensor]:
     if not gradients:
         return []
+    if sharded:
+        gradients = [_summed(gradient) for gradient in gradients]
     parts = [local(gradient) for gradient in gradients] if sharded else gradients
     parts = [part.coalesce().values() if part.is_sparse else part for part in parts]
     if all(part.dtype.itemsize >= 4 for part in parts):
         norms: Sequence[Tensor] = torch._foreach_norm(parts)
     else:
         norms = [torch.stack([widen(p).norm() for (p,) in in_pieces(g)]).norm() for g in parts]
-    if group is not None:
-        norms = torch._foreach_mul(
-            list(norms), [math.sqrt(rank_share(g, group)) for g in gradients]
-        )
+    if sharded:
+        norms = [square.sqrt() for square in over_shards([n * n for n in norms], gradients)]
     return norms
 
 
-def rank_share(tensor: Tensor, group: Any) -> float:
-    """The factor at which sums over each rank's part of `tensor` add up to the sum over all."""
-    return 1.0 if group is None else shard_count(tensor) / dist.get_world_size(group)
+def _summed(gradient: Tensor) -> Tensor:
+    """Tensor parallelism may leave the gradient of a replicated weight as a term on each rank."""
+    if not (is_sharded(gradient) and any(way.is_partial() for way in gradient.placements)):  # type: ignore[attr-defined]
+        return gradient
+    from torch.distributed.tensor import Replicate
+
+    ways = [Replicate() if way.is_partial() else way for way in gradient.placements]  # type: ignore[attr-defined]
+    return gradient.redistribute(placements=ways)  # type: ignore[attr-defined]
 
 
-class UnusedParameters(Stateful):
-    """Makes one process and DDP treat a parameter that a branch leaves unused alike.
-
-    One process gives it no gradient and DDP gives it zeros; Adam skips the first but applies
-    momentum on the second. Here a parameter joins at its first real gradient, and from then on
-    a missing gradient counts as zero. A run with no constraint step is left as it is.
-    """
-
-    SCHEMA = {"joined": list, "constraints_reach": bool}
-    RENAMED = {"joined": "_sorted"}
-
-    def __init__(self) -> None:
-        self.joined: set[int] = set()
-        self.constraints_reach = False
-
-    @property
-    def _sorted(self) -> list[int]:
-        return sorted(self.joined)
-
-    @_sorted.setter
-    def _sorted(self, indices: list[int]) -> None:
-        self.joined = set(indices)
-
-    def even_out(self, params: list[Tensor], first: int, roots: list[Any] | None) -> None:
-        """`first` is the index of `params[0]` among all the optimizer's parameters.
-
-        Under DDP, `roots` are the graphs of what the step followed. They tell a true gradient of
-        zero, such as LoRA's first, from the zeros that DDP fills in.
-        """
-        reached = None
-        for index, param in enumerate(params, first):
-            gradient = param.grad
-            if index in self.joined:
-                if gradient is None and self.constraints_reach and param.requires_grad:
-                    param.grad = torch.zeros_like(param)
-            elif gradient is not None and not gradient.is_sparse:
-                if roots is not None and not gradient.any():
-                    reached = _leaves(roots) if reached is None else reached
-                    if param not in reached:
-                        param.grad = None
-                        continue
-                self.joined.add(index)
-
-    def renumber(self, before: list[Tensor], after: list[Tensor]) -> None:
-        joined = {before[index] for index in self.joined}
-        self.joined = {index for index, param in enumerate(after) if param in joined}
+def _stacked(parts: Sequence[Tensor]) -> Tensor:
+    device = parts[0].device
+    return torch.stack([part if part.device == device else part.to(device) for part in parts])
 
 
-def _leaves(roots: list[Any]) -> set[Tensor]:
-    seen, waiting = set(), list(roots)
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting += [following for following, _ in node.next_functions]
-    return {node.variable for node in seen if hasattr(node, "variable")}
+def _speed_and_slope(param: Tensor, mean: Tensor) -> Tensor:
+    gradient = local(_summed(param.grad))  # type: ignore[arg-type]
+    gradient = gradient.to_dense() if gradient.is_sparse else gradient
+    total = 0
+    for slope, there, here in in_pieces(gradient, local(mean), local(param)):
+        slope = widen(slope)
+        way = (there.to(here.device) - here).to(slope.dtype)
+        total = total + torch.stack([slope.abs().sum(), slope.reshape(-1).dot(way.reshape(-1))])  # type: ignore[assignment]
+    return total  # type: ignore[return-value]

@@ -6,6 +6,7 @@ finished can send it only after it has answered DDP's backward pass.
 """
 
 import io
+from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -14,22 +15,22 @@ import torch.distributed as dist
 from torch.distributed.algorithms import JoinHook
 
 from torchcsa._distributed import active_group
-from torchcsa.optim.checkpoints import state as checkpoint
-from torchcsa.optim.run import Run
 
 # Kept for the next epoch's block, for as long as the default group lives.
 _groups: WeakKeyDictionary[Any, dict[tuple, Any]] = WeakKeyDictionary()
 
 
 class UnevenInputs(JoinHook):
-    def __init__(self, run: Run) -> None:
-        if run.strategy.reads_current_batch or run.process_group not in (None, dist.group.WORLD):
-            raise ValueError('Join needs switch="tracked" or "soft", on the default process group.')
-        self.run, self.ranks = run, tuple(range(dist.get_world_size()))
+    """`save` and `load` take the run's state out and in, and `done` is called at the block's end."""
+
+    def __init__(
+        self, save: Callable[[], Any], load: Callable[[Any], None], done: Callable[[], None]
+    ) -> None:
+        self.save, self.load, self.done = save, load, done
+        self.ranks = tuple(range(dist.get_world_size()))
         self.channel = _group_of(self.ranks, "gloo")
         self.training, self.group = self.ranks, active_group(None)
         self.pending: list[Any] = []
-        run.join = self
 
     def announce(self, training: bool = True) -> None:
         flags = [training and rank == dist.get_rank() for rank in self.ranks]
@@ -48,16 +49,16 @@ class UnevenInputs(JoinHook):
     def post_hook(self, is_last_joiner: bool) -> None:
         """DDP takes its weights from the highest of the last ranks, and the run follows."""
         self._listen()
-        self.run.join = None
+        self.done()
         if self.training == self.ranks:
             return
         source, buffer = max(self.training), io.BytesIO()
         if dist.get_rank() == source:
-            torch.save(checkpoint.save(self.run), buffer)
+            torch.save(self.save(), buffer)
         message = [buffer.getvalue()]
         dist.broadcast_object_list(message, source, self.channel)
         if not is_last_joiner:
-            checkpoint.load(self.run, torch.load(io.BytesIO(message[0]), "cpu", weights_only=True))
+            self.load(torch.load(io.BytesIO(message[0]), "cpu", weights_only=True))
 
     def _listen(self) -> None:
         for work, message in self.pending:

@@ -1,0 +1,128 @@
+"""Runs of the length of a fine-tune, limits that move, and runs that go wrong."""
+
+import pytest
+import torch
+from torch import nn
+
+from benchmarks import fine_tuning
+from tests.helpers import network, output, scalar, swapped, take_step
+from torchcsa import CSAOptimizer
+from torchcsa import constraints as C
+
+pytestmark = [
+    pytest.mark.parametrize("rule", ["tracked", "soft"]),
+    pytest.mark.filterwarnings("ignore:constraint .* (unknown|violated)"),
+]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_eighty_steps_end_at_the_limit(rule, seed):
+    model = network()
+    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), 1e-2), switch=rule)
+    torch.manual_seed(seed)
+    for x in torch.randn(80, 32, 4):
+        z = model(x)
+        take_step(opt, (z - 1).square().mean(), z.mean() - 0.3)
+    with opt.solution():
+        assert 0.25 < model(torch.randn(20_000, 4)).mean() < 0.3 * 1.05
+
+
+@pytest.mark.parametrize(
+    ("job", "steps"),
+    [
+        ("Unlearning: loss on the rest", 100),
+        ("Policy: KL of the start", 300),
+        ("Drift: distance of the weights", 100),
+        ("Autoencoder: bits of the code", 300),
+    ],
+)
+def test_a_short_job_ends_at_most_five_percent_over(rule, job, steps):
+    assert fine_tuning.run(job, steps, rule, 0, watch=False).over_limit <= 0.05
+
+
+def test_a_minimax_converges(rule):
+    x = scalar([0.8, 0.6, 0.0])
+    opt = CSAOptimizer(torch.optim.Adam([x], 1e-2), switch=rule)
+    for _ in range(1500):
+        a, b, u = x
+        take_step(opt, u, torch.stack([a * a + b * b - 1 - a - u, -a - u]))
+    assert output(opt, x).tolist() == pytest.approx([1, 0, -1], abs=0.02)
+
+
+@pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
+def test_the_solution_follows_a_limit_that_moves(rule, inner):
+    x = scalar()
+    opt = CSAOptimizer(inner([x], lr=0.01), switch=rule)
+    for k in range(2000):
+        take_step(opt, (x - 2) ** 2, x - max(1 - 0.9 * k / 1800, 0.1))
+    assert output(opt, x).item() == pytest.approx(0.1, abs=0.01)
+
+
+def test_no_expert_is_overloaded(rule):
+    cluster = torch.multinomial(torch.tensor([0.55, 0.25, 0.15, 0.05]), 8000, replacement=True)
+    x, router = 2 * torch.randn(4, 16)[cluster] + torch.randn(8000, 16), nn.Linear(16, 8)
+    opt = CSAOptimizer(torch.optim.Adam(router.parameters(), 1e-2), switch=rule)
+    for rows in torch.randint(8000, (800, 256)):
+        logits = router(x[rows])
+        loss = nn.functional.cross_entropy(logits, cluster[rows])
+        take_step(opt, loss, C.positive_rate(logits, at_most=1.25 / 8))
+    with swapped(opt):
+        assert router(x).argmax(1).bincount().max() / 8000 < 1.25 / 8 + 0.03
+
+
+def adafactor(params):
+    from transformers import Adafactor
+
+    return Adafactor(params)
+
+
+def eight_bit_adam(params):
+    from torchao.optim import AdamW8bit
+
+    return AdamW8bit(params, lr=0.01)
+
+
+class Lion(torch.optim.Optimizer):
+    """Its state has the names of Adam's, with other meanings."""
+
+    def __init__(self, params):
+        super().__init__(params, {"lr": 0.003, "betas": (0.9, None)})
+
+    @torch.no_grad()
+    def step(self):
+        for param in self.param_groups[0]["params"]:
+            mean = self.state[param].setdefault("exp_avg_sq", torch.zeros_like(param))
+            param -= self.param_groups[0]["lr"] * mean.lerp_(param.grad, 0.1).sign()
+
+
+@pytest.mark.parametrize("inner", [adafactor, eight_bit_adam, Lion])
+def test_any_optimizer_will_do(rule, inner):
+    model = nn.Sequential(nn.Linear(32, 128), nn.Tanh(), nn.Linear(128, 1))
+    opt = CSAOptimizer(inner(list(model.parameters())), switch=rule)
+    with torch.compiler.set_stance("force_eager"):
+        for x in torch.randn(300, 64, 32):
+            z = model(x + 0.5)
+            take_step(opt, (z - 1).square().mean(), z.mean() - 0.3)
+    with swapped(opt):
+        assert model(torch.randn(9999, 32) + 0.5).mean().item() == pytest.approx(0.3, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("cost", "lr"), [(lambda x: x * x, 1.2), (lambda x: -(x**4), 0.01), (lambda x: x**4, 1.0)]
+)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_run_that_blows_up_stops_with_the_remedy(rule, cost, lr, dtype):
+    x = torch.tensor([1.5, 0.0], dtype=dtype, requires_grad=True)
+    opt = CSAOptimizer([x], lr=lr, switch=rule)
+    with pytest.raises(RuntimeError, match="blowing up.*lower learning rate"):
+        for _ in range(2000):
+            take_step(opt, cost(x[0]), x[1] - 1)
+    assert x.isfinite().all()
+
+
+def test_one_wild_batch_is_no_blow_up(rule):
+    x = scalar()
+    opt = CSAOptimizer(torch.optim.Adam([x], 0.01), switch=rule)
+    for k in range(60):
+        take_step(opt, (x - 2) ** 2 + 1e20 * (k % 20 == 9), x - 1)
+    assert opt.report().steps == 60

@@ -1,0 +1,101 @@
+"""A limit on how far a model's distributions move from a reference's."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcsa._common import wide_dtype
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints.inputs.rows import Rows
+from torchcsa.constraints.inputs.values import read_limits, require_floats
+
+# The logits are worked through this many at a time, so that temporaries stay small.
+CHUNK = 2**19
+
+
+@torch.compiler.disable
+def kl_divergence(
+    logits: Tensor,
+    reference_logits: Tensor,
+    at_most: float,
+    *,
+    where: Any = None,
+    class_dim: int | None = None,
+) -> Constraint:
+    """The mean of KL(reference ‖ model), in nats, over the rows or tokens that `where` keeps.
+
+    It is exact, summed over all the classes. Besides its inputs it holds only their gradient.
+
+    Args:
+        logits: The model's, or its log-probabilities. A single column is a yes-or-no logit.
+        reference_logits: The reference's, in the same shape. They get no gradient.
+        at_most: The limit.
+        where: A mask with the shape of the logits less their classes, or one per sequence.
+        class_dim: The axis of the classes. Unset, the last.
+
+    Examples:
+        >>> kl_divergence(torch.tensor([[0.0, 1.0]]), torch.zeros(1, 2), at_most=0.1).value
+        tensor(0.0201)
+    """
+    require_floats("logits", logits)
+    require_floats("reference_logits", reference_logits)
+    if logits.shape != reference_logits.shape or not logits.dim():
+        raise ValueError(
+            f"logits has shape {tuple(logits.shape)} and reference_logits "
+            f"{tuple(reference_logits.shape)}. Pass both models' logits for the same rows."
+        )
+    axis = -1 if class_dim is None else class_dim
+    if not (isinstance(axis, int) and -logits.dim() <= axis < logits.dim()):
+        raise ValueError(f"class_dim is {class_dim!r}, but logits has {logits.dim()} dimensions.")
+    form = read_limits({"at_least": None, "at_most": at_most}, 1)
+    if at_most < 0:
+        raise ValueError(f"A divergence is never negative, but at_most is {at_most}.")
+    pair = [torch.atleast_2d(t.movedim(axis, -1)) for t in (logits, reference_logits.detach())]
+    if pair[0].shape[-1] == 1:
+        pair = [torch.cat([torch.zeros_like(part), part], -1) for part in pair]
+    rows = Rows(tuple(pair[0].shape[:-1]), logits.device, where)
+    values = rows.cleaned(_Divergence.apply(*pair).reshape(-1, 1))
+    constraint = MeanConstraint("kl_divergence", form, values, [""], None, rows.checks)
+    return constraint.of_values(rows.mass(values, None))
+
+
+class _Divergence(torch.autograd.Function):
+    """Each row's. Its gradient is the model's probabilities less the reference's."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, reference: Tensor) -> Tensor:
+        ctx.save_for_backward(logits, reference)
+        dtype = wide_dtype(logits.dtype)
+        result = logits.new_empty(logits.shape[:-1], dtype=dtype)
+        for ours, theirs, out in _chunks(logits, reference, result):
+            wanted = theirs.to(ours.device).log_softmax(-1, dtype=dtype)
+            terms = ours.log_softmax(-1, dtype=dtype).neg_().add_(wanted)
+            # A class that the reference rules out adds nothing, whatever the model gives it.
+            out.copy_(terms.mul_(wanted.exp_()).masked_fill_(wanted == 0, 0.0).sum(-1))
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, factors: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        logits, reference = ctx.saved_tensors
+        gradient, dtype = torch.empty_like(logits), factors.dtype
+        for ours, theirs, factor, out in _chunks(logits, reference, factors[..., None], gradient):
+            change = ours.softmax(-1, dtype=dtype)
+            change -= theirs.to(ours.device).softmax(-1, dtype=dtype)
+            # A row that does not count may hold NaN.
+            out.copy_(change.mul_(factor).masked_fill_(factor == 0, 0.0))
+        return gradient, None
+
+
+def _chunks(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Matching views of whole rows. Reshaping a slice such as logits[:, :-1] would copy it."""
+    first = tensors[0]
+    if first.dim() > 2 and first.shape[1:].numel() > CHUNK:
+        for parts in zip(*tensors, strict=True):
+            yield from _chunks(*parts)
+    else:
+        count = max(CHUNK // max(first.shape[1:].numel(), 1), 1)
+        yield from zip(*(tensor.split(count) for tensor in tensors), strict=True)

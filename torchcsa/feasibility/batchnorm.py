@@ -1,0 +1,87 @@
+"""BatchNorm statistics for the solution."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from torchcsa._common import widen
+from torchcsa._distributed import gather
+from torchcsa.feasibility.modules import Surroundings, as_shipped
+
+
+@contextmanager
+def fresh_batchnorm(model: nn.Module, batches: Iterable[Any]) -> Iterator[None]:
+    """Recompute BatchNorm's statistics for the present weights, for the length of a block.
+
+    The running statistics belong to the training iterate, not to the average. The model is in
+    eval mode inside the block, and gets its buffers and mode back afterwards, so a check made
+    inside lapses then. To keep the statistics, call `opt.finish(model, evaluate, batches=...)`.
+
+    Args:
+        model: Called with each batch.
+        batches: Input tensors, tuples whose first item is the input, or dicts of keywords.
+    """
+    before = Surroundings().keep(model)
+    try:
+        refresh(model, batches, None)
+        model.eval()
+        yield
+    finally:
+        before.restore()
+
+
+@torch.no_grad()
+def refresh(model: nn.Module, batches: Iterable[Any], group: Any) -> None:
+    """Set the statistics to those of all ranks' batches, with dropout off as it is when shipped."""
+    # Private to torch, so a rename must not break `import torchcsa`.
+    from torch.nn.modules.batchnorm import _BatchNorm
+
+    layers: Any = [
+        m for m in model.modules() if isinstance(m, _BatchNorm) and m.track_running_stats
+    ]
+    # For each layer: its rows, and their sums of the batches' means and variances.
+    sums: dict[Any, Any] = {}
+
+    def measure(layer: Any, inputs: tuple[Tensor, ...]) -> None:
+        values = widen(inputs[0].transpose(0, 1).flatten(1))
+        variance, mean = torch.var_mean(values, 1, correction=int(values.shape[1] > 1))
+        # The layers after this one then see what they would in training.
+        layer.running_mean.copy_(mean)
+        layer.running_var.copy_(variance)
+        part = torch.stack([torch.ones_like(mean), mean, variance]) * values.shape[1]
+        sums[layer] = sums.get(layer, 0) + part
+
+    if not layers:
+        return
+    device, handles = layers[0].running_mean.device, []
+    try:
+        handles += [layer.register_forward_pre_hook(measure) for layer in layers]
+        with as_shipped([model], None):
+            for batch in batches:
+                _call(model, batch, device)
+    finally:
+        for handle in handles:
+            handle.remove()
+    if not any(gather([bool(sums)], group)):
+        raise ValueError("batches is empty. Pass a list or a loader, not a used iterator.")
+    for layer in layers:
+        total = sums.get(layer, 0) + widen(layer.running_mean).new_zeros(3, layer.num_features)
+        if group is not None:
+            dist.all_reduce(total, group=group)
+        if total[0, 0]:
+            layer.running_mean.copy_(total[1] / total[0])
+            layer.running_var.copy_(total[2] / total[0])
+
+
+def _call(model: nn.Module, batch: Any, device: torch.device) -> None:
+    def there(item: Any) -> Any:
+        return item.to(device) if isinstance(item, Tensor) else item
+
+    if isinstance(batch, Mapping):
+        model(**{key: there(item) for key, item in batch.items()})
+    else:
+        model(there(batch[0] if isinstance(batch, list | tuple) else batch))

@@ -1,0 +1,166 @@
+"""Judging the solution, by what training saw or by measuring it; and repairing it."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchcsa._common import padded
+from torchcsa.errors import NoFeasibleIterateError
+from torchcsa.feasibility import batchnorm
+from torchcsa.feasibility.checks import require_module
+from torchcsa.feasibility.margins import Margin
+from torchcsa.feasibility.measurement import Measurement
+from torchcsa.feasibility.modules import Stamp, Surroundings, mode_dependent, share_buffers
+from torchcsa.feasibility.repair import repair
+from torchcsa.feasibility.report import Report
+from torchcsa.feasibility.verdicts import Finding, Vantage
+from torchcsa.optim.output.iterates import Average
+from torchcsa.optim.output.solution import Solution
+
+Evaluate = Callable[[], Any]
+
+
+def findings(solution: Solution) -> dict[str, Finding]:
+    learner = solution.learner
+    learner.settle()
+    share = learner.window.fraction(None) if learner.uses_window else 0.0
+    vantage = Vantage(
+        latest_share=share if isinstance(solution.output, Average) else 1.0,
+        age=learner.window.age,
+        selected=learner.strategy.reads_current_batch and bool(solution.output.tensors),
+        mode_dependent=mode_dependent(solution.models()),
+    )
+    evidence = learner.evidence
+    checks = evidence.checks_of(weights := solution.foreign(), solution.params, solution.models())
+    return evidence.findings(learner.estimators, learner.tally.sums, weights, vantage) | checks
+
+
+def report(solution: Solution) -> Report:
+    learner = solution.learner
+    found = findings(solution)
+    return learner.evidence.report(found, learner.estimators, learner.strategy.multipliers)
+
+
+def multipliers(solution: Solution) -> dict[str, Tensor]:
+    learner, first, result = solution.learner, solution.params[0], {}
+    if not learner.strategy.keeps_multipliers:
+        raise RuntimeError(
+            f'The switch rule {learner.strategy.name!r} keeps no multipliers. Use "tracked" or '
+            '"soft".'
+        )
+    learner.settle()
+    dtype = torch.promote_types(first.dtype.to_real(), torch.float32)
+    for name, estimator in learner.estimators.items():
+        values = padded(np.asarray(learner.strategy.multipliers(name)), estimator.size)
+        result[name] = torch.from_numpy(values.reshape(estimator.shape)).to(first.device, dtype)
+    return result
+
+
+def vouch(solution: Solution) -> None:
+    """Raise on a clear violation, and warn of whatever else does not hold."""
+    found, learner = findings(solution), solution.learner
+    steps, checks = learner.evidence.steps, learner.evidence.checks
+    troubled = [] if checks else learner.strategy.troubles()
+    hopeless = {name for name in troubled if found[name].verdict == "violated"}
+    if failed := [name for name, item in found.items() if item.clear or name in hopeless]:
+        raise NoFeasibleIterateError(
+            f"After {steps} steps, {'; '.join(_describe(name, found[name]) for name in failed)}. "
+            "Train longer, loosen the limit, or try opt.finish. opt.eval() gives the weights "
+            "regardless."
+        )
+    if not solution.output.tensors and not (found and checks.keys() >= found.keys()):
+        start = learner.settings.average_from or 1
+        raise NoFeasibleIterateError(
+            f"There is no output yet: of {steps} steps, none from step {start} on met the "
+            f"constraints {list(learner.estimators)}. Train longer."
+        )
+    _warn_of_doubts(found, stacklevel=5)
+
+
+def verify(solution: Solution, evaluate: Evaluate, models: Iterable[nn.Module] = ()) -> Report:
+    data = _measurement(solution, evaluate, Margin(0.0, None, None), models)
+    with solution.swapped_in():
+        data.measure()
+        return _recorded(solution, data, solution.learner.evidence.tolerance, moved=False)
+
+
+def make_feasible(
+    solution: Solution, evaluate: Evaluate, margin: Margin, models: Iterable[nn.Module] = ()
+) -> Report:
+    data = _measurement(solution, evaluate, margin, models)
+    groups = [group for optimizer in solution.inner.sides[0] for group in optimizer.param_groups]
+    with solution.swapped_in():
+        is_foreign = solution.foreign() is not None
+        stored: Any = solution.swap.iterate if is_foreign else solution.output.tensors
+        moved = repair(data, groups, solution.params, stored)
+        solution.adopt()
+        return _recorded(solution, data, 0.0, moved or is_foreign)
+
+
+def finish(
+    solution: Solution, model: nn.Module, evaluate: Evaluate, batches: Any, margin: Margin
+) -> Report:
+    require_module(model)
+    owners = [module for owner in solution.models() for module in owner.modules()]
+    if not any(module in owners for module in model.modules()):
+        raise ValueError(
+            "The model holds none of the optimizer's parameters. Pass the one that was trained, "
+            "or repair a copy with torchcsa.make_feasible(copy, evaluate)."
+        )
+    was_training, before = solution.swap.iterate is None, Surroundings().keep(model)
+    try:
+        solution.enter()
+        if batches is not None:
+            batchnorm.refresh(model, batches, solution.group)
+        share_buffers(model, solution.group)
+        result = make_feasible(solution, evaluate, margin, [model])
+    except BaseException:
+        before.restore()
+        if was_training:
+            solution.leave()
+        raise
+    model.eval()
+    solution.swap.surroundings = solution.swap.surroundings or before
+    _warn_of_doubts(findings(solution), stacklevel=4)
+    return result
+
+
+def _measurement(
+    solution: Solution, evaluate: Evaluate, margin: Margin, models: Iterable[nn.Module]
+) -> Measurement:
+    solution.learner.settle()
+    scales = {
+        name: (float(track.largest.max()), float(track.noise.min()))
+        for name, track in solution.learner.evidence.tracks.items()
+        if track.largest.any()
+    }
+    return Measurement(evaluate, margin, solution.group, [*solution.models(), *models], scales)
+
+
+def _recorded(solution: Solution, data: Measurement, eta: float, moved: bool) -> Report:
+    learner, params = solution.learner, solution.params
+    found, weights = data.findings(learner.estimators, eta), solution.foreign()
+    earlier = {} if moved else learner.evidence.checks_of(weights, params, solution.models())
+    learner.evidence.record(earlier | found, weights, Stamp(data.taking_part, params), moved)
+    result = report(solution)
+    for listener in solution.listeners:
+        listener(result)
+    return result
+
+
+def _warn_of_doubts(found: dict[str, Finding], stacklevel: int) -> None:
+    for name, item in found.items():
+        if not item.holds:
+            warnings.warn(f"{_describe(name, item)}: {item.advice}.", stacklevel=stacklevel)
+
+
+def _describe(name: str, item: Finding) -> str:
+    entry = f" ({item.entry})" if item.entry else ""
+    numbers = f"{item.quantity:.4g}, {item.relation} {item.limit:.4g}, " * (
+        item.quantity == item.quantity
+    )
+    return f"constraint {name!r}{entry} is {numbers}{item.verdict}"

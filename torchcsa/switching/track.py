@@ -1,0 +1,142 @@
+"""The one estimate of each entry's level and noise, which the controller and the verdicts read."""
+
+import numpy as np
+
+from torchcsa._common import Array
+from torchcsa._state import Vector, fields
+from torchcsa.estimators.estimator import Reading
+from torchcsa.switching import constants as c
+from torchcsa.switching.per_entry import PerEntry
+
+
+class Track(PerEntry):
+    """An alpha-beta filter, beside the samples' means over the steps that make up the solution.
+
+    Attributes:
+        count: The steps that measured it, the latest being `last_step`; `gap` is between them.
+        visits: About how often each entry was measured. The latest `repeats` were the same value,
+            and `fresh` is the usual share that are not.
+        wait: The steps that the latest lesson covers, and `steps` its measurements.
+        share: The name's share of the run's steps.
+        level, slope, variance: The value now, its change per step, and one sample's noise.
+        error, bias: The filter's latest error, and its recent mean.
+        drift: The samples' recent mean; `earlier_drift` is without the latest.
+        mass: The weight of all samples in the solution, at most 1. `total` is their weighted sum,
+            `square` that of their squares, and `concentration` the sum of their squared weights.
+        quiet: The part of `square` that noise would explain.
+        largest, lowest: The samples' largest size, and the lowest below 0.
+        stray: By how much the latest probe put the solution above the mean, at the window's
+            age `stray_age`.
+    """
+
+    VECTORS = fields(
+        "seen latest level slope variance error bias drift earlier_drift "
+        "mass total square concentration quiet largest lowest"
+    )
+    SCHEMA = {
+        **dict.fromkeys(fields("size count last_step repeats steps"), int),
+        **dict.fromkeys(fields("gap visits fresh wait share stray_age"), float),
+        **dict.fromkeys(VECTORS, Vector()),
+        "stray": list,
+    }
+    count = last_step = repeats = steps = 0
+    gap = fresh = wait = 1.0
+    visits = share = stray_age = 0.0
+    stray: list[float] = []
+    seen = latest = level = slope = variance = error = bias = drift = earlier_drift = np.zeros(0)
+    mass = total = square = concentration = quiet = largest = lowest = np.zeros(0)
+
+    def observe(self, reading: Reading, size: int, now: int, steps: int, rate: float) -> None:
+        """`reading` is the mean of `steps` steps up to `now`, with the share `rate` of the means."""
+        samples, known, rows = reading
+        is_growing, coverage = size > self.size or rows is not None, len(samples) / max(size, 1)
+        self.grow(size)
+        elapsed = now - self.last_step if self.count else steps
+        self.gap += (elapsed / steps - self.gap) / min(max(self.count, 1), c.FEWEST_SAMPLES)
+        self.count, self.last_step, self.steps = self.count + steps, now, steps
+        if not len(samples):
+            return
+        self.wait = elapsed if rows is None else self.gap / coverage
+        self.visits += steps * coverage
+        part = self.at(rows)
+        if is_growing:
+            part._start(samples)
+        part._filter(samples)
+        part._average(samples, known, min(rate / coverage, 1.0))
+        self.put(rows, part)
+
+    def restart(self) -> None:
+        """Let the means so far lapse."""
+        self.count, self.stray = 0, []
+        for name in ("mass", "total", "square", "concentration", "quiet"):
+            setattr(self, name, np.zeros(self.size))
+
+    @property
+    def rate(self) -> float:
+        """The share of the law's memory that the latest lesson takes."""
+        return min(self.steps * min(self.wait / self.steps / c.MEMORY, c.LONGEST_WAIT), 1.0)
+
+    @property
+    def noise(self) -> Array:
+        return np.sqrt(self.variance)
+
+    @property
+    def mean(self) -> Array:
+        return self.total / np.where(self.mass > 0, self.mass, np.nan)
+
+    @property
+    def samples(self) -> Array:
+        """How many independent samples of equal weight the mean is worth."""
+        return self.fresh * self.mass**2 / (self.concentration + c.TINY)
+
+    def spread(self, noises: float = 0.0) -> Array:
+        """The deviation of the samples, less this many times what noise explains."""
+        squares = (self.square - noises * self.quiet) / (self.mass + c.TINY)
+        return np.sqrt(np.maximum(squares - np.nan_to_num(self.mean) ** 2, 0.0))
+
+    def _start(self, samples: Array) -> None:
+        is_new = self.seen == 0
+        self.level = np.where(is_new, samples, self.level)
+        self.drift = np.where(is_new, samples, self.drift)
+        self.seen = np.ones(len(samples))
+
+    def _filter(self, samples: Array) -> None:
+        steps, expected = self.steps, self.level + self.slope * self.wait
+        error, kept = samples - expected, (1 - c.SMOOTHING) ** steps
+        self.bias = error + kept * (self.bias - error)
+        # A value that is passed again, as a rollout's is, shows nothing of the noise.
+        rate = steps * max(
+            c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1),
+            1 / (c.FEWEST_SAMPLES * c.MEMORY),
+        )
+        is_repeat = self._is_repeat(samples)
+        self.fresh += min(rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
+        scaled = error * steps**0.5
+        if not is_repeat:
+            change = scaled - self.error
+            rate = min(rate * (1 + self.repeats), 1.0)
+            self.variance = self.variance + rate * (change * change / 2 - self.variance)
+        self.repeats = (self.repeats + steps) * is_repeat
+        # Errors that keep one sign beyond the noise mean that the value has moved.
+        surprise = np.minimum(self.bias * self.bias / (c.SMOOTHING * self.variance + c.TINY), 1e50)
+        trust = 1 - kept / (1 + surprise * surprise)
+        error = trust * error
+        self.level, self.error = expected + error, scaled
+        self.slope = self.slope + (c.SMOOTHING / self.wait) * trust * error
+        self.earlier_drift, self.drift = self.drift, self.drift + self.rate * (samples - self.drift)
+        self.latest = samples
+
+    def _is_repeat(self, samples: Array) -> bool:
+        if self.repeats > c.HORIZON or abs(samples[0] - self.latest[0]) > 1e-9 * abs(samples[0]):
+            return False
+        return self.visits > 1 and np.allclose(samples, self.latest, rtol=1e-9, atol=0.0)
+
+    def _average(self, samples: Array, known: Array | None, rate: float) -> None:
+        kept, weight = 1 - rate, rate if known is None else rate * known
+        self.mass = kept * self.mass + weight
+        self.total = kept * self.total + (weighted := weight * samples)
+        self.square = kept * self.square + weighted * samples
+        self.concentration = kept * kept * self.concentration + weight * (rate / self.steps)
+        self.quiet = kept * self.quiet + (weight / self.steps) * self.variance
+        self.largest = np.maximum(self.largest, np.abs(samples))
+        self.lowest = np.minimum(self.lowest, samples)
