@@ -77,9 +77,9 @@ class _Literals(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        if function in (torch.tensor, torch.as_tensor) and kwargs.get("device") == DEVICE:
-            if not isinstance(args[0], torch.Tensor):
-                return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        is_literal = function in (torch.tensor, torch.as_tensor) and not torch.is_tensor(args[0])
+        if is_literal and kwargs.get("device") == DEVICE:
+            return function(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
         if (
             function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__)
             and type(args[0]) is OnDevice

@@ -8,6 +8,7 @@ import torch
 
 import torchcsa
 from tests.devices.pretend import DEVICE, OnDevice
+from tests.devices.test_reads import fused
 from tests.helpers import both_weights, build, flat, loss_of, network, people, take_step, train
 from torchcsa import Constraint, CSAOptimizer, domains
 from torchcsa import constraints as C
@@ -74,10 +75,9 @@ def test_each_constraint_trains_as_on_the_cpu_with_one_read_a_step(name, pretend
 
 def test_a_learning_rate_on_the_device_costs_no_read(pretending):
     def inner(params):
-        lr = torch.full((), 0.02, device=params[0].device)
-        return torch.optim.SGD(params, lr, fused=True)
+        return fused(params, torch.full((), 0.02, device=DEVICE))
 
-    counts = run(DEVICE, LIMITS["parity"], pretending.waits, lambda p: inner(list(p)))[2]
+    counts = run(DEVICE, LIMITS["parity"], pretending.waits, inner)[2]
     assert counts[2:] == [1] * 14
 
 
@@ -140,12 +140,11 @@ def test_the_trainers_callbacks(pretending, tmp_path):
     from torchcsa.integrations import lightning, transformers
 
     def evaluate(model):
-        x, _, group = people(300, device=DEVICE)
+        x, _, group = people(300, dtype=torch.float64, device=DEVICE)
         return C.demographic_parity(model(x), group, 0.05)
 
     # The trainers themselves would move the model to a device that they know.
     model, opt, _ = run(DEVICE, LIMITS["parity"], [])
-    model = model.float()
     args = SimpleNamespace(report_to=[], load_best_model_at_end=False)
     state, logs = SimpleNamespace(log_history=[{}]), {"loss": 0.0}
     callback = transformers.SolutionCallback(evaluate=evaluate, finish={"margin": 0.01})
@@ -154,12 +153,7 @@ def test_the_trainers_callbacks(pretending, tmp_path):
     callback.on_train_end(args, state, None, optimizer=opt, model=model)
     assert "objective" in logs and evaluate(model).value.max() <= -0.01
 
-    weights = SimpleNamespace(
-        lightning_module_state_dict=lambda: copy.copy(model.cpu().state_dict())
-    )
-    trainer = SimpleNamespace(
-        optimizers=[opt], checkpoint_callbacks=[], strategy=weights, global_step=0
-    )
+    trainer = SimpleNamespace(optimizers=[opt], checkpoint_callbacks=[], global_step=0)
     callback = lightning.SolutionCallback(evaluate=evaluate, finish={"margin": 0.02})
     callback.on_train_start(trainer, model)
     callback.on_train_end(trainer, model)

@@ -23,8 +23,8 @@ from torchcsa import constraints as C
 from torchcsa.optim.inner.update import Updater
 
 
-def fused(params):
-    opt = torch.optim.AdamW(params, 0.02, fused=True)
+def fused(params, lr=0.02):
+    opt = torch.optim.AdamW(params, lr, fused=True)
     for param in opt.param_groups[0]["params"]:
         # torch would check its own list of devices when it made this state.
         zeros = {key: torch.zeros_like(param.data) for key in ("exp_avg", "exp_avg_sq")}
@@ -80,10 +80,9 @@ def test_it_equals_the_run_that_waits(rule, monkeypatch):
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
-def test_a_calm_run_reads_at_most_once_in_four_steps(rule, pretending):
-    pretending.__exit__(None, None, None)
+def test_a_calm_run_reads_at_most_once_in_four_steps(rule, request):
     saved = [part.state_dict() for part in calm(rule)]
-    pretending.__enter__()
+    pretending = request.getfixturevalue("pretending")
     model = network(device=DEVICE)
     opt = build("csa", rule, model, fused)
     model.load_state_dict(saved[0])

@@ -24,5 +24,5 @@ def test_the_projection_is_that_of_cvxpy(kind):
 @pytest.mark.parametrize("domain", [Box(0, 1), Simplex(), Simplex(entropic=True)])
 def test_a_set_that_needs_an_order_refuses(domain):
     for call in (domain.project, domain.contains):
-        with pytest.raises(TypeError, match="complex64.*L2Ball"):
+        with pytest.raises(TypeError, match="complex.*L2Ball"):
             call(torch.tensor([3j, 4]))

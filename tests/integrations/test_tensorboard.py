@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.utils.tensorboard import SummaryWriter
 
-from tests.helpers import scalar, take_step
+from tests.helpers import build, network, people, problem, scalar, take_step, train
 from torchcsa import CSAOptimizer
 from torchcsa.integrations.tensorboard import TensorBoardLogger
 
@@ -46,10 +46,27 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
 
     config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
     (chart,) = (c for c in Layout.FromString(config).category[0].chart if NAME in c.title)
-    drawn = [
-        t for t in events.Tags()["scalars"] if any(re.match(p, t) for p in chart.multiline.tag)
-    ]
-    assert drawn == [f"constraints/{NAME}/estimate", f"constraints/{NAME}/threshold"]
+    (band,) = chart.margin.series
+    assert logged(band.value) == logged(f"constraints/{NAME}/estimate")
+    widths = [logged(band.upper)[k] - logged(band.lower)[k] for k in steps]
+    assert min(widths) >= 0 and 0 < widths[-1] < 0.05
+
+
+def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
+    model = network()
+    opt = build("csa", "tracked", model)
+    with TensorBoardLogger(opt, tmp_path):
+        train(model, opt, range(800), rows=256)
+        report = opt.finish(model, lambda: problem(model, people(4000, 999))[1])
+    events, tag = EventAccumulator(str(tmp_path)).Reload(), "constraints/demographic_parity/"
+
+    def late(name):
+        return torch.tensor([event.value for event in events.Scalars(name)][-30:])
+
+    assert (late(tag + "estimate") <= late(tag + "threshold_with_slack")).all()
+    assert late("objective_smoothed").std() < late("objective").std() / 2
+    assert late(tag + "measured").tolist() == pytest.approx([report.constraints["demographic_parity"].quantity])
+    assert late("all_constraints_verified").tolist() == [1]
 
 
 def test_a_writer_is_left_open(tmp_path):

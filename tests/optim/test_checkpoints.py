@@ -119,7 +119,7 @@ def edit_part(*path, value):
     return damage
 
 
-MULTIPLIER = "strategy", "multipliers", 0, 1, "multiplier"
+MULTIPLIER = "strategy", "multipliers", 0, 1, "law", "multiplier"
 DAMAGE = {
     "no part": (edit_part("evidence", value=...), "lacks 'evidence'"),
     "no field": (edit_part("window", "age", value=...), "lacks 'age'"),
@@ -129,7 +129,7 @@ DAMAGE = {
     "NaN output": (lambda state: state["state"][2]["csa_output"].fill_(np.nan), "csa_output.*NaN"),
     "NaN moment": (lambda state: state["state"][0]["exp_avg"].fill_(np.nan), "exp_avg.*NaN"),
     "NaN rate": (lambda state: state["param_groups"][0].update(lr=np.nan), "'lr' is NaN"),
-    "newer": (lambda state: state["param_groups"][0].update(csa_version=3), "Upgrade"),
+    "newer": (lambda state: state["param_groups"][0].update(csa_version=4), "Upgrade"),
     "plain": (lambda state: state["param_groups"][0].pop("csa_version"), "not the state"),
     "cut text": (cut_run, "truncated"),
     "no state": (lambda state: state.pop("state"), "truncated"),

@@ -84,3 +84,20 @@ def test_indexed_rows_train_on_with_or_without_saved_visits(fixture):
     fixture.train(model, opt, range(10))
     assert visits.wait == pytest.approx(3, abs=2)
     assert both_weights(model, opt).isfinite().all()
+
+
+@pytest.mark.parametrize("name", release_acc88c5.CASES)
+def test_format_2_keeps_its_multipliers_and_trains_on(name):
+    saved, model, opt = opened(release_acc88c5, name)
+    torch.testing.assert_close(opt.multipliers() if saved["multipliers"] else {}, saved["multipliers"])
+    rows = release_acc88c5.rows(name, model, 5000, 999)
+
+    def excess():
+        with swapped(opt):
+            limits = by_name(release_acc88c5.limits(name, model, rows)).values()
+            return max((item.value.abs() if item.equality else item.value).max() for item in limits)
+
+    before = excess()
+    release_acc88c5.train(name, model, opt, range(300, 340))
+    opt.load_state_dict(opt.state_dict())
+    assert name.endswith(("own", "unstarted")) or excess() < max(before, 0) + 0.06

@@ -84,7 +84,7 @@ def test_it_measures_more_often_near_the_limit():
 
 def test_functions_and_tensors_mix_in_a_dict(switch):
     x = scalar([0.0] * 3)
-    opt = CSAOptimizer([x], lr=0.005, switch=switch)
+    opt = CSAOptimizer([x], lr=0.01, switch=switch)
     for _ in range(1200):
         limits = {"a": lambda: x[0] - 1, "b": x[1] - 0.5, "c": lambda: x[2] - 9, "d": lambda: None}
         take_step(opt, lambda: (x - 2).square().sum(), limits)

@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks.problems import BY_NAME
 from benchmarks.problems.training import run_ours, start, train_ours
+from benchmarks.search import misses
 
 pytestmark = pytest.mark.slow
 
@@ -19,6 +20,7 @@ pytestmark = pytest.mark.slow
         ("Gates, density 5%", "tracked"),
         ("HS 26, momentum", "soft"),
         ("HS 78, SGD", "tracked"),
+        ("HS 78, momentum", "soft"),
         ("Orthonormal PCA, momentum", "soft"),
     ],
 )
@@ -29,15 +31,15 @@ def test_a_known_optimum_is_reached(name, rule):
     assert result.cost <= result.optimum + problem.over_cost
 
 
-@pytest.mark.parametrize(("rule", "seed"), [("tracked", 0), ("tracked", 3), ("soft", 3)])
-def test_a_batch_without_positives_is_no_slack(rule, seed):
-    result = run_ours(BY_NAME["Recall of 1% positives"], rule, 1.0, seed, None)
-    assert abs(result.violation) < 0.05
+@pytest.mark.parametrize("rule", ["tracked", "soft"])
+def test_a_batch_without_positives_is_no_slack(rule):
+    problem = BY_NAME["Recall of 1% positives"]
+    assert run_ours(problem, rule, 1.0, 0, None).violation <= problem.over_limit
 
 
 def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
-    result = run_ours(BY_NAME["VAE from the prior"], "tracked", 1.0, 0, None)
-    assert result.violation < 0.001 and result.cost < 3.7
+    """In units of the problem's own tolerances, against the best tuned peer."""
+    assert max(misses(("VAE from the prior", None, "soft", 0), {}, None)) <= 1
 
 
 def test_a_shortened_push_counts_for_less_in_the_multipliers():

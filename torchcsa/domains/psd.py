@@ -67,7 +67,8 @@ class PSDTraceBall(Domain):
 
     def _compose(self, values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Tensor:
         """The exactly symmetric matrix with this spectrum."""
-        with torch.autocast(vectors.device.type, enabled=False):
+        kind = vectors.device.type
+        with torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False):
             half = (vectors * (values / 2).unsqueeze(-2)) @ vectors.mH
         return (half + half.mH).to(dtype)
 

@@ -150,7 +150,8 @@ class Multipliers(Stateful):
             2 * c.NOISE_ROOM * noise > law.peak
         )
         steady &= law.chance > 1 / c.FEWEST_SAMPLES
-        steps_left = (target - track.level) / (np.maximum(track.slope, 0.0) + c.TINY)
+        rise = np.maximum(track.slope - noise / 2, (track.level - track.drift) / c.MEMORY)
+        steps_left = (target - track.level) / (np.maximum(rise, 0.0) + c.TINY)
         if not self.equality:
             steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.urge < 0)
         self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and bool(steady.all())
