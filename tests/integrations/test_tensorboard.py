@@ -65,7 +65,9 @@ def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
 
     assert (late(tag + "estimate") <= late(tag + "threshold_with_slack")).all()
     assert late("objective_smoothed").std() < late("objective").std() / 2
-    assert late(tag + "measured").tolist() == pytest.approx([report.constraints["demographic_parity"].quantity])
+    assert late(tag + "measured").tolist() == pytest.approx(
+        [report.constraints["demographic_parity"].quantity]
+    )
     assert late("all_constraints_verified").tolist() == [1]
 
 

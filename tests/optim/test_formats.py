@@ -89,7 +89,9 @@ def test_indexed_rows_train_on_with_or_without_saved_visits(fixture):
 @pytest.mark.parametrize("name", release_acc88c5.CASES)
 def test_format_2_keeps_its_multipliers_and_trains_on(name):
     saved, model, opt = opened(release_acc88c5, name)
-    torch.testing.assert_close(opt.multipliers() if saved["multipliers"] else {}, saved["multipliers"])
+    torch.testing.assert_close(
+        opt.multipliers() if saved["multipliers"] else {}, saved["multipliers"]
+    )
     rows = release_acc88c5.rows(name, model, 5000, 999)
 
     def excess():

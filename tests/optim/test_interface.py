@@ -150,8 +150,8 @@ def test_the_report():
     report = opt.report()
     tight, slack = report.constraints["tight"], report.constraints["slack"]
     assert tight.estimate == pytest.approx(0, abs=0.02)
-    # The slopes are equal, but some constraint steps are longer than the objective's.
-    assert 0.45 < tight.share < 0.52
+    # The slopes are equal, so the constraint follows one objective step, or two.
+    assert 1 / 3 < tight.share < 0.52
     assert (slack.estimate, slack.share, slack.entry) == (pytest.approx(-4), 0, "entry 1")
     assert tight.holds and slack.holds and report.steps == 1000
     assert "slack" in str(report) and "estimated" in str(report)

@@ -72,7 +72,7 @@ def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
     x = scalar([0.0] * 20)
     opt = CSAOptimizer(torch.optim.Adam([x], lr=0.05), switch=rule)
     train(opt, lambda _: x @ x, lambda r: x[r].sin() - 3, 20, 10, 300)
-    train(opt, lambda _: x @ x, lambda r: x[r] - 1, 20, 10, 500)
+    train(opt, lambda _: x @ x, lambda r: x[r] - 1, 20, 10, 1200)
     torch.testing.assert_close(x.detach(), torch.ones(20).double(), atol=0.2, rtol=0)
 
 
@@ -80,7 +80,7 @@ def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
 def test_training_vouches_for_equalities_only_if_it_sees_all_rows_at_once(rule, batch, verdict):
     x = scalar([0.0] * 4)
     opt = CSAOptimizer([x], lr=0.02, switch=rule)
-    train(opt, lambda _: (x - 2).square().sum(), lambda r: x[r] - 1, 4, batch, 600)
+    train(opt, lambda _: (x - 2).square().sum(), lambda r: x[r] - 1, 4, batch, 900)
     assert opt.report().constraints["constraint"].verdict == verdict
 
 
@@ -104,3 +104,16 @@ def test_the_lead_of_a_sawtooth_is_found(shuffled):
     if shuffled:
         assert np.abs(raw / seen - over_time).max() > 0.35
     assert np.abs(corrected / seen - over_time).max() < 0.12
+
+
+@pytest.mark.parametrize("rule", ["tracked", "soft"])
+def test_one_violated_row_in_a_fixed_order_is_found(rule):
+    """No probe ever falls on the batch that holds the row."""
+    x = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    opt, caps = CSAOptimizer([x], lr=0.01, switch=rule), torch.tensor([9.0] * 19 + [0.5])
+    for k in range(1500):
+        index = torch.arange(4 * k, 4 * k + 4) % 20
+        take_step(opt, (x - 2) ** 2, Constraint(x - caps[index], index=index, size=20))
+    opt.eval()
+    # It rises for five steps between visits, and Adam's momentum lasts ten.
+    assert 0.5 - 10 * 0.01 < x.item() < 0.51

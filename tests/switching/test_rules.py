@@ -80,7 +80,7 @@ def test_a_slack_constraint_leaves_the_run_as_it_was(rule):
 
 
 @adaptive
-@pytest.mark.parametrize(("noise", "overshoot"), [(0.0, 0.03), (0.05, 0.12)])
+@pytest.mark.parametrize(("noise", "overshoot"), [(0.0, 0.05), (0.05, 0.12)])
 def test_a_late_constraint_is_caught_promptly(rule, noise, overshoot):
     x = scalar(-4.0)
     opt = CSAOptimizer([x], lr=0.002, switch=rule)

@@ -68,7 +68,9 @@ class PSDTraceBall(Domain):
     def _compose(self, values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Tensor:
         """The exactly symmetric matrix with this spectrum."""
         kind = vectors.device.type
-        with torch.autocast(kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False):
+        with torch.autocast(
+            kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False
+        ):
             half = (vectors * (values / 2).unsqueeze(-2)) @ vectors.mH
         return (half + half.mH).to(dtype)
 

@@ -127,10 +127,11 @@ class CooperativeOptimizer(Optimizer):
         Raises:
             RuntimeError: If the run is blowing up.
         """
-        if is_watched(self):
-            step = Optimizer.profile_hook_step(CooperativeOptimizer._step)
+        if not is_watched(self):
+            return self._step(closure)
+        step = Optimizer.profile_hook_step(CooperativeOptimizer._step)
+        with self._run.solution.overwrites.within_a_step():
             return step(self) if closure is None else step(self, closure)
-        return self._step(closure)
 
     # Tells torch that the hooks are seen to.
     step.hooked = True

@@ -44,6 +44,8 @@ LONGEST_WAIT = 0.4
 STALE = 1.4
 # An entry is calm while its recent mean is within this many deviations of its limit.
 CALM = 0.5
+# An error that keeps its side for this many memories, and then turns, slows the multiplier.
+LONG_SWING = 2.0
 # The most by which a long run's learning rate is raised, to keep the objective at its own pace.
 LONGEST_STRETCH = 2.0
 

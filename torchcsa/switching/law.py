@@ -47,15 +47,18 @@ class Law(PerEntry):
     inside: 1 while an inequality has never reached its limit.
     chance: The share of the noise that the law's own steps cannot explain.
     reach: The weight that an error of the peak's size asks for, and `gain` that per unit of error.
+    excursion: The memories since the error last changed its side, signed by that side.
+    swings: The recent number of long excursions, which show a multiplier that outruns its entry.
     urge: The error that is expected a few steps from now, in peaks.
     """
 
-    VECTORS = fields("multiplier weight authority peak outside inside chance reach gain urge")
+    VECTORS = fields(
+        "multiplier weight authority peak outside inside chance reach gain urge excursion swings"
+    )
     SCHEMA = {"size": int, "stuck": bool, **dict.fromkeys(VECTORS, Vector())}
     stuck = False
-    multiplier = weight = authority = peak = outside = inside = chance = reach = gain = urge = (
-        np.zeros(0)
-    )
+    multiplier = weight = authority = peak = outside = inside = np.zeros(0)
+    chance = reach = gain = urge = excursion = swings = np.zeros(0)
 
     def update(self, track: Track, setting: Setting) -> None:
         equality, target, pull = setting[:3]
@@ -88,8 +91,11 @@ class Law(PerEntry):
             fade = np.where(self.outside, c.APPROACH_RANGE, fade)
             pace = np.where(self.outside, 1 / (1 + pulls / (2 * c.HOLDING_RANGE)), pace)
         stall = _stall(track, level, shift, noise, setting.speed if setting.is_capped else math.inf)
+        # What a limit that was out of reach has wound up must unwind as fast.
+        pace = pace + (stall * self.multiplier < 0) * pulls / (pulls + c.DOMINANCE)
         change = change / (1 + pulls / fade) + pace * (pull + size) * stall
-        self._move(track, change * (pull > 0), pulls > setting.most_pulls, stall, equality)
+        change = change * (pull > 0) / (1 + self._count_swings(track, target, noise))
+        self._move(track, change, pulls > setting.most_pulls, stall, equality)
 
         weight = self.multiplier + self.reach * self.urge
         self.weight = weight if equality else np.maximum(weight, c.KEPT_WEIGHT * self.multiplier)
@@ -118,6 +124,18 @@ class Law(PerEntry):
         least = c.LEAST_AUTHORITY * self.chance * noise / self.peak + c.PROBE_LENGTH**4
         self.authority = np.minimum(np.maximum(authority, least), c.MOST_AUTHORITY)
 
+    def _count_swings(self, track: Track, target: float, noise: Array) -> Array:
+        error, rate = track.drift - target, track.rate
+        turned = (error * self.excursion <= 0) & (np.abs(error) > c.CALM * noise)
+        if turned.any():
+            is_long = (np.abs(self.excursion) > c.LONG_SWING) & (self.multiplier != 0)
+            self.swings = self.swings + turned * is_long
+            turned &= (self.outside == 0) & (self.inside == 0)
+            self.excursion = np.where(turned, np.sign(error) * rate, self.excursion)
+        self.excursion = self.excursion + rate * np.sign(self.excursion)
+        self.swings = self.swings * (1 - rate * c.MEMORY / c.HORIZON / 2)
+        return self.swings
+
     def swing(self, track: Track) -> Array:
         """The square of the recent peak error, without the noise."""
         return np.maximum(self.peak * self.peak - c.NOISE_ROOM**2 * track.variance, 0.0)
@@ -125,10 +143,11 @@ class Law(PerEntry):
     def _move(
         self, track: Track, change: Array, capped: Array, stall: Array, equality: bool
     ) -> None:
-        self.stuck = False
+        self.stuck = self.stuck and bool((track.drift * self.multiplier > 0).any())
         if capped.any():
             capped = capped & (change * self.multiplier > 0)
-            change, self.stuck = change * ~capped, bool((np.abs(stall) * capped > 1 / 2).any())
+            change = change * ~capped
+            self.stuck |= bool((np.abs(stall) * capped > 1 / 2).any())
         multiplier = self.multiplier + track.rate * change
         if not equality:
             # An entry such as relu(g) shows slack only by sitting at exactly zero.

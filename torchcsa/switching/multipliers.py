@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchcsa._common import Array, padded, to_device
@@ -96,7 +97,8 @@ class Multipliers(Stateful):
     def misses(self, track: Track, target: float) -> tuple[float, float]:
         """Σ |weight·error| over the output's iterates, and about the most for the latest ones."""
         weight, error = np.abs(self.law.weight), track.total - target * track.mass
-        latest = np.sqrt(self.law.swing(track) + track.variance / c.MEMORY)
+        swing = np.maximum(self.law.swing(track), (track.drift - target) ** 2)
+        latest = np.sqrt(swing + track.variance / c.MEMORY)
         return weight.dot(np.abs(error)), weight.dot(latest)
 
     def state(self) -> dict[str, Any]:
@@ -210,7 +212,7 @@ class RowMultipliers(Multipliers):
             self.usual_gain = self.usual_reach / float(law.peak[weighted].mean())
         is_active = self.quiet <= 2 * spacing
         self.length = is_active * self.drive * spacing * float(self.sensitivity.norm[0])
-        self.unprobed = not (self.sensitivity.probes or self.quiet)
+        self.unprobed = is_active and self.drive > 0 and not self.sensitivity.probes
         # Visits are too scarce to let any pass.
         self.urgency, self.arrived = 1.0, track.visits >= 1
 
@@ -223,11 +225,21 @@ class RowMultipliers(Multipliers):
         return np.ones(1), float(self.sensitivity.norm[0]) or self.drive
 
     def probe_weights(self, direction: Array, amplitude: float) -> Any:
+        if self._probes_every_row:
+            each = amplitude * math.sqrt(self.batch)
+            return lambda rows, values: torch.full_like(values, each / max(len(rows), 1))
         return partial(self._on_device, amplitude * self.batch / self.drive)
 
     def probe_length(self, reading: Reading) -> float:
+        if self._probes_every_row:
+            return math.sqrt(self.batch / max(len(reading.samples), 1))
         weight = self._weights_of(reading.rows, reading.samples)
         return math.sqrt(weight.dot(weight)) * self.batch / max(len(weight), 1) / self.drive
+
+    @property
+    def _probes_every_row(self) -> bool:
+        """Rare violations may never fall into the batch of a first probe."""
+        return self.sensitivity.flat > 0 and not self.sensitivity.probes
 
     def misses(self, track: Track, target: float) -> tuple[float, float]:
         return 0.0, 0.0

@@ -6,6 +6,8 @@ other weights from the same ones loaded again, and show a write through `.data`.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -36,6 +38,16 @@ class Overwrites:
         self.gaps, self.witness = 0, -1
         self.sample: Tensor | None = None
         self.earlier: tuple[Tensor, Tensor] | None = None
+        self._is_stepping = False
+
+    @contextmanager
+    def within_a_step(self) -> Iterator[None]:
+        """A hook that logs should not have to wait for the witness."""
+        self._is_stepping = True
+        try:
+            yield
+        finally:
+            self._is_stepping = False
 
     def seal(self, params: list[Tensor]) -> None:
         """The present weights are the run's own."""
@@ -64,7 +76,7 @@ class Overwrites:
         if len(self.versions) != len(params):
             return False
         unusual = self._unusual(params)
-        if self.sample is None:
+        if self.sample is None or (self._is_stepping and not any(unusual)):
             return any(unusual)
         changed = self._look(params) != self.sample.to(as_real(params[self.witness]))
         if any(unusual):

@@ -29,10 +29,13 @@ class Growth(Stateful):
             self.rises
             and self.latest > SUSPECT * self.start
             and size > max(RUINED * self.start, self.latest)
+            # A gradient alone may be long because its multiplier is large.
+            and _largest(totals)[1] > SUSPECT * self.start
         ):
+            what, reached = _largest(totals)
             raise RuntimeError(
-                f"Training is blowing up: by step {step}, {_largest(totals)}, and it keeps "
-                "growing. The steps are too long for this problem, or the objective is unbounded "
+                f"Training is blowing up: by step {step}, {what} has reached {reached:.3g}, and "
+                "it keeps growing. The steps are too long for this problem, or the objective is unbounded "
                 "away from the constraints. Start again with a lower learning rate, with "
                 "clip_grad_norm_, or with a domain that bounds the weights."
             )
@@ -61,8 +64,8 @@ def _sizes(totals: Totals) -> dict[str, float]:
     return sizes
 
 
-def _largest(totals: Totals) -> str:
+def _largest(totals: Totals) -> tuple[str, float]:
     sizes = {f"constraint {name!r}": size for name, size in _sizes(totals).items()}
-    sizes |= {"the objective": abs(totals.objective or 0.0), "the gradient": totals.extras[0]}
-    what = max(sizes, key=lambda key: np.nan_to_num(sizes[key], nan=np.inf, posinf=np.inf))
-    return f"{what} has reached {sizes[what]:.3g}"
+    sizes["the objective"] = abs(totals.objective or 0.0)
+    sizes = {what: size if math.isfinite(size) else math.inf for what, size in sizes.items()}
+    return max(sizes.items(), key=lambda item: item[1])
