@@ -4,10 +4,12 @@ TORCH ?= torch==2.13.0
 # Which tests to run. Empty means all, the slow ones too.
 MARKS ?= not slow
 BIN := .venv/bin
+OLDEST := .venv-oldest
+OLDEST_TESTS ?= tests/optim tests/constraints tests/domains tests/feasibility
 # Two workers on two cores leave no room for more threads.
-test test-slow smoke: export OMP_NUM_THREADS = 1
+test test-slow test-oldest smoke: export OMP_NUM_THREADS = 1
 
-.PHONY: demo lint test test-slow smoke docs gpu-check
+.PHONY: demo lint test test-slow test-oldest smoke docs gpu-check
 
 demo: .venv/demo.installed
 	$(BIN)/python examples/demo.py
@@ -25,6 +27,9 @@ test-slow: .venv/test.installed
 	$(BIN)/pytest -q -n 2 -m slow
 
 # Every benchmark in its quick mode.
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/python -m pytest -q -n 2 -m "not slow" $(OLDEST_TESTS)
+
 smoke: .venv/test.installed
 	$(BIN)/python -m benchmarks --quick
 
@@ -49,3 +54,12 @@ unexport PYTHONDONTWRITEBYTECODE
 	$(BIN)/pip install --quiet --no-compile "$(TORCH)"
 	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	touch $@ $(if $(filter test,$*),.venv/docs.installed)
+
+# The oldest Python and torch that pyproject.toml admits.
+$(OLDEST)/installed: pyproject.toml
+	@command -v micromamba >/dev/null || { echo "test-oldest needs micromamba: https://mamba.readthedocs.io"; exit 1; }
+	micromamba create --yes --quiet --prefix "$(CURDIR)/$(OLDEST)" --override-channels -c conda-forge \
+		python=3.10 pip "pytorch=2.6=cpu_generic*"
+	$(OLDEST)/bin/python -m pip install --quiet --no-compile --editable . \
+		cvxpy fairlearn hypothesis pytest pytest-xdist schedulefree torchmetrics
+	touch $@

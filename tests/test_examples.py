@@ -78,6 +78,22 @@ def test_the_oscillator_starts_where_it_must(run):
     assert float(start) == pytest.approx(1, abs=0.004) and float(error) < 3
 
 
+@pytest.mark.slow
+def test_only_the_score_function_holds_a_sampled_kl_at_no_cost(run):
+    found = re.findall(r"(.*): reward (.*), KL (.*)", run("policy.py", "--steps", 300))
+    reward, kl = ({name: float(row[place]) for name, *row in found} for place in (0, 1))
+    assert 0.25 < kl["score function"] <= 0.3
+    assert all(kl[name] > 0.33 or reward[name] < reward["score function"] for name in ("k1", "k3"))
+
+
+@pytest.mark.slow
+def test_a_tighter_limit_costs_more(run, tmp_path):
+    write_adult(tmp_path, rows=4000)
+    output = run("which_limit.py", "--data", tmp_path, "--steps", 200)
+    gaps, errors = np.array(re.findall(r"stages gap (.*?), error (.*?)%", output), float).T
+    assert gaps[-1] < gaps[0] - 0.05 and errors[-1] > errors[0]
+
+
 def test_hundreds_of_rows_are_each_repaired_onto_their_limit(run):
     output = run("per_row.py")
     assert "verified" in output and "The largest loss is 0.300" in output
@@ -96,8 +112,8 @@ def test_the_forgetting_budget_holds_on_a_tiny_model(run, tmp_path):
     config = GPT2Config(vocab_size=384, n_positions=64, n_embd=16, n_layer=1, n_head=1)
     GPT2LMHeadModel(config).save_pretrained(tmp_path)
     ByT5Tokenizer().save_pretrained(tmp_path)
-    # An untrained model has nothing to forget, so this budget demands a gain.
-    output = run("forgetting_budget.py", "--model", tmp_path, "--steps", 10, "--budget", -0.2)
+    options = "--steps", 30, "--rank", 0, "--budget", 0.002
+    output = run("forgetting_budget.py", "--model", tmp_path, *options)
     assert re.search(r"plain AdamW: .* OVER the budget", output)
     assert re.search(r"torchcsa: .* within the budget", output)
 

@@ -1,6 +1,7 @@
 """A batch's value travels one way through the package, and so do the imports."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,11 +9,12 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "torchcsa"
 # Each layer may import from itself and from those above it here.
 LAYERS = [
-    "_common _state _distributed errors batchnorm",
+    "_common _state _distributed errors",
     "constraints domains schedules",
     "estimators objectives theory",
-    "switching feasibility",
-    "optim certificate",
+    "switching",
+    "feasibility",
+    "optim certificate batchnorm",
     "integrations",
     "applications",
 ]
@@ -36,12 +38,31 @@ def imported(path):
     "part", sorted({path.stem for path in PACKAGE.glob("[a-z_][a-z]*")} - {"py"})
 )
 def test_imports_go_one_way(part):
-    files = list((PACKAGE / part).glob("*.py")) or [PACKAGE / f"{part}.py"]
+    files = list((PACKAGE / part).rglob("*.py")) or [PACKAGE / f"{part}.py"]
     for path in files:
         for other in imported(path):
             # A name from the package's top level stands for `optim`.
             depth = DEPTH.get(other, DEPTH["optim"])
             assert other == part or depth < DEPTH[part] or depth == 0, f"{path} imports {other}"
+
+
+def files_imported_by(path):
+    """A package's `__init__` counts only where a name is taken from it."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for name in imported_names(node):
+            target = PACKAGE.parent.joinpath(*name.split("."))
+            places = (target, target.parent)
+            files = (f for p in places for f in (p.with_suffix(".py"), p / "__init__.py"))
+            if name.startswith("torchcsa.") and (found := next(filter(Path.exists, files), None)):
+                yield found
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {path: set(files_imported_by(path)) for path in PACKAGE.rglob("*.py")}
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index(PACKAGE / "switching/law.py") < order.index(PACKAGE / "optim/run.py")
+    users = {path.name for path, used in graph.items() if PACKAGE / "optim/run.py" in used}
+    assert users <= {"base.py", "csa.py", "cspa.py"}
 
 
 def test_no_private_name_of_torch_is_imported_with_a_module():

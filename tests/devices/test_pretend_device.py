@@ -1,6 +1,5 @@
 """The paths that only a device takes, on a pretend one. This tests neither streams nor speed."""
 
-import copy
 from types import SimpleNamespace
 
 import pytest

@@ -235,3 +235,26 @@ def test_a_group_seen_only_on_a_skipped_step_is_unknown():
     loss, parity = problem(model, people(256, groups=3), gap=0.9)
     take_step(opt, loss * torch.nan, parity)
     assert opt.report().constraints["demographic_parity"].verdict == "unknown"
+
+
+@pytest.mark.slow
+def test_nine_in_ten_converged_runs_of_a_plain_model_get_a_true_verdict():
+    def alarms(z, y, g, k=0):
+        return C.false_positive_rate(z, y, 0.05)
+
+    def size(z, y, g, k=0):
+        return C.at_most(z.square(), 2.0)
+
+    def mean(z, y, g, k=0):
+        return C.at_least(z, 1.0)
+
+    estimated = 0
+    for limit in (parity, floor, alarms, size, mean):
+        for rule in ("tracked", "soft"):
+            model, opt = trained(limit, 900, rule=rule)
+            item = only(opt.report())
+            estimated += item.holds
+            with swapped(opt):
+                over = limit(model(X), Y, GROUP).value.max()
+            assert over < (0.1 * item.limit if limit in (size, mean) else 0.01) or not item.holds
+    assert estimated >= 9

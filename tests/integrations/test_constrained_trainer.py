@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -23,14 +25,16 @@ def rare_first_token(model, inputs, outputs, limit=0.07):
     return {"token": at_most(outputs.logits.softmax(2)[..., 0].mean(1), limit)}
 
 
-def trainer_for(folder, model=None, constraints=rare_first_token, **options):
+def trainer_for(folder, model=None, constraints=rare_first_token, ours=None, **options):
     settings = {"max_steps": 40, "learning_rate": 0.02, "per_device_train_batch_size": 8}
     settings |= {"logging_steps": 1, "report_to": [], "use_cpu": True, "disable_tqdm": True}
     return ConstrainedTrainer(
         model or tiny_model(),
         TrainingArguments(str(folder), **settings | options),
-        train_dataset=[{"input_ids": row, "labels": row} for row in TEXT],
+        train_dataset=[{"input_ids": row, "labels": row, "group": int(row[0]) % 2} for row in TEXT],
+        eval_dataset=[{"input_ids": row, "labels": row} for row in TEXT],
         constraints=constraints,
+        **ours or {},
     )
 
 
@@ -73,6 +77,89 @@ def test_a_limit_that_was_never_met_is_not_saved(tmp_path):
     with pytest.raises(NoFeasibleIterateError, match="'token'"):
         trainer.save_model(tmp_path / "final")
     assert not (tmp_path / "final").exists()
+    with mock.patch("transformers.Trainer.push_to_hub") as upload:
+        with pytest.raises(NoFeasibleIterateError, match="'token'"):
+            trainer.push_to_hub()
+        upload.assert_not_called()
+
+
+def on_all_the_text(model):
+    return rare_first_token(model, None, model(TEXT), 0.05)
+
+
+def share_of(model):
+    return model(TEXT).logits.softmax(2)[..., 0].mean().item()
+
+
+def test_a_constraint_with_its_own_batch_spares_the_other_pass(tmp_path):
+    trainer, graphs = trainer_for(tmp_path, constraints=on_all_the_text), []
+    trainer.model.register_forward_hook(lambda *_: graphs.append(torch.is_grad_enabled()))
+    trainer.train()
+    assert sum(graphs) == 40 and len(graphs) < 60
+    assert 0 < trainer.csa.report().objective_share < 1
+
+
+def test_the_constraint_gets_columns_that_the_model_does_not_take(tmp_path):
+    def check(model, inputs, outputs):
+        seen.append(torch.equal(inputs["group"], inputs["input_ids"][:, 0] % 2))
+
+    seen = []
+    trainer_for(tmp_path, constraints=check, max_steps=3).train()
+    assert seen == [True] * 3
+
+
+def test_the_best_checkpoint_is_the_best_within_the_limit(tmp_path):
+    """Training's limit is loosened half way, so the loss then falls, over the real limit."""
+
+    def loosened(*given):
+        return rare_first_token(*given, 0.02 if trainer.state.global_step < 30 else 0.5)
+
+    every = {"eval_strategy": "steps", "eval_steps": 10, "save_steps": 10, "max_steps": 90}
+    every |= {"load_best_model_at_end": True, "lr_scheduler_type": "constant"}
+    trainer = trainer_for(tmp_path, None, loosened, {"evaluate": on_all_the_text}, **every)
+    trainer.train()
+    saved = [
+        GPT2LMHeadModel.from_pretrained(tmp_path / f"checkpoint-{10 * k}") for k in range(1, 10)
+    ]
+    losses = dict(zip(saved, logged(trainer, "eval_loss"), strict=True))
+    best = min((model for model in saved if share_of(model) <= 0.05), key=losses.get)
+    assert losses[best] > min(losses.values())
+    trainer.save_model(tmp_path / "final")
+    assert torch.equal(flat(GPT2LMHeadModel.from_pretrained(tmp_path / "final")), flat(best))
+
+
+def test_finish_repairs_the_model_that_is_saved(tmp_path):
+    ours = {"evaluate": on_all_the_text, "finish": True}
+    trainer = trainer_for(tmp_path, ours=ours, max_steps=10)
+    trainer.train()
+    trainer.save_model(tmp_path / "final")
+    assert 0.045 < share_of(GPT2LMHeadModel.from_pretrained(tmp_path / "final")) <= 0.05
+
+
+def test_weights_loaded_between_two_runs_are_trained_on(tmp_path):
+    trainer, first = trainer_for(tmp_path, max_steps=10), []
+    trainer.train()
+    trainer.model.load_state_dict(tiny_model().state_dict())
+    trainer.model.register_forward_pre_hook(lambda model, _: first.append(flat(model)))
+    trainer.train()
+    assert torch.equal(first[0], flat(tiny_model()))
+
+
+def test_resuming_a_finished_run_leaves_the_solution_in_the_model(tmp_path):
+    trainer, again = trainer_for(tmp_path), trainer_for(tmp_path)
+    trainer.train()
+    again.train(resume_from_checkpoint=True)
+    assert torch.equal(flat(again.model), flat(trainer.model))
+
+
+@pytest.mark.parametrize(
+    "wish", [{"deepspeed": "zero.json"}, {"fsdp": True, "fsdp_config": {"version": 1}}]
+)
+def test_flat_shards_are_refused_at_the_start(wish, tmp_path):
+    arguments = TrainingArguments(str(tmp_path), use_cpu=True)
+    vars(arguments).update(wish)
+    with pytest.raises(ValueError, match="FSDP2"):
+        ConstrainedTrainer(tiny_model(), arguments, constraints=rare_first_token)
 
 
 @pytest.mark.slow

@@ -1,15 +1,18 @@
+from types import SimpleNamespace
+
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import BaseFinetuning, ModelCheckpoint
+from lightning.pytorch.callbacks import BaseFinetuning, ModelCheckpoint, OnExceptionCheckpoint
 from torch.utils.data import DataLoader
 
-from tests.helpers import both_weights, build, flat, network, people, problem, train
+from tests.helpers import both_weights, build, flat, loss_of, network, people, problem, train
 from torchcsa import NoFeasibleIterateError
 from torchcsa.integrations.lightning import SolutionCallback
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 BATCHES = [people(64, k) for k in range(20)]
+ROWS = [torch.cat(column) for column in zip(*BATCHES, strict=True)]
 
 
 class Module(lightning.LightningModule):
@@ -22,14 +25,28 @@ class Module(lightning.LightningModule):
 
     def validation_step(self, batch):
         self.validated = flat(self.model)
+        self.log("loss", loss_of(self.model(ROWS[0]), ROWS[1]))
 
     def configure_optimizers(self):
         self.opt = build(self.kind, self.switch, self.model)
         return self.opt
 
 
-def fit(module, folder, epochs, batches=BATCHES, resume=None, export=None, more=None, **options):
-    callbacks = [SolutionCallback(export), *(more or [ModelCheckpoint(folder, "last")])]
+def fit(
+    module,
+    folder,
+    epochs,
+    batches=BATCHES,
+    resume=None,
+    export=None,
+    more=None,
+    ours=None,
+    **options,
+):
+    callbacks = [
+        SolutionCallback(export, **ours or {}),
+        *(more or [ModelCheckpoint(folder, "last")]),
+    ]
     trainer = lightning.Trainer(
         accelerator="cpu",
         max_epochs=epochs,
@@ -127,3 +144,57 @@ def test_finetuning_adds_a_group(tmp_path):
     fit(module, tmp_path, 3, more=[Unfreeze(), ModelCheckpoint(tmp_path)])
     assert [group["lr"] for group in module.opt.param_groups] == [0.02, 0.002]
     assert not torch.equal(flat(module.model[0]), flat(network()[0]))
+
+
+def parity(module):
+    return problem(module.model, ROWS)[1]
+
+
+def excess_in(weights):
+    module = Module("csa", "tracked")
+    module.load_state_dict(weights)
+    return parity(module).value.max().item()
+
+
+def test_the_best_checkpoint_is_within_the_limit(tmp_path):
+    """Training's limit is loosened half way, so the loss then falls, over the real limit."""
+    module, keeper = Module("csa", "tracked"), ModelCheckpoint(tmp_path, monitor="loss")
+    module.training_step = lambda batch: module.opt.select(
+        *problem(module.model, batch, 0.05 if module.current_epoch < 5 else 0.9)
+    )
+    trainer = fit(module, tmp_path, 9, more=[keeper], ours={"evaluate": parity})
+    assert excess_in(torch.load(keeper.best_model_path)["state_dict"]) <= 0
+    assert excess_in(module.state_dict()) > 0
+    assert trainer.callback_metrics["loss"] < keeper.best_model_score
+
+
+def test_finish_comes_before_the_export_also_for_a_run_resumed_at_its_end(tmp_path):
+    fit(Module("csa", "tracked"), tmp_path, 2)
+    path, ours = tmp_path / "model.pt", {"evaluate": parity, "finish": {"margin": 0.1}}
+    fit(
+        Module("csa", "tracked"), tmp_path, 2, resume=tmp_path / "last.ckpt", export=path, ours=ours
+    )
+    assert excess_in(torch.load(path)) == pytest.approx(-0.105, abs=0.0051)
+
+
+def test_a_checkpoint_after_an_exception_holds_the_solution(tmp_path):
+    def fail_late(*_):
+        if module.global_step == 110:
+            raise ZeroDivisionError
+
+    model, module = network(), Module("csa", "tracked")
+    train(model, opt := build("csa", "tracked", model), [*range(20)] * 5 + [*range(10)])
+    module.on_train_batch_start = fail_late
+    with pytest.raises(ZeroDivisionError):
+        fit(module, tmp_path, 9, more=[OnExceptionCheckpoint(tmp_path, "crash")])
+    module.load_state_dict(torch.load(tmp_path / "crash.ckpt")["state_dict"])
+    iterate, solution = both_weights(model, opt)
+    assert torch.equal(flat(module), solution) and not torch.equal(iterate, solution)
+
+
+@pytest.mark.parametrize("strategy", ["FSDPStrategy", "DeepSpeedStrategy"])
+def test_flat_shards_are_refused_at_the_start(strategy):
+    kind = getattr(lightning.pytorch.strategies, strategy)
+    trainer = SimpleNamespace(strategy=object.__new__(kind))
+    with pytest.raises(ValueError, match="FSDP2"):
+        SolutionCallback().setup(trainer, None, "fit")

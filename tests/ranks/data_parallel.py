@@ -1,13 +1,7 @@
-"""Runs on each of two ranks, and writes down which scenarios passed. See test_distributed.py."""
+"""Two ranks that hold different rows, against one process."""
 
 import contextlib
 import itertools
-import json
-import sys
-import traceback
-import warnings
-from datetime import timedelta
-from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -54,9 +48,7 @@ def weights(model, opt):
     both = []
     for swap in (opt.eval, opt.train):
         swap()
-        both += [
-            p.full_tensor() if hasattr(p, "full_tensor") else p.clone() for p in model.parameters()
-        ]
+        both += [getattr(p, "full_tensor", p.detach)().clone() for p in model.parameters()]
     return torch.cat([tensor.detach().flatten() for tensor in both])
 
 
@@ -312,18 +304,3 @@ SCENARIOS = {
     fsdp_with_domains_and_a_checkpoint: EVERY,
     lightning_exports_all_of_a_sharded_model: CSA[:1],
 }
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
-    root, outcomes = Path(sys.argv[1]), {}
-    for scenario, *case in [(one, *case) for one, own in SCENARIOS.items() for case in own]:
-        name = " ".join([scenario.__name__, *case])
-        try:
-            scenario(*case, root / name)
-            outcomes[name] = "passed"
-        except BaseException:
-            outcomes[name] = traceback.format_exc()
-    (root / f"{dist.get_rank()}.json").write_text(json.dumps(outcomes))
-    dist.destroy_process_group()

@@ -8,15 +8,16 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.optim.ranks import SCENARIOS
+from tests.ranks.launch import BY_RANKS
 
 
-def torchrun(module, argument):
+def torchrun(module, argument, ranks=2):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launch = (
-        f"torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+        f"torch.distributed.run --nproc-per-node {ranks} "
+        f"--master-addr 127.0.0.1 --master-port {port}"
     )
     subprocess.run(
         [sys.executable, "-m", *launch.split(), "-m", module, argument],
@@ -31,15 +32,16 @@ def torchrun(module, argument):
 def test_ddp_on_a_device_equals_one_process(device):
     if device.type == "cuda" and torch.cuda.device_count() < 2:
         pytest.skip("NCCL needs two GPUs.")
-    torchrun("tests.optim.nccl_ranks", device.type)
+    torchrun("tests.ranks.on_a_device", device.type)
 
 
 @pytest.mark.slow
-def test_two_ranks_under_torchrun(tmp_path):
+@pytest.mark.parametrize("ranks", BY_RANKS)
+def test_the_scenarios_under_torchrun(ranks, tmp_path):
     """One launch for all scenarios, since starting the ranks takes longer than they do."""
-    torchrun("tests.optim.ranks", tmp_path)
-    for rank in range(2):
+    torchrun("tests.ranks.launch", tmp_path, ranks)
+    for rank in range(ranks):
         outcomes = json.loads((tmp_path / f"{rank}.json").read_text())
-        assert len(outcomes) == sum(map(len, SCENARIOS.values()))
+        assert len(outcomes) == sum(map(len, BY_RANKS[ranks].values()))
         failures = [f"{name}\n{text}" for name, text in outcomes.items() if text != "passed"]
         assert not failures, "\n".join(failures)
