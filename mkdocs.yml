@@ -42,16 +42,27 @@ nav:
       - faq.md
   - Gallery:
       - gallery/fairness.md
+      - gallery/which-limit.md
       - gallery/recall.md
       - gallery/pruning.md
       - gallery/language-model.md
+      - gallery/policy.md
       - gallery/physics.md
       - gallery/rows.md
       - gallery/portfolio.md
       - gallery/metric-svm.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/fine-tuning.md
+      - benchmarks/language-model.md
+      - benchmarks/problems.md
+      - benchmarks/decisions.md
+      - benchmarks/verdicts.md
+      - benchmarks/step-cost.md
+      - benchmarks/portfolios.md
+      - benchmarks/paper.md
   - Reference:
       - rules.md
       - paper.md
-      - benchmarks.md
       - api.md
       - CONTRIBUTING.md

@@ -27,6 +27,7 @@ def table_options(description: str | None) -> argparse.Namespace:
     options = parser(description)
     options.add_argument("--data", type=Path, help="folder of the UCI tables; --quick needs none")
     options.add_argument("--jobs", type=int, default=2, help="worker processes")
+    options.add_argument("--seeds", type=int, help="run only this many of the suite's seeds")
     args = options.parse_args()
     if args.data is None and not args.quick:
         args.data = Path("data")

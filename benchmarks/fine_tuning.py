@@ -19,7 +19,7 @@ SHORT = 400
 
 
 class Outcome(NamedTuple):
-    """Shares over the limit and over the reference's cost, and the peak in limits if it started inside."""
+    """Shares over the limit and the reference's cost; the peak, in limits, from inside."""
 
     over_limit: float
     over_cost: float

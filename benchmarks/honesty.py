@@ -93,7 +93,7 @@ def rate_run(kind: str, seed: int, rule: str, folder: Path | None) -> list[Any]:
 
 
 def run(kind: str, seed: int, folder: Path | None) -> list[Any]:
-    """Whether the report held, whether a check held though over at all, and whether materially over."""
+    """Whether the report held, a check held though over at all, and it is materially over."""
     rule = ("tracked", "soft")[seed % 2]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -102,6 +102,7 @@ def main() -> None:
         "Generated and set aside": SET_ASIDE,
     }
     parts, seeds = ({"Development": DEVELOPMENT[:1]}, SEEDS[:1]) if args.quick else (parts, SEEDS)
+    seeds = seeds[: args.seeds]
     names = [problem.name for problems in parts.values() for problem in problems]
     jobs = [(name, rule, seed, args.data) for seed in seeds for name in names for rule in RULES]
     results = remembered(run, jobs, args, "suite")

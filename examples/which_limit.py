@@ -1,4 +1,4 @@
-"""What does each parity limit cost? One run tightens it in stages, beside a model for each limit."""
+"""What does each parity limit cost? One run tightens it in stages, beside separate models."""
 
 import argparse
 from pathlib import Path

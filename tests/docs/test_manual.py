@@ -16,6 +16,7 @@ from torchcsa import Constraint, constraints
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+BENCHMARKS = sorted(ROOT.glob("docs/benchmarks/*.md"))
 GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
 
 
@@ -100,7 +101,7 @@ def test_the_api_reference_has_every_public_name():
     assert set(listed) >= set(torchcsa.__all__)
 
 
-@pytest.mark.parametrize("page", PAGES + GALLERY, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + GALLERY + BENCHMARKS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
         target = page.parent / path if path else page

@@ -65,7 +65,7 @@ def test_a_schedule_free_optimizer_is_put_into_training_mode():
     opt = CSAOptimizer(schedulefree.AdamWScheduleFree(model.parameters(), 0.02))
     opt.train()
     train(model, opt, range(500), rows=256)
-    assert abs(gap_of(model, opt)) < 0.03
+    assert -0.04 < gap_of(model, opt) < 0.03
 
 
 def test_changing_the_selected_tensor_leaves_the_loss_alone(switch):

@@ -14,21 +14,21 @@ def split(mesh):
     return parallelize_module(network(DOUBLE), mesh, plan)
 
 
-def equals_one_process(kind, switch, model, part, **options):
-    """The repair's confidence margin would show rows that were counted twice."""
+def equals_one_process(kind, switch, model, part, confidence=None, **options):
     opt, rows = build(kind, switch, model, **options), people(2000, 999, dtype=DOUBLE)
     for k in range(20):
         take_step(opt, *problem(model, part(joint_batch(k))))
     alone, reference = on_one_process(kind, switch, 20)
     assert_equal_runs((model, opt), (alone, reference))
-    reference.make_feasible(lambda: problem(alone, rows, 0.1)[1], confidence=0.9)
-    opt.make_feasible(lambda: problem(model, part(rows), 0.1)[1], confidence=0.9)
+    reference.make_feasible(lambda: problem(alone, rows, 0.1)[1], confidence=confidence)
+    opt.make_feasible(lambda: problem(model, part(rows), 0.1)[1], confidence=confidence)
     assert_equal_runs((model, opt), (alone, reference))
 
 
 def tensor_parallel(kind, switch, folder):
     model = split(init_device_mesh("cpu", (dist.get_world_size(),)))
-    equals_one_process(kind, switch, model, list)
+    # The margin would show rows that were counted twice.
+    equals_one_process(kind, switch, model, list, confidence=0.9)
 
 
 def data_by_tensor(kind, switch, folder):

@@ -246,7 +246,7 @@ class Measurement:
 
 @contextmanager
 def _with_gradients(wanted: bool) -> Iterator[None]:
-    """A trainer may call in under inference mode. Autocast must not reuse weights that have moved."""
+    """A trainer may be in inference mode, and autocast must not reuse weights that moved."""
     torch.clear_autocast_cache()
     try:
         with torch.inference_mode(False), torch.set_grad_enabled(wanted):

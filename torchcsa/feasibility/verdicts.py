@@ -85,7 +85,7 @@ def from_training(estimator: Estimator, past: Track, eta: float, vantage: Vantag
     if not (past.mass > 0).any():
         return Finding("unknown", f"no batch gave it a finite value; {FINISH}")
     mean, indexed = past.mean, estimator.width is None
-    noise = past.spread() if past.count < FEWEST_SAMPLES else past.noise
+    noise = past.spread() if past.count < FEWEST_SAMPLES else past.noise_of_the_mean
     size = past.largest.max() if indexed else past.largest
     loose = np.full(past.size, RATE_SLACK) if estimator.is_rate else usual_slack(size, noise)
     slack = _within_the_limits_scale(loose, estimator, past, eta)

@@ -1,4 +1,4 @@
-"""Giving a constraint what a Transformers `Trainer` would keep from it: columns, model and outputs."""
+"""Giving a constraint what a `Trainer` would keep from it: columns, model and outputs."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager

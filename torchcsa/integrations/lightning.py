@@ -37,7 +37,8 @@ class SolutionCallback(Callback):
         export: Where to save the solution's `state_dict` when training ends. As with
             `opt.solution()`, a clear violation raises `NoFeasibleIterateError`, and a doubt warns.
         evaluate: Takes the module, and returns or yields its constraints on held-out rows. It
-            judges each candidate for the best checkpoint, and the end. Unset, training's estimate does.
+            judges each candidate for the best checkpoint, and the end. Unset, training's
+            estimate does.
         finish: Call `opt.finish` with `evaluate` when training ends, before the export. Pass a
             dict for its keywords.
     """

@@ -89,7 +89,7 @@ class TensorBoardLogger:
 
 
 def _layout(report: Report) -> dict[str, Any]:
-    """TensorBoard gives all lines of a chart one colour, so each chart holds few, and says which."""
+    """TensorBoard gives all lines of a chart one colour, so each holds few, and says which."""
 
     def chart(*patterns: str) -> list[Any]:
         return ["Multiline", [f"^{pattern}$" for pattern in patterns]]

@@ -36,7 +36,8 @@ class SolutionCallback(TrainerCallback):
 
     Args:
         evaluate: Takes the model, and returns or yields its constraints on held-out rows. It
-            judges each candidate for the best checkpoint, and the end. Unset, training's estimate does.
+            judges each candidate for the best checkpoint, and the end. Unset, training's
+            estimate does.
         finish: Call `opt.finish` with `evaluate` when training ends. Pass a dict for its keywords.
     """
 

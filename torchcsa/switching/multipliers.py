@@ -22,7 +22,7 @@ class Pace(NamedTuple):
     """The rest of the run.
 
     Attributes:
-        objective: The norm of the objective's gradient, and `had_objective` whether it ever had one.
+        objective: The norm of the objective's gradient, and `had_objective` if it ever had one.
         cooling: The factor on the authority for a learning rate that has fallen.
         proportional: Whether a step's length follows the gradient's, as under SGD.
     """
@@ -128,7 +128,10 @@ class Multipliers(Stateful):
         elif pace.lr and not pace.warming_up:
             error = np.abs(track.level) if self.equality else np.maximum(track.level - target, 0.0)
             lengths = error * found.inverse_norm / (3 * c.HORIZON * pace.lr)
-            pull, self.least_length = np.maximum(pull, lengths * found.inverse_norm), lengths.max()
+            pull = np.maximum(pull, lengths * found.inverse_norm)
+            # A gradient that has vanished, as at an impossible limit, is no reason for long steps.
+            kept = np.minimum(c.LONGEST * found.norm / (found.steepest + c.TINY), 1.0)
+            self.least_length = float((lengths * kept).max())
         most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
         # A surrogate's gradient does not tell how far the value moves.
         is_true = not estimator.has_surrogate
@@ -245,7 +248,7 @@ class RowMultipliers(Multipliers):
         return 0.0, 0.0
 
     def _terms(self, rows: Any) -> Array:
-        """Each row's multiplier, gain and bound. Before the first probe, they give the violation."""
+        """Each row's multiplier, gain and bound. Before a probe, they give the violation."""
         law = self.law
         if not self.usual_gain:
             return np.array([0.0, 1.0, 1e30])[:, None]

@@ -14,7 +14,7 @@ _LATENESS = 8
 class Prices(PerEntry):
     """Attributes:
 
-    pushed, descended: The factors that the weights and the objective have had since the last lesson.
+    pushed, descended: The factors that the weights and the objective had since the last lesson.
     applied, objective: Their sums over the `steps` since the first probe.
     """
 

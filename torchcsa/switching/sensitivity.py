@@ -13,7 +13,7 @@ class Sensitivity(Stateful):
     """Each vector has an item per entry, or one for all where there are many. 0 is unknown.
 
     Attributes:
-        norm: Of the gradient of a unit of weight.
+        norm: Of the gradient of a unit of weight, and `steepest` its largest so far.
         balance: The pull, per unit of the norm of the objective's gradient.
         top_speed: How far a step of Adam can move the entry, at a learning rate of 1.
         probed_at: The number of the latest probe of it.
@@ -21,7 +21,7 @@ class Sensitivity(Stateful):
         first, due: The run's step at the first probe, and for the next.
     """
 
-    _VECTORS = fields("norm inverse_norm balance top_speed probed_at")
+    _VECTORS = fields("norm steepest inverse_norm balance top_speed probed_at")
     SCHEMA = {
         **dict.fromkeys(fields("size probes flat first due"), int),
         "is_shared": bool,
@@ -29,7 +29,7 @@ class Sensitivity(Stateful):
     }
     size = probes = flat = first = due = 0
     is_shared = False
-    norm = inverse_norm = balance = top_speed = probed_at = np.zeros(0)
+    norm = steepest = inverse_norm = balance = top_speed = probed_at = np.zeros(0)
 
     def fit(self, entries: int | None) -> None:
         """`entries` is None for indexed rows."""
@@ -72,6 +72,7 @@ class Sensitivity(Stateful):
             # Probes are as noisy as any gradient, and may also change by orders of magnitude.
             old = getattr(self, name)
             setattr(self, name, np.where(probed, np.where(old > 0, np.sqrt(old * new), new), old))
+        self.steepest = np.maximum(self.steepest, self.norm)
         self.inverse_norm = (self.norm > 0) / (self.norm + c.TINY)
 
     def _probed(self, direction: Array) -> Array:

@@ -17,6 +17,7 @@ class Track(PerEntry):
         visits: About how often each entry was measured. The latest `repeats` were the same value,
             and `fresh` is the usual share that are not.
         wait: The steps that the latest lesson covers, and `steps` its measurements.
+        grain: The mean of 1/`steps` over the solution's samples.
         share: The name's share of the run's steps.
         level, slope, variance: The value now, its change per step, and one sample's noise.
         error, bias: The filter's latest error, and its recent mean.
@@ -35,19 +36,19 @@ class Track(PerEntry):
     )
     SCHEMA = {
         **dict.fromkeys(fields("size count last_step repeats steps"), int),
-        **dict.fromkeys(fields("gap visits fresh wait share stray_age"), float),
+        **dict.fromkeys(fields("gap visits fresh wait share stray_age grain"), float),
         **dict.fromkeys(VECTORS, Vector()),
         "stray": list,
     }
     count = last_step = repeats = steps = 0
-    gap = fresh = wait = 1.0
+    gap = fresh = wait = grain = 1.0
     visits = share = stray_age = 0.0
     stray: list[float] = []
     seen = latest = level = slope = variance = error = bias = drift = earlier_drift = np.zeros(0)
     mass = total = square = concentration = quiet = largest = lowest = np.zeros(0)
 
     def observe(self, reading: Reading, size: int, now: int, steps: int, rate: float) -> None:
-        """`reading` is the mean of `steps` steps up to `now`, with the share `rate` of the means."""
+        """`reading` is the mean of `steps` steps up to `now`, and `rate` its share of the means."""
         samples, known, rows = reading
         is_growing, coverage = size > self.size or rows is not None, len(samples) / max(size, 1)
         self.grow(size)
@@ -58,6 +59,7 @@ class Track(PerEntry):
             return
         self.wait = elapsed if rows is None else self.gap / coverage
         self.visits += steps * coverage
+        self.grain += min(rate, 1.0) * (1 / steps - self.grain)
         part = self.at(rows)
         if is_growing:
             part._start(samples)
@@ -79,6 +81,13 @@ class Track(PerEntry):
     @property
     def noise(self) -> Array:
         return np.sqrt(self.variance)
+
+    @property
+    def noise_of_the_mean(self) -> Array:
+        """One sample's noise, for judging `mean`. The filter overstates it after long lessons."""
+        if self.grain == 1:
+            return self.noise
+        return np.minimum(self.noise, self.spread() / self.grain**0.5)
 
     @property
     def mean(self) -> Array:

@@ -35,9 +35,9 @@ class Growth(Stateful):
             what, reached = _largest(totals)
             raise RuntimeError(
                 f"Training is blowing up: by step {step}, {what} has reached {reached:.3g}, and "
-                "it keeps growing. The steps are too long for this problem, or the objective is unbounded "
-                "away from the constraints. Start again with a lower learning rate, with "
-                "clip_grad_norm_, or with a domain that bounds the weights."
+                "it keeps growing. The steps are too long for this problem, or the objective is "
+                "unbounded away from the constraints. Start again with a lower learning rate, "
+                "with clip_grad_norm_, or with a domain that bounds the weights."
             )
         if totals.finite:
             self.steps += 1

@@ -21,7 +21,7 @@ _groups: WeakKeyDictionary[Any, dict[tuple, Any]] = WeakKeyDictionary()
 
 
 class UnevenInputs(JoinHook):
-    """`save` and `load` take the run's state out and in, and `done` is called at the block's end."""
+    """`save` and `load` take the run's state out and in, and `done` ends the block."""
 
     def __init__(
         self, save: Callable[[], Any], load: Callable[[Any], None], done: Callable[[], None]
