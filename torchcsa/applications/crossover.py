@@ -111,7 +111,7 @@ class _Program:
             solver.changeCoeff(_RISK, column, costs[column])
         costs[self.excess_columns], ceiling = self.shares[self.open], np.inf
         if limit is not None:
-            costs[:], ceiling = 0.0, limit - self.base_losses[inside] @ self.shares[inside]
+            costs[:], ceiling = 0.0, limit - float(self.base_losses[inside] @ self.shares[inside])
             costs[self.move_columns] = self.cost[self.moves]
         solver.changeColsCost(len(costs), np.arange(len(costs)), costs)
         solver.changeRowBounds(_RISK, -np.inf, ceiling)

@@ -15,6 +15,8 @@ from torchcsa.switching.track import Track
 RATE_SLACK, EXACT_SLACK, NOISE_SLACK = 0.01, 0.004, 0.15
 # An estimate never leaves more open than this share of a rate's limit, or of any other.
 RATE_SHARE, LIMIT_SHARE = 0.25, 0.08
+# An inequality that is no rate gets at least this share of its limit.
+LEAST_SHARE = 0.01
 # A violation is clear at twice the slack, and for values that are no rates at this share of
 # their size. The worst of many rows gets twice as much.
 CLEAR_SHARE = 0.05
@@ -137,6 +139,8 @@ def _within_the_limits_scale(slack: Array, estimator: Estimator, past: Track, et
     limits = estimator.limits()
     if estimator.is_rate:
         return np.where(limits > 0, np.minimum(slack, RATE_SHARE * limits), slack)
+    if not estimator.equality:
+        slack = np.maximum(slack, LEAST_SHARE * limits)
     # A bare tensor hides its limit. If it is quantity − limit, no sample lies further below 0.
     hidden = np.inf if estimator.equality else eta - past.lowest
     hidden = np.max(hidden) if estimator.width is None else hidden

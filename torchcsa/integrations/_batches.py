@@ -76,7 +76,8 @@ class Seen:
 
     @contextmanager
     def watching(self, model: Any) -> Iterator[None]:
-        inner, hidden = getattr(model, "module", model), []
+        inner = getattr(model, "module", model)
+        hidden: list[Tensor] = []
 
         def keep_hidden(_: Any, __: Any, outputs: Any) -> None:
             if torch.is_grad_enabled():

@@ -135,6 +135,8 @@ class ConstrainedTrainer(Trainer):
         finish: As for `SolutionCallback`.
     """
 
+    data_collator: Any
+
     def __init__(
         self,
         *args: Any,

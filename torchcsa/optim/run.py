@@ -183,6 +183,6 @@ class Run:
             for group in self.inner.param_groups:
                 group["lr"] = lr
         if learner.strategy.admits_iterate:
-            lr = self.inner.sides[-1][0].param_groups[0].get("lr")
-            output.offer(params, self.settings.log_weight(k, max(done, 1), lr), sharded)
+            rate = self.inner.sides[-1][0].param_groups[0].get("lr")
+            output.offer(params, self.settings.log_weight(k, max(done, 1), rate), sharded)
             learner.has_output = bool(output.tensors)

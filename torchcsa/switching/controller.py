@@ -192,7 +192,7 @@ class Controller(Stateful, Strategy):
         room = c.STALE * math.sqrt(
             direction[:size] ** 2 @ part.law.swing(track.at(np.arange(size))) + noise**2
         )
-        return min(room / (abs(error) + c.TINY), 1.0)
+        return min(room / (abs(float(error)) + c.TINY), 1.0)
 
     def _pace(self, seen: Observation) -> Pace:
         lr, had_objective = seen.lr, self.objective_peak > 0
@@ -215,7 +215,7 @@ class Controller(Stateful, Strategy):
         """It keeps SGD stable when a limit is out of reach, and Adam's moments when one spikes."""
         if not self.proportional:
             return c.LONGEST * max(length, self.objective_peak)
-        usual = max(self.objective_peak, *(part.least_length for part in weighted.values()))
+        usual = max([self.objective_peak, *(part.least_length for part in weighted.values())])
         return c.LONGEST * usual * max(part.wait for part in weighted.values()) or math.inf
 
 

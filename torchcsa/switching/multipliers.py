@@ -151,10 +151,12 @@ class Multipliers(Stateful):
 
     def _look_ahead(self, track: Track, target: float) -> None:
         law, noise = self.law, track.noise
-        steady = (np.abs(track.drift - target) < c.CALM * noise) & (
-            2 * c.NOISE_ROOM * noise > law.peak
-        )
-        steady &= law.chance > 1 / c.FEWEST_SAMPLES
+        steady = np.abs(track.drift - target) < c.CALM * noise
+        if not self.equality:
+            # Such as the mirror image of a gap that binds, which only noise carries over.
+            is_idle = (c.LONGEST * law.multiplier < law.reach) & (track.drift < target)
+            steady |= is_idle & (track.level - track.drift < 2 * noise)
+        steady &= (2 * c.NOISE_ROOM * noise > law.peak) & (law.chance > 1 / c.FEWEST_SAMPLES)
         rise = np.maximum(track.slope - noise / 2, (track.level - track.drift) / c.MEMORY)
         steps_left = (target - track.level) / (np.maximum(rise, 0.0) + c.TINY)
         if not self.equality:

@@ -34,7 +34,7 @@ class Options(NamedTuple):
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
         """Those that a function has, from its `locals()`."""
-        return cls(*map(arguments.get, cls._fields))
+        return cls._make(map(arguments.get, cls._fields))
 
 
 class Batch(NamedTuple):

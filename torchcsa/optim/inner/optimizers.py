@@ -88,8 +88,8 @@ class Inner:
         rates = [1.0 if (lr := group.get("lr")) is None else lr for group in self.param_groups]
         if tensors := [rate for rate in rates if isinstance(rate, Tensor)]:
             most = max((rate for rate in rates if not isinstance(rate, Tensor)), default=0.0)
-            rates = [rate.reshape(()).to(tensors[0].device) for rate in tensors]
-            return torch.stack(rates).max().clamp(min=most)
+            tensors = [rate.reshape(()).to(tensors[0].device) for rate in tensors]
+            return torch.stack(tensors).max().clamp(min=most)
         return float(max(rates))
 
     def moved_by(self, objective: bool) -> list[Tensor]:
