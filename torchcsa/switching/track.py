@@ -113,11 +113,12 @@ class Track(PerEntry):
         steps, expected = self.steps, self.level + self.slope * self.wait
         error, kept = samples - expected, (1 - c.SMOOTHING) ** steps
         self.bias = error + kept * (self.bias - error)
-        # A value that is passed again, as a rollout's is, shows nothing of the noise.
+        # The noise must be remembered between rare spikes, or the law would hold the median.
         rate = steps * max(
             c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1),
-            1 / (c.FEWEST_SAMPLES * c.MEMORY),
+            1 / (c.FEWEST_SAMPLES * c.HORIZON),
         )
+        # A value that is passed again, as a rollout's is, shows nothing of the noise.
         is_repeat = self._is_repeat(samples)
         self.fresh += min(rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
         scaled = error * steps**0.5
