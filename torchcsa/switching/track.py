@@ -22,6 +22,7 @@ class Track(PerEntry):
         level, slope, variance: The value now, its change per step, and one sample's noise.
         error, bias: The filter's latest error, and its recent mean.
         drift: The samples' recent mean; `earlier_drift` is without the latest.
+        jump: The latest change between samples, and `spiky` is 1 once there has been a spike.
         mass: The weight of all samples in the solution, at most 1. `total` is their weighted sum,
             `square` that of their squares, and `concentration` the sum of their squared weights.
         quiet: The part of `square` that noise would explain.
@@ -31,7 +32,7 @@ class Track(PerEntry):
     """
 
     VECTORS = fields(
-        "seen latest level slope variance error bias drift earlier_drift "
+        "seen latest level slope variance error bias drift earlier_drift jump spiky "
         "mass total square concentration quiet largest lowest"
     )
     SCHEMA = {
@@ -45,7 +46,7 @@ class Track(PerEntry):
     visits = share = stray_age = 0.0
     stray: list[float] = []
     seen = latest = level = slope = variance = error = bias = drift = earlier_drift = np.zeros(0)
-    mass = total = square = concentration = quiet = largest = lowest = np.zeros(0)
+    jump = spiky = mass = total = square = concentration = quiet = largest = lowest = np.zeros(0)
 
     def observe(self, reading: Reading, size: int, now: int, steps: int, rate: float) -> None:
         """`reading` is the mean of `steps` steps up to `now`, and `rate` its share of the means."""
@@ -113,19 +114,18 @@ class Track(PerEntry):
         steps, expected = self.steps, self.level + self.slope * self.wait
         error, kept = samples - expected, (1 - c.SMOOTHING) ** steps
         self.bias = error + kept * (self.bias - error)
-        # The noise must be remembered between rare spikes, or the law would hold the median.
-        rate = steps * max(
-            c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1),
-            1 / (c.FEWEST_SAMPLES * c.HORIZON),
-        )
+        youth = c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1)
+        rate = steps * max(youth, 1 / (c.FEWEST_SAMPLES * c.MEMORY))
         # A value that is passed again, as a rollout's is, shows nothing of the noise.
         is_repeat = self._is_repeat(samples)
         self.fresh += min(rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
         scaled = error * steps**0.5
         if not is_repeat:
             change = scaled - self.error
-            rate = min(rate * (1 + self.repeats), 1.0)
-            self.variance = self.variance + rate * (change * change / 2 - self.variance)
+            # The noise must be remembered between rare spikes, or the law would hold the median.
+            slow = steps * max(youth, 1 / (c.FEWEST_SAMPLES * c.HORIZON))
+            rates = np.minimum(np.where(self._spikes(samples), slow, rate) * (1 + self.repeats), 1)
+            self.variance = self.variance + rates * (change * change / 2 - self.variance)
         self.repeats = (self.repeats + steps) * is_repeat
         # Errors that keep one sign beyond the noise mean that the value has moved.
         surprise = np.minimum(self.bias * self.bias / (c.SMOOTHING * self.variance + c.TINY), 1e50)
@@ -135,6 +135,15 @@ class Track(PerEntry):
         self.slope = self.slope + (c.SMOOTHING / self.wait) * trust * error
         self.earlier_drift, self.drift = self.drift, self.drift + self.rate * (samples - self.drift)
         self.latest = samples
+
+    def _spikes(self, samples: Array) -> Array:
+        """Whether each entry has ever leapt far beyond its noise, and straight back."""
+        jump, before = samples - self.latest, self.jump
+        is_far = jump * jump > (c.NOISE_ROOM**2 / self.steps) * self.variance
+        if is_far.any() and self.visits > c.MEMORY:
+            self.spiky = np.maximum(self.spiky, is_far & (4 * np.abs(jump + before) < np.abs(jump)))
+        self.jump = jump
+        return self.spiky
 
     def _is_repeat(self, samples: Array) -> bool:
         if self.repeats > c.HORIZON or abs(samples[0] - self.latest[0]) > 1e-9 * abs(samples[0]):
