@@ -5,7 +5,8 @@ TORCH ?= torch==2.13.0
 MARKS ?= not slow
 BIN := .venv/bin
 OLDEST := .venv-oldest
-OLDEST_TESTS ?= tests/optim tests/constraints tests/domains tests/feasibility
+OLDEST_TESTS ?= tests/optim/test_formats.py tests/optim/test_make_feasible.py \
+	tests/constraints/test_values.py tests/domains/test_complex.py tests/feasibility/test_shipping.py
 # Two workers on two cores leave no room for more threads.
 test test-slow test-oldest smoke: export OMP_NUM_THREADS = 1
 

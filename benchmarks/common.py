@@ -35,7 +35,7 @@ def table_options(description: str | None) -> argparse.Namespace:
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Markdown, ready for docs/benchmarks.md."""
+    """Markdown, ready for docs/benchmarks/."""
     print(f"\n{title}\n")
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)

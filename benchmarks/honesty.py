@@ -29,7 +29,9 @@ RUNS = {
     "impossible limit": 24,
     "ordinary": 24,
     **dict.fromkeys(shipping.FAMILIES, 24),
-    "any order of calls": 60,
+    "limits from 1e-5 to 100": 8,
+    "curved valley": 4,
+    "any order of calls": 16,
 }
 ROWS = 8000
 

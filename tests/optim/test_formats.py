@@ -8,6 +8,7 @@ from tests.fixtures import (
     format_2,
     format_2_trend,
     format_2_visits,
+    format_3,
     release_1877650,
     release_acc88c5,
 )
@@ -34,6 +35,7 @@ def opened(fixture, name):
             format_2_trend,
             format_2_visits,
             release_acc88c5,
+            format_3,
         )
         for name in fixture.CASES
     ],

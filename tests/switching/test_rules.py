@@ -105,7 +105,7 @@ def test_exact_constraints_reach_the_optimum_of_cvxpy(rule, inner, start, device
     target, matrix = (torch.tensor(array, device=device) for array in (target, matrix))
     x = torch.full_like(target, start).requires_grad_()
     opt = CSAOptimizer(inner([x], lr=0.004), switch=rule)
-    for _ in range(2500):
+    for _ in range(4000 if start else 2500):
         take_step(opt, (x - target).square().sum(), {"rows": matrix @ x - 2, "ball": x @ x - 3})
     np.testing.assert_allclose(output(opt, x).cpu(), best.value, atol=0.03)
 

@@ -36,13 +36,13 @@ class Vantage(NamedTuple):
     Attributes:
         latest_share: The latest iterate's share of it, and `age` the steps in its window.
         selected: It holds only steps that passed a test.
-        mode_dependent: The name of a module that acts differently in eval mode, if any.
+        blind_spot: Why the iterates say too little about it, if they do.
     """
 
     latest_share: float
     age: float
     selected: bool
-    mode_dependent: str
+    blind_spot: str
 
 
 class Finding(NamedTuple):
@@ -128,9 +128,8 @@ def from_training(estimator: Estimator, past: Track, eta: float, vantage: Vantag
         # If the values are exact, the steps that passed are feasible; if noisy, not.
         advice = f"it passed on some steps and fails on average; {FINISH}"
         return finding._replace(verdict="unknown", advice=advice, clear=False)
-    if module := vantage.mode_dependent:
-        reason = f"the model's {module} acts differently in eval mode, which training cannot see"
-        return finding.doubted(f"{reason}; {FINISH}")
+    if vantage.blind_spot:
+        return finding.doubted(f"{vantage.blind_spot}, which training cannot see; {FINISH}")
     doubt = estimator.doubt()
     return finding.doubted(f"{doubt}, or {FINISH}") if doubt else finding
 

@@ -32,7 +32,7 @@ def findings(solution: Solution) -> dict[str, Finding]:
         latest_share=share if isinstance(solution.output, Average) else 1.0,
         age=learner.window.age,
         selected=learner.strategy.reads_current_batch and bool(solution.output.tensors),
-        mode_dependent=mode_dependent(solution.models()),
+        blind_spot=_blind_spot(solution),
     )
     evidence = learner.evidence
     checks = evidence.checks_of(weights := solution.foreign(), solution.params, solution.models())
@@ -127,6 +127,15 @@ def finish(
     solution.swap.surroundings = solution.swap.surroundings or before
     _warn_of_doubts(findings(solution), stacklevel=4)
     return result
+
+
+def _blind_spot(solution: Solution) -> str:
+    if module := mode_dependent(solution.models()):
+        return f"the model's {module} acts differently in eval mode"
+    # Its steps stay long in every direction, so the iterates lie far from their average.
+    if any("Muon" in type(optimizer).__name__ for optimizer in solution.inner):
+        return "an average of Muon's iterates may decide differently"
+    return ""
 
 
 def _measurement(
