@@ -48,7 +48,8 @@ def assert_compatible(path, before, now):
     for place, (name, kind, default) in enumerate(before):
         assert name in places, f"{path} lost {name}"
         new_place, new_kind, new_default = places.pop(name)
-        assert kind == "KEYWORD_ONLY" or (new_place, new_kind) == (place, kind), f"{path}: {name}"
+        is_by_name = kind == "KEYWORD_ONLY" or kind == new_kind == "VAR_KEYWORD"
+        assert is_by_name or (new_place, new_kind) == (place, kind), f"{path}: {name}"
         assert default in (None, new_default), f"{path} changed the default of {name}"
     required = [n for n, (_, kind, d) in places.items() if d is None and "VAR_" not in kind]
     assert not required, f"{path} now requires {required}"
