@@ -41,7 +41,8 @@ class Growth(Stateful):
             )
         if totals.finite:
             self.steps += 1
-            self.start = max(self.start, size) if self.steps <= FIRST_STEPS else self.start
+            if self.steps == 1 or (self.steps <= FIRST_STEPS and size < SUSPECT * self.start):
+                self.start = max(self.start, size)
             self.rises, self.latest = (self.rises + 1) * (size > self.latest), size
 
 
