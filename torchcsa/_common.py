@@ -48,6 +48,15 @@ def sent(array: Array, device: torch.device, dtype: torch.dtype | None = None) -
     return torch.from_numpy(array).to(device, dtype, non_blocking=device.type == "cuda")
 
 
+def any_set(values: Any) -> bool:
+    """`values.any()`, which takes three times as long on the short vectors of a step."""
+    return bool(np.count_nonzero(values))
+
+
+def all_set(values: Array) -> bool:
+    return np.count_nonzero(values) == values.size
+
+
 def rms(values: Array) -> float:
     return math.sqrt(values @ values / len(values))
 

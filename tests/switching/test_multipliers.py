@@ -63,8 +63,8 @@ def test_probes_do_not_kick_a_settled_constraint(rule, inner):
     for _ in range(400):
         values.append((x @ x - 1).item())
         take_step(opt, (x - target).square().sum(), x @ x - 1)
-    # Under SGD, one step of the objective alone adds 0.09, and taking turns swings by that much.
-    assert np.abs(values[-100:]).max() < (0.01 if rule == "soft" else 0.11)
+    # Under SGD, one step of the objective alone adds 0.09, and taking turns swings about that.
+    assert np.abs(values[-100:]).max() < (0.01 if rule == "soft" else 0.07)
     np.testing.assert_allclose(output(opt, x), target / target.norm(), atol=0.005)
 
 
@@ -172,7 +172,7 @@ def test_a_warm_up_does_not_wind_the_multiplier_up(rule):
         opt.param_groups[0]["lr"] = 0.01 * min(1e-3 + (k / 600) ** 2, 1)
         take_step(opt, (x - 4) ** 2, x - 1)
         path.append(x.item())
-    assert min(path) > 0.8 and output(opt, x).item() == pytest.approx(1, abs=0.01)
+    assert min(path) > 0.85 and output(opt, x).item() == pytest.approx(1, abs=0.01)
 
 
 def test_clipping_sees_ordinary_gradients_when_a_constraint_needs_long_steps(rule):

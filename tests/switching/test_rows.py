@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import known_miss, output, scalar, take_step
+from tests.helpers import output, scalar, take_step
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa.estimators.visits import Visits
 
@@ -40,9 +40,7 @@ def test_equalities_on_a_rows_own_weight_settle_under_adam(rule):
     assert (opt.multipliers()["constraint"] - prices).norm() < room * prices.norm()
 
 
-@pytest.mark.parametrize(
-    "inner", ["Adam", "SGD", pytest.param("momentum", marks=known_miss("tracked ends 0.17 off"))]
-)
+@pytest.mark.parametrize("inner", INNERS)
 def test_equalities_on_shared_weights_reach_the_least_norm(rule, inner):
     matrix, wanted = torch.randn(30, 90).double() / 9, torch.randn(30).double() / 2
     x, best = scalar([0.0] * 90), torch.linalg.pinv(matrix) @ wanted
@@ -74,7 +72,7 @@ def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
     x = scalar([0.0] * 20)
     opt = CSAOptimizer(torch.optim.Adam([x], lr=0.05), switch=rule)
     train(opt, lambda _: x @ x, lambda r: x[r].sin() - 3, 20, 10, 300)
-    train(opt, lambda _: x @ x, lambda r: x[r] - 1, 20, 10, 1200)
+    train(opt, lambda _: x @ x, lambda r: x[r] - 1, 20, 10, 500)
     torch.testing.assert_close(x.detach(), torch.ones(20).double(), atol=0.2, rtol=0)
 
 
@@ -82,7 +80,7 @@ def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
 def test_training_vouches_for_equalities_only_if_it_sees_all_rows_at_once(rule, batch, verdict):
     x = scalar([0.0] * 4)
     opt = CSAOptimizer([x], lr=0.02, switch=rule)
-    train(opt, lambda _: (x - 2).square().sum(), lambda r: x[r] - 1, 4, batch, 900)
+    train(opt, lambda _: (x - 2).square().sum(), lambda r: x[r] - 1, 4, batch, 600)
     assert opt.report().constraints["constraint"].verdict == verdict
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.helpers import flat, known_miss, loss_of, network, output, people, scalar, take_step
+from tests.helpers import flat, loss_of, network, output, people, scalar, take_step
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa.switching import Choice, SwitchRule
 
@@ -27,9 +27,7 @@ def one_variable(rule, c, noise, steps=20_000):
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("c", [0.1, 10])
-def test_tracked_is_unbiased(c, noise, request):
-    if (c, noise) == (10, "rare"):
-        request.applymarker(known_miss("it ends 0.056 inside"))
+def test_tracked_is_unbiased(c, noise):
     assert one_variable("tracked", c, noise) == pytest.approx(1, abs=0.05)
 
 
@@ -82,7 +80,7 @@ def test_a_slack_constraint_leaves_the_run_as_it_was(rule):
 
 
 @adaptive
-@pytest.mark.parametrize(("noise", "overshoot"), [(0.0, 0.05), (0.05, 0.12)])
+@pytest.mark.parametrize(("noise", "overshoot"), [(0.0, 0.03), (0.05, 0.12)])
 def test_a_late_constraint_is_caught_promptly(rule, noise, overshoot):
     x = scalar(-4.0)
     opt = CSAOptimizer([x], lr=0.002, switch=rule)
@@ -107,7 +105,7 @@ def test_exact_constraints_reach_the_optimum_of_cvxpy(rule, inner, start, device
     target, matrix = (torch.tensor(array, device=device) for array in (target, matrix))
     x = torch.full_like(target, start).requires_grad_()
     opt = CSAOptimizer(inner([x], lr=0.004), switch=rule)
-    for _ in range(4000 if start else 2500):
+    for _ in range(2500):
         take_step(opt, (x - target).square().sum(), {"rows": matrix @ x - 2, "ball": x @ x - 3})
     np.testing.assert_allclose(output(opt, x).cpu(), best.value, atol=0.03)
 
@@ -146,7 +144,6 @@ def test_tracked_follows_one_gradient_and_soft_blends(rule):
 
 
 @adaptive
-@known_miss("the worst of the entries is up to 0.07 off")
 def test_a_thousand_constraints(rule):
     x = scalar([0.0] * 1000)
     limits = torch.linspace(0.2, 1.8, 1000).double()

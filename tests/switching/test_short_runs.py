@@ -15,7 +15,7 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=known_miss("tracked is 5.3% over"))])
+@pytest.mark.parametrize("seed", [0, 1, 2])
 def test_eighty_steps_end_at_the_limit(rule, seed):
     model = network()
     opt = CSAOptimizer(torch.optim.Adam(model.parameters(), 1e-2), switch=rule)
@@ -49,10 +49,7 @@ def test_a_minimax_converges(rule):
     assert output(opt, x).tolist() == pytest.approx([1, 0, -1], abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "inner",
-    [pytest.param(torch.optim.SGD, marks=known_miss("tracked lags by 0.02")), torch.optim.Adam],
-)
+@pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
 def test_the_solution_follows_a_limit_that_moves(rule, inner):
     x = scalar()
     opt = CSAOptimizer(inner([x], lr=0.01), switch=rule)

@@ -3,51 +3,43 @@
 # Fitted together by a search over the development problems: see `benchmarks/search.py`.
 
 # The steps over which the law remembers, adapts and integrates.
-MEMORY = 17.0
+MEMORY = 10.0
+# The steps of a short run. An approach that would take longer counts as stalled.
+HORIZON = 240.0
 # The least weight of a new sample in the level, and the pace at which the slope follows.
-SMOOTHING = 0.35
+SMOOTHING = 0.3
 # The steps that the law looks ahead along the slope.
 LOOK_AHEAD = 3.0
-# The steps more that it looks ahead until an entry that began inside first meets its limit.
-FORESIGHT = 6.0
 # An error counts for less until it is this many deviations of the noise.
-NOISE_ROOM = 4.5
+NOISE_ROOM = 4.7
+# It also counts for less while this many steps could undo it, since a firm answer would ring.
+OWN_STEPS = 2.7
 # The authority rises with an error that lasts, and falls by this much of one that does not.
-RINGING = 0.1
-# The pace at which it does so.
-ADAPTATION = 2.0
-# Its most, and its least where the error is all noise.
-MOST_AUTHORITY = 1.9
-LEAST_AUTHORITY = 1.4
-# Noise no larger than this many steps of its own could be ringing, and earns no such floor.
-OWN_STEPS = 6.0
-# The multiplier moves at half its pace once it is this many pulls: from outside, and after that.
-APPROACH_RANGE = 0.5
-HOLDING_RANGE = 4.0
+RINGING = 0.11
+# Its most, which is also its least where the error is all noise.
+MOST_AUTHORITY = 1.6
+# From outside and with time to spare: the most authority, and the `RANGE`.
+PATIENCE = 0.43
+# The share of its answer to an error that the multiplier takes over in one memory.
+INTEGRAL = 0.55
+# The multiplier moves at half its pace once it is this many pulls.
+RANGE = 5.4
 # The pace at which a lasting error compounds the multiplier, against that of a stalled approach.
-COMPOUNDING = 0.09
-# The steps of a short run. An approach that would take longer counts as stalled.
-HORIZON = 260.0
-# A constraint that falls at this share of Adam's top speed gains nothing from more weight.
-HEADWAY = 0.53
-# The law aims inside by this many deviations of the noise, over the number of samples.
-MARGIN = 13.0
-# The share of its multiplier that an inequality's weight keeps, however far inside it swings.
-KEPT_WEIGHT = 0.4
-# The authority rises with this power of the fall in the learning rate.
-COOLING = 0.45
-# A row's visits are scarce, so each has this many times the authority.
-ROW_AUTHORITY = 2.5
-# The most of its memory that one measurement stands for, however long the wait before it.
-LONGEST_WAIT = 0.4
-# The output's window shrinks while it misses the limits by this many times the latest iterates.
-STALE = 1.4
-# An entry is calm while its recent mean is within this many deviations of its limit.
-CALM = 0.5
+COMPOUNDING = 0.11
 # An error that keeps its side for this many memories, and then turns, slows the multiplier.
 LONG_SWING = 2.0
+# The law aims inside by this many deviations of the noise, over the number of samples.
+MARGIN = 7.0
+# A row's visits are scarce, so each has this many times the authority.
+ROW_AUTHORITY = 4.5
+# "tracked" pushes once what it owes is this long, in objective steps.
+PUSH_LENGTH = 0.5
 # The most by which a long run's learning rate is raised, to keep the objective at its own pace.
 LONGEST_STRETCH = 2.0
+# The output's window shrinks while it misses the limits by this many times the latest iterates.
+STALE = 1.2
+# An entry is calm while its recent mean is within this many deviations of its limit.
+CALM = 0.6
 
 # Limits on cost and on harm, which were not tuned.
 

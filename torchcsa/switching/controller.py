@@ -24,15 +24,16 @@ class Controller(Stateful, Strategy):
     objective: That of the objective's alone, and `objective_peak` its largest.
     maturity: Rises from 0 to 1 while the limits are being held.
     calm_steps: How long every entry has been calm.
+        peak_step: The latest step at which the learning rate was at its `peak_lr`.
     """
 
     SCHEMA = {
-        **dict.fromkeys(fields("steps descents calm_steps"), int),
+        **dict.fromkeys(fields("steps descents calm_steps peak_step"), int),
         **dict.fromkeys(fields("lr peak_lr ordinary objective objective_peak maturity"), float),
         "proportional": bool,
     }
     keeps_multipliers = True
-    steps = descents = calm_steps = 0
+    steps = descents = calm_steps = peak_step = 0
     lr = peak_lr = ordinary = objective = objective_peak = maturity = 0.0
     proportional = False
 
@@ -94,7 +95,7 @@ class Controller(Stateful, Strategy):
         self._schedule(seen)
         is_calm = all(part.calm and not part.idle for part in parts.values())
         self.calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
-        self.maturity = seen.age / (seen.age + c.HORIZON / 2)
+        self.maturity = seen.age / (seen.age + c.HORIZON)
         return kept * (1 - (output > c.STALE * latest) / c.MEMORY) ** seen.steps
 
     @property
@@ -198,12 +199,17 @@ class Controller(Stateful, Strategy):
         lr, had_objective = seen.lr, self.objective_peak > 0
         self._is_warming_up = lr > self.lr > 0 or not lr
         self.lr, self.peak_lr, self.proportional = lr, max(self.peak_lr, lr), seen.proportional
-        cooling = min(self.peak_lr / lr, c.LONGEST) ** c.COOLING if lr else 1.0
+        steps_left = math.inf
+        if lr < self.peak_lr:
+            # A decay tells how long the run is: its mean pace so far, carried on down to 0.
+            steps_left = lr / 2 * (self.steps - self.peak_step) / (self.peak_lr - lr) + 3 * c.MEMORY
+        else:
+            self.peak_step = self.steps
         return Pace(
             self.objective,
             had_objective,
             lr,
-            cooling,
+            steps_left,
             self._is_warming_up,
             self.proportional,
             seen.tolerance,

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import Array, padded, to_device
+from torchcsa._common import Array, all_set, any_set, padded, to_device
 from torchcsa._state import Stateful, fields
 from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.switching import constants as c
@@ -23,14 +23,14 @@ class Pace(NamedTuple):
 
     Attributes:
         objective: The norm of the objective's gradient, and `had_objective` if it ever had one.
-        cooling: The factor on the authority for a learning rate that has fallen.
+        steps_left: As in `Setting`.
         proportional: Whether a step's length follows the gradient's, as under SGD.
     """
 
     objective: float
     had_objective: bool
     lr: float
-    cooling: float
+    steps_left: float
     warming_up: bool
     proportional: bool
     tolerance: float
@@ -73,8 +73,8 @@ class Multipliers(Stateful):
         self.prices.observe(law.weight, track.wait, self.sensitivity.probes > 0)
         setting = self._setting(estimator, track, pace)
         law.update(track, setting)
-        self._summarise(law, setting.pull, law.weight)
-        self.arrived = self.arrived or not law.outside.any()
+        self._summarise(setting.pull)
+        self.arrived = self.arrived or not any_set(law.outside)
         self._look_ahead(track, setting.target)
 
     def weights(self, factor: float) -> Any:
@@ -84,8 +84,7 @@ class Multipliers(Stateful):
     def aim(self) -> tuple[Array, float] | None:
         """What to probe next at length 1, and about the norm of its gradient."""
         law = self.law
-        urge = law.urge if self.equality else np.maximum(law.urge, 0.0)
-        return self.sensitivity.aim(law.weight, urge * law.peak, law.peak)
+        return self.sensitivity.aim(law.weight, law.threat, law.peak)
 
     def probe_weights(self, direction: Array, amplitude: float) -> Any:
         return padded(direction, self.law.size) * amplitude
@@ -134,20 +133,19 @@ class Multipliers(Stateful):
             self.least_length = float((lengths * kept).max())
         most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
         # A surrogate's gradient does not tell how far the value moves.
-        is_true = not estimator.has_surrogate
-        is_capped = is_true and not pace.proportional
-        return Setting(
-            self.equality, target, pull, speed * is_true, is_capped, pace.cooling, most_pulls, True
-        )
+        speed = 0.0 if estimator.has_surrogate else speed
+        is_adaptive = not pace.proportional
+        return Setting(self.equality, target, pull, speed, is_adaptive, pace.steps_left, most_pulls)
 
-    def _summarise(self, law: Law, pull: Array, weight: Array) -> None:
+    def _summarise(self, pull: Array) -> None:
+        law, weight = self.law, self.law.weight
         lengths = weight * self.sensitivity.norm
         self.length = math.sqrt(lengths.dot(lengths))
         self.urgency = float((np.abs(weight) / (pull + c.TINY)).max())
         self.unprobed = False
-        if not self.sensitivity.norm.all():
-            wanted = (weight != 0) | (law.urge != 0 if self.equality else law.urge > 0)
-            self.unprobed = bool((wanted & (self.sensitivity.norm == 0)).any())
+        if not all_set(self.sensitivity.norm):
+            wanted = (weight != 0) | (law.threat != 0)
+            self.unprobed = any_set(wanted & (self.sensitivity.norm == 0))
 
     def _look_ahead(self, track: Track, target: float) -> None:
         law, noise = self.law, track.noise
@@ -156,12 +154,13 @@ class Multipliers(Stateful):
             # Such as the mirror image of a gap that binds, which only noise carries over.
             is_idle = (c.LONGEST * law.multiplier < law.reach) & (track.drift < target)
             steady |= is_idle & (track.level - track.drift < 2 * noise)
-        steady &= (2 * c.NOISE_ROOM * noise > law.peak) & (law.chance > 1 / c.FEWEST_SAMPLES)
+        # Noise no larger than a step of its own may be ringing, which waiting would feed.
+        steady &= (2 * c.NOISE_ROOM * noise > law.peak) & (noise > law.speed)
         rise = np.maximum(track.slope - noise / 2, (track.level - track.drift) / c.MEMORY)
         steps_left = (target - track.level) / (np.maximum(rise, 0.0) + c.TINY)
         if not self.equality:
-            steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.urge < 0)
-        self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and bool(steady.all())
+            steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.weight == 0)
+        self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and all_set(steady)
         patience = c.FEWEST_SAMPLES * (1.0 if self.length else steps_left.min() / c.MEMORY)
         self.patience = min(float(patience), c.LONGEST_STRIDE) * (track.count >= c.FEWEST_SAMPLES)
 
@@ -204,8 +203,8 @@ class RowMultipliers(Multipliers):
         if count := np.count_nonzero(self.equality | (law.multiplier > 0) | (seen.level > 0)):
             self.engaged += (count - self.engaged) / (c.FEWEST_SAMPLES if self.engaged else 1)
         setting = self._setting(estimator, seen, pace, 1 / (spacing * max(self.engaged, 1) ** 0.5))
-        self.target, boost = setting.target, setting.boost * c.ROW_AUTHORITY
-        law.update(seen, setting._replace(boost=boost, looks_ahead=self.wait <= 1))
+        self.target = setting.target
+        law.update(seen, setting._replace(scarcity=c.ROW_AUTHORITY, looks_ahead=self.wait <= 1))
         self.law.put(rows, law)
 
         weight = self._weights_of(rows, samples)

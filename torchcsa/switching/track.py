@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchcsa._common import Array
+from torchcsa._common import Array, any_set
 from torchcsa._state import Vector, fields
 from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
@@ -21,7 +21,8 @@ class Track(PerEntry):
         share: The name's share of the run's steps.
         level, slope, variance: The value now, its change per step, and one sample's noise.
         error, bias: The filter's latest error, and its recent mean.
-        drift: The samples' recent mean; `earlier_drift` is without the latest.
+        drift: The samples' recent mean; `earlier_drift` is without the latest, and `slow_drift` is
+            its own recent mean.
         jump: The latest change between samples, and `spiky` is 1 once there has been a spike.
         mass: The weight of all samples in the solution, at most 1. `total` is their weighted sum,
             `square` that of their squares, and `concentration` the sum of their squared weights.
@@ -32,8 +33,8 @@ class Track(PerEntry):
     """
 
     VECTORS = fields(
-        "seen latest level slope variance error bias drift earlier_drift jump spiky "
-        "mass total square concentration quiet largest lowest"
+        "seen latest level slope variance error bias drift earlier_drift slow_drift "
+        "jump spiky mass total square concentration quiet largest lowest"
     )
     SCHEMA = {
         **dict.fromkeys(fields("size count last_step repeats steps"), int),
@@ -45,7 +46,8 @@ class Track(PerEntry):
     gap = fresh = wait = grain = 1.0
     visits = share = stray_age = 0.0
     stray: list[float] = []
-    seen = latest = level = slope = variance = error = bias = drift = earlier_drift = np.zeros(0)
+    seen = latest = level = slope = variance = error = bias = np.zeros(0)
+    drift = earlier_drift = slow_drift = np.zeros(0)
     jump = spiky = mass = total = square = concentration = quiet = largest = lowest = np.zeros(0)
 
     def observe(self, reading: Reading, size: int, now: int, steps: int, rate: float) -> None:
@@ -76,8 +78,8 @@ class Track(PerEntry):
 
     @property
     def rate(self) -> float:
-        """The share of the law's memory that the latest lesson takes."""
-        return min(self.steps * min(self.wait / self.steps / c.MEMORY, c.LONGEST_WAIT), 1.0)
+        """The share of the law's memory that the latest lesson takes; one visit takes at most half."""
+        return min(self.steps * min(self.wait / self.steps / c.MEMORY, 1 / 2), 1.0)
 
     @property
     def noise(self) -> Array:
@@ -108,6 +110,7 @@ class Track(PerEntry):
         is_new = self.seen == 0
         self.level = np.where(is_new, samples, self.level)
         self.drift = np.where(is_new, samples, self.drift)
+        self.slow_drift = np.where(is_new, samples, self.slow_drift)
         self.seen = np.ones(len(samples))
 
     def _filter(self, samples: Array) -> None:
@@ -115,13 +118,14 @@ class Track(PerEntry):
         error, kept = samples - expected, (1 - c.SMOOTHING) ** steps
         self.bias = error + kept * (self.bias - error)
         youth = c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1)
-        rate = steps * max(youth, 1 / (c.FEWEST_SAMPLES * c.MEMORY))
+        rate = steps * max(youth, c.FEWEST_SAMPLES / c.HORIZON)
         # A value that is passed again, as a rollout's is, shows nothing of the noise.
         is_repeat = self._is_repeat(samples)
         self.fresh += min(rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
         scaled = error * steps**0.5
         if not is_repeat:
-            change = scaled - self.error
+            # Over a long lesson, the slope's own noise would pass for the samples'.
+            change = scaled - self.error if steps == 1 else (samples - self.latest) * steps**0.5
             # The noise must be remembered between rare spikes, or the law would hold the median.
             slow = steps * max(youth, 1 / (c.FEWEST_SAMPLES * c.HORIZON))
             rates = np.minimum(np.where(self._spikes(samples), slow, rate) * (1 + self.repeats), 1)
@@ -133,14 +137,16 @@ class Track(PerEntry):
         error = trust * error
         self.level, self.error = expected + error, scaled
         self.slope = self.slope + (c.SMOOTHING / self.wait) * trust * error
-        self.earlier_drift, self.drift = self.drift, self.drift + self.rate * (samples - self.drift)
+        rate = self.rate
+        self.earlier_drift, self.drift = self.drift, self.drift + rate * (samples - self.drift)
+        self.slow_drift = self.slow_drift + rate * (self.drift - self.slow_drift)
         self.latest = samples
 
     def _spikes(self, samples: Array) -> Array:
         """Whether each entry has ever leapt far beyond its noise, and straight back."""
         jump, before = samples - self.latest, self.jump
         is_far = jump * jump > (c.NOISE_ROOM**2 / self.steps) * self.variance
-        if is_far.any() and self.visits > c.MEMORY:
+        if any_set(is_far) and self.visits > c.MEMORY:
             self.spiky = np.maximum(self.spiky, is_far & (4 * np.abs(jump + before) < np.abs(jump)))
         self.jump = jump
         return self.spiky

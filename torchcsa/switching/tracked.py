@@ -11,9 +11,9 @@ from torchcsa.switching.strategy import Step
 class Tracked(Controller):
     """After n objective steps, one constraint step follows n times the weights.
 
-    It comes once it would be as long as an objective step, or as heavy as the pull. It goes through
-    backward no longer than the objective's gradient, and gets its true length after the user's
-    clipping.
+    It comes once it would be `PUSH_LENGTH` objective steps long, or that many pulls heavy. It goes
+    through backward no longer than the objective's gradient, and gets its true length after the
+    user's clipping.
 
     Momentum averages the two kinds of step, which slows the objective. In a run that has held its
     limits for a while, the learning rate is stretched to make up for that.
@@ -38,8 +38,8 @@ class Tracked(Controller):
         lengths = {name: part.carry * part.length for name, part in owing.items()}
         length, usual = math.hypot(*lengths.values()), self.objective
         if not length or not (
-            length >= usual
-            or any(p.carry * max(p.urgency, 1 / (2 * c.MEMORY)) >= 1 for p in owing.values())
+            length >= c.PUSH_LENGTH * usual
+            or any(_is_overdue(part) for part in owing.values())
         ):
             return Step(stretch=stretch)
         rescale = min(max(length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0
@@ -49,3 +49,7 @@ class Tracked(Controller):
         return Step(
             0.0, weights, shares, rescale, self._longest(owing, length), stretch, turns=turns
         )
+
+
+def _is_overdue(part: Multipliers) -> bool:
+    return part.carry * part.urgency >= c.PUSH_LENGTH or part.carry >= 2 * c.MEMORY

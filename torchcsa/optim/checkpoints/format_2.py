@@ -33,7 +33,7 @@ def migrate(old: dict[str, Any], strategy: Any) -> dict[str, Any]:
     }
     if strategy.keeps_multipliers:
         controller = type(strategy)()
-        controller.steps = evidence["steps"]
+        controller.steps = controller.peak_step = evidence["steps"]
         controller.lr, controller.peak_lr = rule.get("lr", 0.0), old["window"]["peak_lr"]
         for name, fields in rule["multipliers"]:
             if len(fields["multiplier"]):
@@ -59,6 +59,7 @@ def _track(history: dict[str, Any], is_indexed: bool) -> Track:
     noises = [history[f"noise_{number}"] for number in range(1, 2 if is_indexed else 5)]
     track.variance, track.seen = np.minimum.reduce(noises), (history["peak"] > 0) * 1.0
     track.level, track.drift = history["recent"], history["recent"].copy()
+    track.slow_drift = track.drift.copy()
     track.quiet, track.largest = track.mass * track.variance, history["peak"]
     track.latest, track.lowest = np.nan_to_num(history["latest"]), np.minimum(track.level, 0.0)
     track.count = track.visits = history["count"] - len(pending)
@@ -87,5 +88,5 @@ def _multipliers(old: dict[str, Any], estimator: Any) -> Multipliers:
     law, part.arrived = part.law, old["arrived"]
     law.multiplier, law.weight = old["multiplier"], old["multiplier"].copy()
     if part.arrived:
-        law.authority = np.full(law.size, c.LEAST_AUTHORITY)
+        law.authority = np.full(law.size, c.MOST_AUTHORITY)
     return part
