@@ -76,8 +76,7 @@ def test_the_oscillator_starts_where_it_must(run):
         r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py", "--steps", 1500)
     ).groups()
     assert float(start) == pytest.approx(1, abs=0.004)
-    if float(error) >= 3:
-        pytest.xfail("a case that we lose: see docs/gallery/physics.md")
+    assert float(error) < 3
 
 
 @pytest.mark.slow

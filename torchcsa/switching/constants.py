@@ -9,7 +9,7 @@ HORIZON = 240.0
 # The least weight of a new sample in the level, and the pace at which the slope follows.
 SMOOTHING = 0.3
 # The steps that the law looks ahead along the slope.
-LOOK_AHEAD = 3.0
+LOOK_AHEAD = 3.5
 # An error counts for less until it is this many deviations of the noise.
 NOISE_ROOM = 4.7
 # It also counts for less while this many steps could undo it, since a firm answer would ring.

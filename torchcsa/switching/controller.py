@@ -94,7 +94,8 @@ class Controller(Stateful, Strategy):
                 output, latest = output + misses[0], latest + misses[1]
         self._schedule(seen)
         is_calm = all(part.calm and not part.idle for part in parts.values())
-        self.calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
+        calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
+        self.calm_steps = min(calm_steps, round(2 * c.LONGEST_STRIDE * c.MEMORY))
         self.maturity = seen.age / (seen.age + c.HORIZON)
         return kept * (1 - (output > c.STALE * latest) / c.MEMORY) ** seen.steps
 

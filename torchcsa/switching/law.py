@@ -128,11 +128,11 @@ class Law(PerEntry):
 
         lasting = before * (track.latest - setting.target)
         ringing = c.RINGING * (level + lead) ** 2
-        if not (setting.equality or all_set(self.multiplier)):
+        if not setting.equality:
             # Slack is no error once there is no multiplier left to take back.
-            is_held = self.multiplier > 0
-            lasting = lasting * (is_held | (before > 0))
-            ringing = ringing * (is_held | (self.weight > 0))
+            is_held = self.multiplier > self.gain * noise
+            lasting = lasting * (is_held | (before > 0) | (lasting < 0))
+            ringing = ringing * (self.multiplier + self.weight > 0)
         change = (lasting - ringing) / (self.peak**2 - (c.NOISE_ROOM**2 - 1) * track.variance)
         authority = self.authority * np.exp(_clip(rate * change, 1.0))
         least = (c.MOST_AUTHORITY * c.NOISE_ROOM) * (noise / span) ** 2 + c.PROBE_LENGTH**4
@@ -141,7 +141,7 @@ class Law(PerEntry):
 
     def _count_swings(self, track: Track, noise: Array, setting: Setting) -> Array:
         error, rate = track.drift - setting.target, track.rate
-        turned = (error * self.excursion <= 0) & (np.abs(error) > c.CALM * noise)
+        turned = (error * self.excursion <= 0) & (np.abs(error) > noise)
         if any_set(turned):
             is_long = np.abs(self.excursion) > c.LONG_SWING * setting.scarcity
             self.swings = self.swings + (turned & is_long & (self.multiplier != 0))
@@ -174,7 +174,7 @@ def _stall(track: Track, level: Array, shift: Any, noise: Array, setting: Settin
     """Near ±1 for an error that is plainly there and is not going away; otherwise near 0."""
     drift = track.drift + shift
     side, square = np.sign(drift), drift * drift
-    fall = np.maximum(side * (track.slow_drift - track.drift), 0.0) * (track.rate / track.wait)
+    fall = np.maximum(-side * track.trend, 0.0)
     horizon = min((c.HORIZON + track.count * track.gap) / 2, setting.steps_left)
     headway = horizon / (np.abs(level) + c.TINY)
     if setting.is_adaptive and any_set(setting.speed):

@@ -82,6 +82,11 @@ class Track(PerEntry):
         return min(self.steps * min(self.wait / self.steps / c.MEMORY, 1 / 2), 1.0)
 
     @property
+    def trend(self) -> Array:
+        """The change per step: later than `slope`, and far less noisy."""
+        return (self.drift - self.slow_drift) * (self.rate / self.wait)
+
+    @property
     def noise(self) -> Array:
         return np.sqrt(self.variance)
 
@@ -124,8 +129,11 @@ class Track(PerEntry):
         self.fresh += min(rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
         scaled = error * steps**0.5
         if not is_repeat:
-            # Over a long lesson, the slope's own noise would pass for the samples'.
-            change = scaled - self.error if steps == 1 else (samples - self.latest) * steps**0.5
+            change = scaled - self.error
+            if steps > 1:
+                # At a limit there is no slope, and its estimate's noise would pass for the samples'.
+                is_held = self.drift * self.drift < self.variance
+                change = np.where(is_held, (samples - self.latest) * steps**0.5, change)
             # The noise must be remembered between rare spikes, or the law would hold the median.
             slow = steps * max(youth, 1 / (c.FEWEST_SAMPLES * c.HORIZON))
             rates = np.minimum(np.where(self._spikes(samples), slow, rate) * (1 + self.repeats), 1)
