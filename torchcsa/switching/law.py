@@ -134,6 +134,9 @@ class Law(PerEntry):
             lasting = lasting * (is_held | (before > 0) | (lasting < 0))
             ringing = ringing * (self.multiplier + self.weight > 0)
         change = (lasting - ringing) / (self.peak**2 - (c.NOISE_ROOM**2 - 1) * track.variance)
+        if not (setting.equality or all_set(self.excursion)):
+            # Nor is a first violation ringing.
+            change = np.where((self.excursion == 0) & (level > noise), change.clip(0), change)
         authority = self.authority * np.exp(_clip(rate * change, 1.0))
         least = (c.MOST_AUTHORITY * c.NOISE_ROOM) * (noise / span) ** 2 + c.PROBE_LENGTH**4
         self.authority = np.minimum(np.maximum(authority, least), c.MOST_AUTHORITY)
