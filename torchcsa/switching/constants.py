@@ -38,8 +38,9 @@ PUSH_LENGTH = 0.5
 LONGEST_STRETCH = 2.0
 # The output's window shrinks while it misses the limits by this many times the latest iterates.
 STALE = 1.2
-# An entry is calm while its recent mean is within this many deviations of its limit.
-CALM = 0.6
+# An entry is calm while its recent mean is within this many deviations of its limit. A swing
+# must pass half of that.
+CALM = 0.8
 
 # Limits on cost and on harm, which were not tuned.
 

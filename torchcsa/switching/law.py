@@ -143,8 +143,8 @@ class Law(PerEntry):
         return span
 
     def _count_swings(self, track: Track, noise: Array, setting: Setting) -> Array:
-        error, rate = track.drift - setting.target, track.rate
-        turned = (error * self.excursion <= 0) & (np.abs(error) > noise)
+        error, rate = track.slow_drift - setting.target, track.rate
+        turned = (error * self.excursion <= 0) & (np.abs(error) > c.CALM / 2 * noise)
         if any_set(turned):
             is_long = np.abs(self.excursion) > c.LONG_SWING * setting.scarcity
             self.swings = self.swings + (turned & is_long & (self.multiplier != 0))
