@@ -3,9 +3,11 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 # Which tests to run. Empty means all, the slow ones too.
 MARKS ?= not slow
+# More options for pytest. CI passes --half 0, which halves the cases of the slow grids.
+OPTIONS ?=
 BIN := .venv/bin
 OLDEST := .venv-oldest
-OLDEST_TESTS ?= tests/optim/test_formats.py tests/optim/test_make_feasible.py \
+OLDEST_TESTS ?= tests/optim/checkpoints/test_formats.py tests/optim/output/test_make_feasible.py \
 	tests/constraints/test_values.py tests/domains/test_complex.py tests/feasibility/test_shipping.py
 # Two workers on two cores leave no room for more threads.
 test test-slow test-oldest smoke: export OMP_NUM_THREADS = 1
@@ -21,16 +23,16 @@ lint: .venv/test.installed
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q -n 2 -m "$(MARKS)"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(MARKS)" $(OPTIONS)
 
 # Long statistical runs, two ranks, and pretrained models from Hugging Face.
 test-slow: .venv/test.installed
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(OLDEST_TESTS)
 
 # Every benchmark in its quick mode.
-test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/python -m pytest -q -n 2 -m "not slow" $(OLDEST_TESTS)
-
 smoke: .venv/test.installed
 	$(BIN)/python -m benchmarks --quick
 

@@ -1,50 +1,65 @@
 """What each mechanism of the controller pays: the development cases that are lost without it."""
 
+import math
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 from benchmarks import jobs
 from benchmarks.common import print_table, remembered, table_options
 from benchmarks.search import Case, misses, penalty
+from torchcsa.switching.controller import Controller
+from torchcsa.switching.multipliers import Pace
+from torchcsa.switching.strategy import Observation
 
+DEADLINE = "reading the run's length from its decay"
 # Each mechanism, and the constants that switch it off.
 WITHOUT: dict[str, dict[str, float]] = {
     "nothing": {},
     "the look-ahead": {"LOOK_AHEAD": 0.0},
-    "foresight from inside": {"FORESIGHT": 0.0},
-    "the authority's adaptation": {"ADAPTATION": 0.0},
-    "the fade of the multiplier's pace": {"APPROACH_RANGE": 1e9, "HOLDING_RANGE": 1e9},
+    "the room for its own steps, and headway": {"OWN_STEPS": 0.0},
+    "lowering the authority for ringing": {"RINGING": 0.0},
+    "patience from outside": {"PATIENCE": 1e9},
+    DEADLINE: {},
+    "the fade of the multiplier's pace": {"RANGE": 1e9},
     "compounding": {"COMPOUNDING": 0.0},
-    "headway": {"HEADWAY": 1e9},
+    "counting swings": {"LONG_SWING": 1e9},
     "the margin": {"MARGIN": 0.0},
-    "the kept weight": {"KEPT_WEIGHT": 0.0},
-    "cooling": {"COOLING": 0.0},
     "shortening a stale window": {"STALE": 1e9},
     "the stretch": {"LONGEST_STRETCH": 1.0},
 }
-# Quick problems, each with the rule under which it was the harder.
+# One quick problem of each kind, with the rule under which it was the harder.
 PROBLEMS = {
     "Minimax, Adam": "soft",
     "Ellipsoids, momentum, noisy": "tracked",
-    "HS 78, SGD": "soft",
-    "Polytope, Adam": "tracked",
-    "Adult, parity 0.05": "soft",
-    "Bank, recall ≥ 0.6": "tracked",
+    "HS 78, momentum": "soft",
+    "HS 71": "soft",
+    "Gates, density 5%": "tracked",
+    "KL budget to a teacher": "soft",
 }
 
 
 def run(case: Case, mechanism: str, folder: Path | None) -> tuple[float, float]:
-    return misses(case, WITHOUT[mechanism], folder)
+    pace = Controller._pace
+
+    def endless(controller: Controller, seen: Observation) -> Pace:
+        return pace(controller, seen)._replace(steps_left=math.inf)
+
+    with mock.patch.object(Controller, "_pace", endless if mechanism == DEADLINE else pace):
+        return misses(case, WITHOUT[mechanism], folder)
 
 
 def main() -> None:
     args, rules = table_options(__doc__), ("tracked", "soft")
-    short: list[Case] = [(job.name, 100, rule, 0) for job in jobs.DEVELOPMENT for rule in rules]
-    longer: list[Case] = [
-        (job.name, 300, rules[n % 2], 1) for n, job in enumerate(jobs.DEVELOPMENT)
+    short, longer = (
+        [(job.name, steps, rules[(n + seed) % 2], seed) for n, job in enumerate(jobs.DEVELOPMENT)]
+        for seed, steps in enumerate((100, 300))
+    )
+    parts: list[list[Case]] = [
+        short + longer,
+        [(name, None, rule, 0) for name, rule in PROBLEMS.items()],
     ]
-    parts = [short + longer, [(name, None, rule, 0) for name, rule in PROBLEMS.items()]]
     parts, mechanisms = ([short[:1]], list(WITHOUT)[:2]) if args.quick else (parts, list(WITHOUT))
     work = [(case, name, args.data) for name in mechanisms for part in parts for case in part]
     results, rows = iter(remembered(run, work, args, "ablation")), []

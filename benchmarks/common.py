@@ -23,11 +23,12 @@ def parser(description: str | None) -> argparse.ArgumentParser:
     return result
 
 
-def table_options(description: str | None) -> argparse.Namespace:
+def table_options(description: str | None, seeds: int | None = None) -> argparse.Namespace:
     options = parser(description)
     options.add_argument("--data", type=Path, help="folder of the UCI tables; --quick needs none")
     options.add_argument("--jobs", type=int, default=2, help="worker processes")
-    options.add_argument("--seeds", type=int, help="run only this many of the suite's seeds")
+    if seeds is not None:
+        options.add_argument("--seeds", type=int, default=seeds, help="how many to run")
     args = options.parse_args()
     if args.data is None and not args.quick:
         args.data = Path("data")

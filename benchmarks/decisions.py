@@ -117,8 +117,8 @@ def cell(results: list[dict[str, Any]], rival: str) -> str:
 
 
 def main() -> None:
-    args = table_options(__doc__)
-    seeds, grid = (1, COOPER[:1]) if args.quick else (5, COOPER)
+    args = table_options(__doc__, seeds=5)
+    seeds, grid = (1, COOPER[:1]) if args.quick else (args.seeds, COOPER)
     names = [PARITY] if args.quick else list(TASKS)
     models = [(name, linear) for name in names for linear in (True, False)[: 2 - args.quick]]
     rows, fair = [], []

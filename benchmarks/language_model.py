@@ -9,7 +9,7 @@ import torch
 from torch.profiler import ProfilerActivity, profile
 from transformers import get_linear_schedule_with_warmup
 
-from benchmarks.common import in_workers, print_table, table_options
+from benchmarks.common import print_table, remembered, table_options
 from benchmarks.problems.duals import PEERS
 from examples.forgetting_budget import FineTuning
 from torchcsa import Constraint, CSAOptimizer
@@ -75,9 +75,10 @@ def trained(set_up: str, method: Any, steps: int) -> list[Any]:
     return run.row(method if isinstance(method, str) else "{} {:.2g}".format(*method))
 
 
-def swept(set_up: str, steps: int, weight: float) -> Iterator[list[Any]]:
+def swept(set_up: str, steps: int, runs: int) -> Iterator[list[Any]]:
     """Each run aims at the limit, as if the KL were inverse to the weight."""
-    for _ in range(SWEEP):
+    weight = 1.0
+    for _ in range(runs):
         yield (row := trained(set_up, ("weight", weight), steps))
         weight *= row[-1] / (BUDGET * 0.97)
 
@@ -112,16 +113,17 @@ def measure(set_up: str) -> dict[str, Any]:
         math.ceil(steps * times["tracked"] / pace),
     )
     del plain, ours, blend
-    rows += swept(set_up, fewer, 1.0)
+    rows += swept(set_up, fewer, SWEEP)
     rows += [trained(set_up, ("Cooper", rate), fewer) for rate in COOPER_RATES]
     if SET_UPS[set_up][0]:
-        rows += [trained(set_up, "soft", steps), *swept(set_up, steps, 1.0)]
+        rows += [trained(set_up, "soft", steps), *swept(set_up, steps, SWEEP - 1)]
     (usual, _), (peak, average) = (peak_bytes(set_up, method) for method in ("plain", "tracked"))
     return {"rows": rows, "times": times, "memory": ((peak - average) / usual, peak / usual)}
 
 
 def main() -> None:
-    results = in_workers(measure, [(name,) for name in SET_UPS], table_options(__doc__).jobs)
+    jobs = [(name,) for name in SET_UPS]
+    results = remembered(measure, jobs, table_options(__doc__), "language_model")
     for name, result in zip(SET_UPS, results, strict=True):
         rows = [
             [

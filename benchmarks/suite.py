@@ -93,7 +93,7 @@ def _median(results: list[Result], field: int) -> float:
 
 
 def main() -> None:
-    args = table_options(__doc__)
+    args = table_options(__doc__, len(SEEDS))
     parts = {
         "Development": DEVELOPMENT,
         "Further families": FURTHER,

@@ -1,12 +1,11 @@
 import copy
 from contextlib import contextmanager
 
-import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
 
-from torchcsa import CSAOptimizer, CSPAOptimizer, NoFeasibleIterateError
+from torchcsa import CSAOptimizer, CSPAOptimizer
 from torchcsa.constraints import demographic_parity
 
 
@@ -104,8 +103,3 @@ def same(first, second):
     if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(same, first, second))
     return first == second
-
-
-def known_miss(reason):
-    """For a bound that users should get, and that the controller misses today."""
-    return pytest.mark.xfail(reason=reason, raises=(AssertionError, NoFeasibleIterateError))

@@ -43,6 +43,7 @@ def write_adult(folder, rows=600):
         (folder / name).write_text(title + "".join(lines))
 
 
+@pytest.mark.slow
 def test_the_demo_meets_a_limit_that_adam_breaks(run, tmp_path):
     output = run("demo.py", "--steps", 600)
     assert re.search(r"plain Adam .* breaks the constraint", output)
@@ -57,6 +58,7 @@ def test_adult_parity_ends_with_a_certificate(run, tmp_path):
     assert "95% bound" in output
 
 
+@pytest.mark.slow
 def test_the_portfolio_meets_its_limit(run, tmp_path):
     mean, risk = map(float, re.search(r"([\d.]+)%.* 5% ([\d.]+)%", run("portfolio.py")).groups())
     best = linear_program(PRICES.pct_change().dropna().to_numpy(), 0.025, 0.25)
@@ -64,6 +66,7 @@ def test_the_portfolio_meets_its_limit(run, tmp_path):
     assert {path.suffix for path in tmp_path.glob("runs/portfolio/*")} > {".png"}
 
 
+@pytest.mark.slow
 def test_the_metric_svm_reads_digits(run, tmp_path):
     output = run("metric_svm.py", "--steps", 800)
     assert float(re.search(r"Test accuracy ([\d.]+)%", output)[1]) > 85
@@ -95,6 +98,7 @@ def test_a_tighter_limit_costs_more(run, tmp_path):
     assert gaps[-1] < gaps[0] - 0.05 and errors[-1] > errors[0]
 
 
+@pytest.mark.slow
 def test_hundreds_of_rows_are_each_repaired_onto_their_limit(run):
     output = run("per_row.py")
     assert "verified" in output and "The largest loss is 0.300" in output

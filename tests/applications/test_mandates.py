@@ -38,6 +38,7 @@ def optimum(table, limit, mandate, probabilities=None, budget=1.0):
 
 @settings(max_examples=16)
 @given(st.integers(0, 999), st.sampled_from([6, 30, 70]), *[st.booleans()] * 3)
+@pytest.mark.slow
 def test_any_mandate_reaches_the_optimum_of_cvxpy(seed, assets, shorts, sectors, turnover):
     table = market(seed, 120, assets)
     mandate = {"min_weight": (-1.5 if shorts else 0.2) / assets, "max_weight": 4 / assets}
@@ -65,6 +66,7 @@ def test_any_mandate_reaches_the_optimum_of_cvxpy(seed, assets, shorts, sectors,
     st.sampled_from([0.0, 1.0, 0.4, 2.5, -0.2]),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_probabilities_and_a_budget_reach_the_optimum_of_cvxpy(seed, shape, budget, limited):
     (rows, assets), rng = shape, np.random.default_rng(seed)
     table, chances = market(seed, *shape), rng.exponential(size=rows) ** 2 * (np.arange(rows) % 7)
@@ -80,6 +82,7 @@ def test_probabilities_and_a_budget_reach_the_optimum_of_cvxpy(seed, shape, budg
     assert result.weights.sum() == pytest.approx(budget, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_csa_alone_follows_the_probabilities():
     table, counts = market(1, 400, 8), np.arange(400) % 4
     repeated = cvar_portfolio(table.repeat(counts, 0), 3.0, budget=0.8)

@@ -44,6 +44,7 @@ def test_real_returns_in_any_units(frame, limit):
     assert list(result.weights.index) == list(frame.columns)
 
 
+@pytest.mark.slow
 def test_csa_alone_comes_close():
     check(cvar_portfolio(MONTHLY, 8.0, exact=False), MONTHLY.to_numpy(), 8.0, accuracy=0.005)
 
@@ -71,6 +72,7 @@ def test_cash_meets_a_limit_of_zero():
     assert cvar_portfolio(MONTHLY.assign(cash=0.0), 0.0).weights.cash == 1
 
 
+@pytest.mark.slow
 def test_a_sampler_against_the_cone_program():
     market = FactorMarket(60)
     weights = torch.tensor(cvar_portfolio(market.sample, 0.0).weights)

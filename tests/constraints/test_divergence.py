@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch.distributions import Bernoulli, Categorical
 from torch.distributions import kl_divergence as true_kl
 
-from tests.optim.test_stacks import peak_bytes
+from tests.optim.inner.test_stacks import peak_bytes
 from torchcsa.constraints import divergence, kl_divergence
 
 

@@ -52,6 +52,7 @@ def test_each_kind_trains_to_its_limit(name):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
+@pytest.mark.grid
 def test_a_group_of_one_percent_at_batch_size_128(rule):
     rare = torch.rand(100_000) < 0.01
     x = torch.stack([torch.randn(100_000), rare.float()], 1)
@@ -66,6 +67,8 @@ def test_a_group_of_one_percent_at_batch_size_128(rule):
     assert opt.report().skipped == 0
 
 
+@pytest.mark.slow
+@pytest.mark.grid
 def test_groups_come_and_go(switch):
     x = scalar([0.0] * 12)
     opt = CSAOptimizer([x], lr=0.02, switch=switch)
@@ -77,6 +80,8 @@ def test_groups_come_and_go(switch):
     np.testing.assert_allclose(output(opt, x), [0.2] + [0.5] * 11, atol=0.06)
 
 
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_missing_class_gives_no_evidence_and_the_rest_trains(switch):
     x = scalar([1.0, 1.0])
     opt = CSAOptimizer([x], lr=0.02, switch=switch)
@@ -99,6 +104,7 @@ def test_weighted_ratios_of_few_rows_are_unbiased():
 
 @pytest.mark.parametrize(("rows", "unit"), [(8, 1.0), (256, 1e-3)])
 @pytest.mark.slow
+@pytest.mark.grid
 def test_small_batches_do_not_bias_cvar(rows, unit):
     """The CVaR of x·N(0, 1) is 2.06·x. A batch of 8, with its own τ, would see only 1.42·x."""
     x = scalar(0.1)

@@ -65,6 +65,7 @@ def run(device, limit, waits, inner=lambda params: torch.optim.SGD(params, 0.1),
 
 
 @pytest.mark.parametrize("name", LIMITS)
+@pytest.mark.slow
 def test_each_constraint_trains_as_on_the_cpu_with_one_read_a_step(name, pretending):
     here, there = (run(device, LIMITS[name], pretending.waits) for device in ("cpu", DEVICE))
     assert there[2][2:] == [1] * 14

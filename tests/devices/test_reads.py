@@ -59,6 +59,8 @@ def calm(rule="tracked"):
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_it_equals_the_run_that_waits(rule, monkeypatch):
     def run():
         model = network(torch.float64)
@@ -80,6 +82,8 @@ def test_it_equals_the_run_that_waits(rule, monkeypatch):
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_calm_run_reads_at_most_once_in_four_steps(rule, request):
     saved = [part.state_dict() for part in calm(rule)]
     pretending = request.getfixturevalue("pretending")
@@ -122,6 +126,7 @@ def spoil(model, opt, spoiled):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("spoiled", ["loss", "constraint", "gradient"])
+@pytest.mark.slow
 def test_the_device_skips_what_is_not_finite(spoiled, dtype, device):
     model, opt = started(device, dtype=dtype)
     weights, state = (

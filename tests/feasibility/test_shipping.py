@@ -13,7 +13,7 @@ from torch import nn
 import torchcsa
 from benchmarks import shipping
 from tests.helpers import flat, network, people, problem, same, scalar, take_step, train
-from tests.optim.test_stacks import peak_bytes
+from tests.optim.inner.test_stacks import peak_bytes
 from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError, fresh_batchnorm
 from torchcsa import constraints as C
 from torchcsa.domains import Box
@@ -154,6 +154,7 @@ LOADS = {
 
 @pytest.mark.parametrize("load", LOADS)
 @pytest.mark.parametrize("is_swapped", [False, True])
+@pytest.mark.slow
 def test_every_call_acts_on_a_best_epoch_that_was_loaded(load, is_swapped):
     model, opt, evaluate = trained(network, 15)
     best, weights = copy.deepcopy(model.state_dict()), flat(model)
@@ -205,6 +206,7 @@ def test_a_loop_that_writes_after_each_step_raises_no_alarm_until_it_loads(write
 
 @settings(max_examples=25)
 @given(st.lists(st.sampled_from(shipping.CALLS), min_size=3, max_size=9), st.integers(0, 99))
+@pytest.mark.slow
 def test_no_order_of_calls_vouches_for_a_file_that_is_over(calls, seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

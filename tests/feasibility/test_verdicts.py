@@ -50,6 +50,8 @@ def floor(z, y, g, k=0):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_converged_run_is_estimated_in_the_users_units(rule):
     model, opt = trained(floor, 700, rule=rule)
     item = only(opt.report())
@@ -207,6 +209,7 @@ TROUBLES = {
 
 
 @pytest.mark.parametrize("message", TROUBLES)
+@pytest.mark.slow
 def test_trouble_is_named_once_during_training(message):
     x = scalar()
     opt = CSAOptimizer(torch.optim.Adam([x], 0.01))

@@ -77,6 +77,8 @@ def test_a_resumed_fit_equals_the_plain_loop(kind, switch, tmp_path):
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_accumulation_with_validation_inside_a_window(kind, rule, tmp_path):
     halves = [[column.chunk(2)[half] for column in batch] for batch in BATCHES for half in (0, 1)]
     whole, split = Module(kind, rule), Module(kind, rule)
@@ -86,6 +88,7 @@ def test_accumulation_with_validation_inside_a_window(kind, rule, tmp_path):
     torch.testing.assert_close(flat(split), flat(whole), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_fp16_with_overflows_and_clipping(kind, switch, tmp_path):
     scaler = torch.amp.GradScaler("cpu", init_scale=2.0**24)
     plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)

@@ -51,6 +51,7 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
     assert min(widths) >= 0 and 0 < widths[-1] < 0.05
 
 
+@pytest.mark.slow
 def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
     model = network()
     opt = build("csa", "tracked", model)
@@ -81,6 +82,7 @@ def test_a_writer_is_left_open(tmp_path):
         TensorBoardLogger(torch.optim.Adam([x]), writer)
 
 
+@pytest.mark.slow
 def test_integrations_are_imported_only_on_use():
     heavy = {"tensorboard", "lightning", "transformers", "pandas", "scipy"}
     code = f"import sys, torchcsa; assert not {heavy} & set(sys.modules)"

@@ -48,6 +48,7 @@ def trainer_for(kind, folder, steps=100, **ours):
 
 
 @pytest.mark.parametrize("kind", COLUMNS)
+@pytest.mark.slow
 def test_a_budget_holds_that_the_plain_trainer_breaks(kind, tmp_path):
     before = tiny_model()(TEXT).logits.detach()
 

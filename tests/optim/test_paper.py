@@ -163,6 +163,7 @@ def test_the_draw_follows_3_3_and_leaves_torchs_generator_alone():
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_cspa_moves_exactly_one_side(switch, device):
     x, y = scalar([2.0, 2.0], device), scalar([1.0, 1.0], device)
     opt = CSPAOptimizer(

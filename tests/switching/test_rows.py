@@ -29,6 +29,8 @@ def train(opt, cost, residuals, size, batch, epochs):
             take_step(opt, cost(rows), limit)
 
 
+@pytest.mark.slow
+@pytest.mark.grid
 def test_equalities_on_a_rows_own_weight_settle_under_adam(rule):
     x, wanted = scalar([0.0] * 50), torch.linspace(-1, 1, 50).double()
     opt = CSAOptimizer(INNERS["Adam"]([x]), switch=rule)
@@ -41,6 +43,8 @@ def test_equalities_on_a_rows_own_weight_settle_under_adam(rule):
 
 
 @pytest.mark.parametrize("inner", INNERS)
+@pytest.mark.slow
+@pytest.mark.grid
 def test_equalities_on_shared_weights_reach_the_least_norm(rule, inner):
     matrix, wanted = torch.randn(30, 90).double() / 9, torch.randn(30).double() / 2
     x, best = scalar([0.0] * 90), torch.linalg.pinv(matrix) @ wanted
@@ -53,6 +57,7 @@ def test_equalities_on_shared_weights_reach_the_least_norm(rule, inner):
 
 
 @pytest.mark.slow
+@pytest.mark.grid
 def test_a_network_leaves_the_saddle_at_zero_and_interpolates(rule):
     points = torch.randn(64, 8)
     wanted = (points[:, 0] * points[:, 1]).tanh() + points[:, 2] / 2
@@ -68,6 +73,8 @@ def test_a_network_leaves_the_saddle_at_zero_and_interpolates(rule):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
+@pytest.mark.grid
 def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
     x = scalar([0.0] * 20)
     opt = CSAOptimizer(torch.optim.Adam([x], lr=0.05), switch=rule)
@@ -77,6 +84,8 @@ def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
 
 
 @pytest.mark.parametrize(("batch", "verdict"), [(2, "unknown"), (4, "estimated")])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_training_vouches_for_equalities_only_if_it_sees_all_rows_at_once(rule, batch, verdict):
     x = scalar([0.0] * 4)
     opt = CSAOptimizer([x], lr=0.02, switch=rule)
@@ -107,6 +116,8 @@ def test_the_lead_of_a_sawtooth_is_found(shuffled):
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_one_violated_row_in_a_fixed_order_is_found(rule):
     """No probe ever falls on the batch that holds the row."""
     x = torch.zeros((), dtype=torch.float64, requires_grad=True)

@@ -36,10 +36,13 @@ def test_eighty_steps_end_at_the_limit(rule, seed):
         ("Autoencoder: bits of the code", 300),
     ],
 )
+@pytest.mark.slow
 def test_a_short_job_ends_at_most_five_percent_over(rule, job, steps):
     assert fine_tuning.run(job, steps, rule, 0, watch=False).over_limit <= 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_minimax_converges(rule):
     x = scalar([0.8, 0.6, 0.0])
     opt = CSAOptimizer(torch.optim.Adam([x], 1e-2), switch=rule)
@@ -50,6 +53,8 @@ def test_a_minimax_converges(rule):
 
 
 @pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_the_solution_follows_a_limit_that_moves(rule, inner):
     x = scalar()
     opt = CSAOptimizer(inner([x], lr=0.01), switch=rule)
@@ -60,6 +65,8 @@ def test_the_solution_follows_a_limit_that_moves(rule, inner):
     assert output(opt, x).item() == pytest.approx(0.1, abs=room)
 
 
+@pytest.mark.slow
+@pytest.mark.grid
 def test_no_expert_is_overloaded(rule):
     cluster = torch.multinomial(torch.tensor([0.55, 0.25, 0.15, 0.05]), 8000, replacement=True)
     x = 2 * torch.randn(4, 16)[cluster] + torch.randn(8000, 16)
@@ -101,6 +108,7 @@ class Lion(torch.optim.Optimizer):
 
 
 @pytest.mark.parametrize("inner", [adafactor, eight_bit_adam, Lion])
+@pytest.mark.slow
 def test_any_optimizer_will_do(rule, inner):
     model = nn.Sequential(nn.Linear(32, 128), nn.Tanh(), nn.Linear(128, 1))
     opt = CSAOptimizer(inner(list(model.parameters())), switch=rule)

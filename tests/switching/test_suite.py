@@ -17,16 +17,17 @@ missed = pytest.mark.xfail(reason="a row that we lose: see docs/benchmarks/probl
         ("HS 39", "tracked"),
         ("HS 43", "tracked"),
         ("HS 71", "tracked"),
-        pytest.param("HS 71", "soft", marks=missed),
+        ("HS 71", "soft"),
         ("40 equalities", "tracked"),
-        pytest.param("40 equalities", "soft", marks=missed),
-        pytest.param("Gates, density 5%", "tracked", marks=missed),
+        ("40 equalities", "soft"),
+        ("Gates, density 5%", "tracked"),
         ("HS 26, momentum", "soft"),
         ("HS 78, SGD", "tracked"),
         ("HS 78, momentum", "soft"),
         ("Orthonormal PCA, momentum", "soft"),
     ],
 )
+@pytest.mark.grid
 def test_a_known_optimum_is_reached(name, rule):
     problem = BY_NAME[name]
     result = run_ours(problem, rule, 1.0, 0, None)
@@ -36,12 +37,12 @@ def test_a_known_optimum_is_reached(name, rule):
 
 @missed
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.grid
 def test_a_batch_without_positives_is_no_slack(rule):
     problem = BY_NAME["Recall of 1% positives"]
     assert run_ours(problem, rule, 1.0, 0, None).violation <= problem.over_limit
 
 
-@missed
 def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
     """In units of the problem's own tolerances, against the best tuned peer."""
     assert max(misses(("VAE from the prior", None, "soft", 0), {}, None)) <= 1

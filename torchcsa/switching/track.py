@@ -78,7 +78,7 @@ class Track(PerEntry):
 
     @property
     def rate(self) -> float:
-        """The share of the law's memory that the latest lesson takes; one visit takes at most half."""
+        """The latest lesson's share of the law's memory. One visit takes at most half."""
         return min(self.steps * min(self.wait / self.steps / c.MEMORY, 1 / 2), 1.0)
 
     @property
@@ -131,7 +131,7 @@ class Track(PerEntry):
         if not is_repeat:
             change = scaled - self.error
             if steps > 1:
-                # At a limit there is no slope, and its estimate's noise would pass for the samples'.
+                # At a limit there is no slope, and the noise of its estimate would count.
                 is_held = self.drift * self.drift < self.variance
                 change = np.where(is_held, (samples - self.latest) * steps**0.5, change)
             # The noise must be remembered between rare spikes, or the law would hold the median.

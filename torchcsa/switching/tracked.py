@@ -38,8 +38,7 @@ class Tracked(Controller):
         lengths = {name: part.carry * part.length for name, part in owing.items()}
         length, usual = math.hypot(*lengths.values()), self.objective
         if not length or not (
-            length >= c.PUSH_LENGTH * usual
-            or any(_is_overdue(part) for part in owing.values())
+            length >= c.PUSH_LENGTH * usual or any(_is_overdue(part) for part in owing.values())
         ):
             return Step(stretch=stretch)
         rescale = min(max(length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0

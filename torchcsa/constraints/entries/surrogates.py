@@ -45,4 +45,7 @@ def narrow_step(scores: Tensor) -> Tensor:
 
 def signed_sum(surrogate: Surrogate, factors: Tensor, scores: Tensor) -> Tensor:
     """Stands in for Σ factors·1[scores > 0], up to a constant."""
+    if surrogate is wide_step:
+        # It is odd about its middle, so both sides have the same slope.
+        return (factors * wide_step(scores)).sum()
     return (factors.abs() * surrogate(factors.sign() * scores)).sum()

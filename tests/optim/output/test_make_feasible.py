@@ -51,6 +51,7 @@ def test_the_move_is_about_the_shortest(domain, units):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.slow
 def test_several_hard_rates_at_once(kind, dtype, device):
     model, opt = trained(kind, dtype, device)
     x, y, group = people(2000, 999, groups=3, dtype=dtype, device=device)
@@ -115,6 +116,7 @@ def test_more_violated_entries_than_gradients_held():
         (ValueError, "surrogate", lambda z: (z > 0).float().mean()),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_leaves_everything_as_it_was(error, message, limits):
     model, opt = trained()
     before, x = snapshot(opt), people(99)[0]
@@ -135,6 +137,7 @@ def test_a_repair_is_evidence_of_feasibility(switch):
 
 @pytest.mark.parametrize("unseen_rows", [None, 400])
 @pytest.mark.slow
+@pytest.mark.grid
 def test_the_margin_holds_on_unseen_data_about_as_often_as_asked(unseen_rows):
     def limit(threshold, rows):
         return C.positive_rate(rows - threshold, 0.1)

@@ -55,6 +55,7 @@ def test_the_solution_the_count_and_the_inner_state_are_kept(fixture, name):
 @pytest.mark.parametrize(
     "name", [name for name in release_1877650.CASES if name.split()[-1] not in ("own", "unstarted")]
 )
+@pytest.mark.slow
 def test_training_goes_on_sensibly_after_a_migration(name):
     _, model, opt = opened(release_1877650, name)
     rows = release_1877650.rows(name, model, 5000, 999)

@@ -35,7 +35,7 @@ from torchcsa import CSAOptimizer, CSPAOptimizer, NoFeasibleIterateError, schedu
 from torchcsa._state import from_json, to_json
 from torchcsa.domains import Box, L2Ball
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 def make(kind, switch, setup="adam", device="cpu"):
@@ -60,6 +60,8 @@ def through_a_file(value):
 
 
 @pytest.mark.parametrize("setup", ["adam", "bf16", "policy"])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_100_save_load_100_equals_200(kind, switch, setup, device):
     model, opt = make(kind, switch, setup, device)
     train(model, opt, range(100))
@@ -143,6 +145,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.slow
 def test_a_damaged_state_is_refused(damage, kind):
     model, opt = make(kind, "tracked")
     train(model, opt, range(20))
@@ -175,6 +178,8 @@ def test_a_mismatched_state_is_refused():
 
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("inner", [torch.optim.Adam, torch.optim.SGD])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_distributed_checkpoint_on_one_process(inner, kind, switch, tmp_path):
     def fresh():
         model = network()
@@ -213,6 +218,7 @@ for k in range(100):
 """
 
 
+@pytest.mark.slow
 def test_a_killed_process_resumes(tmp_path):
     path = tmp_path / "last.pt"
     assert subprocess.run([sys.executable, "-c", DYING, path], cwd=ROOT).returncode != 0
@@ -237,6 +243,7 @@ ACTIONS = (
     st.sampled_from(["tracked", "soft", "sampled"]),
     st.lists(st.sampled_from(ACTIONS.split()), min_size=15, max_size=50),
 )
+@pytest.mark.slow
 def test_any_sequence_keeps_the_weights_finite_and_inside(kind, switch, actions):
     model, opt = make(kind, switch)
     train(model, opt, [0])

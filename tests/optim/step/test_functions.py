@@ -82,6 +82,8 @@ def test_it_measures_more_often_near_the_limit():
     assert far <= 100 / 8 + 1 and near > 15 / 4 and max(seen) < 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.grid
 def test_functions_and_tensors_mix_in_a_dict(switch):
     x = scalar([0.0] * 3)
     opt = CSAOptimizer([x], lr=0.01, switch=switch)

@@ -65,7 +65,7 @@ def test_a_schedule_free_optimizer_is_put_into_training_mode():
     opt = CSAOptimizer(schedulefree.AdamWScheduleFree(model.parameters(), 0.02))
     opt.train()
     train(model, opt, range(500), rows=256)
-    assert -0.04 < gap_of(model, opt) < 0.03
+    assert abs(gap_of(model, opt)) < 0.03
 
 
 def test_changing_the_selected_tensor_leaves_the_loss_alone(switch):
@@ -157,6 +157,8 @@ def peak_bytes(action):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("entries", [1, 3])
+@pytest.mark.slow
+@pytest.mark.grid
 def test_a_step_holds_one_more_copy_and_a_repair_three(dtype, entries):
     layers = nn.ParameterList(torch.ones(2**15, dtype=dtype) for _ in range(30))
     frozen, copy = torch.ones(2**20), 4 * 30 * 2**15
@@ -179,6 +181,7 @@ def test_a_step_holds_one_more_copy_and_a_repair_three(dtype, entries):
     assert 0.49 < output(ours, layers[entries - 1]).float().mean() <= 0.5
 
 
+@pytest.mark.slow
 def test_a_floor_on_50_000_classes_holds_about_what_the_loss_does():
     model, x, labels = nn.Linear(4, 50_000), torch.randn(256, 4), torch.randint(50_000, (256,))
     opt = CSAOptimizer(torch.optim.Adam(model.parameters()))
