@@ -87,6 +87,34 @@ def cones() -> Program:
     )
 
 
+def enclosure() -> Program:
+    """The smallest ball, whose radius is the last variable, around six points."""
+    points = torch.randn(6, SIZE - 1).double() / 2
+    return lambda ops, x: (
+        x[-1],
+        ops.stack([ops.norm(x[:-1] - ops.data(p)) - x[-1] for p in points]),
+    )
+
+
+def allocation() -> Program:
+    """The most gain from shares that are not negative and add up to 2, within a risk."""
+    gain, risk, ones = _affine(1), _affine(12, offset=0.0), torch.ones(1, SIZE).double()
+    return lambda ops, x: (
+        gain(ops, x)[0],
+        ops.stack([ops.squares(risk(ops, x)) - 1, -x]),
+        ops.data(ones) @ x - 2,
+    )
+
+
+def recovery() -> Program:
+    """The point nearest a guess that fits some data within a residual, and has a soft maximum."""
+    guess, data, scores = _affine(8), _affine(5), _affine(6, offset=0.3)
+    return lambda ops, x: (
+        ops.squares(guess(ops, x)) / 8 + ops.squares(x) / 16,
+        ops.stack([ops.norm(data(ops, x)) - 0.7, ops.log_sum_exp(scores(ops, x)) - 1.6]),
+    )
+
+
 def instance(family: Callable[[], Program], noise: float, _: Any) -> Instance:
     """A draw whose optimum is too far away to reach is drawn again."""
     best = cvxpy.Variable(SIZE)
@@ -122,5 +150,5 @@ def _problems(*families: Callable[[], Program]) -> list[Problem]:
     ]
 
 
-PROBLEMS = _problems(quadratic, ellipsoids, minimax, polytope)
-SET_ASIDE = _problems(chebyshev, geometric, cones)
+PROBLEMS = _problems(quadratic, ellipsoids, minimax, polytope, chebyshev, geometric, cones)
+SET_ASIDE = _problems(enclosure, allocation, recovery)
