@@ -194,7 +194,9 @@ class Controller(Stateful, Strategy):
         room = c.STALE * math.sqrt(
             direction[:size] ** 2 @ part.law.swing(track.at(np.arange(size))) + noise**2
         )
-        return min(room / (abs(float(error)) + c.TINY), 1.0)
+        # One wild sample moves the level, and is no reason to drop thousands of iterates.
+        error = min(abs(error), abs(error + direction @ (track.drift - track.level)))
+        return min(room / (float(error) + c.TINY), 1.0)
 
     def _pace(self, seen: Observation) -> Pace:
         lr, had_objective = seen.lr, self.objective_peak > 0

@@ -123,10 +123,11 @@ class Track(PerEntry):
         error, kept = samples - expected, (1 - c.SMOOTHING) ** steps
         self.bias = error + kept * (self.bias - error)
         youth = c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1)
-        rate = steps * max(youth, c.FEWEST_SAMPLES / c.HORIZON)
+        # A lesson is one sample of the noise, however many steps it covers.
+        rate = max(youth, c.FEWEST_SAMPLES / c.HORIZON)
         # A value that is passed again, as a rollout's is, shows nothing of the noise.
         is_repeat = self._is_repeat(samples)
-        self.fresh += min(rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
+        self.fresh += min(steps * rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
         scaled = error * steps**0.5
         if not is_repeat:
             change = scaled - self.error
@@ -135,7 +136,7 @@ class Track(PerEntry):
                 is_held = self.drift * self.drift < self.variance
                 change = np.where(is_held, (samples - self.latest) * steps**0.5, change)
             # The noise must be remembered between rare spikes, or the law would hold the median.
-            slow = steps * max(youth, 1 / (c.FEWEST_SAMPLES * c.HORIZON))
+            slow = max(youth, 1 / (c.FEWEST_SAMPLES * c.HORIZON))
             rates = np.minimum(np.where(self._spikes(samples), slow, rate) * (1 + self.repeats), 1)
             self.variance = self.variance + rates * (change * change / 2 - self.variance)
         self.repeats = (self.repeats + steps) * is_repeat
