@@ -79,7 +79,7 @@ def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
     x = scalar([0.0] * 20)
     opt = CSAOptimizer(torch.optim.Adam([x], lr=0.05), switch=rule)
     train(opt, lambda _: x @ x, lambda r: x[r].sin() - 3, 20, 10, 300)
-    train(opt, lambda _: x @ x, lambda r: x[r] - 1, 20, 10, 500)
+    train(opt, lambda _: x @ x, lambda r: x[r] - 1, 20, 10, 800)
     torch.testing.assert_close(x.detach(), torch.ones(20).double(), atol=0.2, rtol=0)
 
 

@@ -28,7 +28,8 @@ RANGE = 5.4
 COMPOUNDING = 0.11
 # An error that keeps its side for this many memories, and then turns, slows the multiplier.
 LONG_SWING = 2.0
-# The law aims inside by this many deviations of the noise, over the number of samples.
+# The law aims inside by this many deviations of the noise, over the number of samples; more in
+# a hurry.
 MARGIN = 7.0
 # A row's visits are scarce, so each has this many times the authority.
 ROW_AUTHORITY = 4.5

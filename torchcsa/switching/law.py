@@ -77,7 +77,8 @@ class Law(PerEntry):
             self.authority = np.where(self.outside, patient, self.authority)
 
         # A short run cannot tell its mean exactly, and should err on the safe side.
-        shift = -target if equality else c.MARGIN / (track.visits + 2 * c.MEMORY) * noise - target
+        margin = c.MARGIN * hurry / (track.visits + 2 * c.MEMORY)
+        shift = -target if equality else margin * noise - target
         level = track.level + shift
         soon = np.maximum(lead, track.slope * (2 * c.MEMORY))
         self.threat = level + lead if equality else np.maximum(level + soon, 0.0)
@@ -89,9 +90,9 @@ class Law(PerEntry):
         error = _clip(gain * (track.latest + shift + lead), c.LONGEST / 2 * self.reach)
         size, stall = np.abs(self.multiplier), _stall(track, level, shift, noise, setting)
         pulls = size / (pull + c.TINY)
-        fade, pace = 1 + pulls / c.RANGE, c.COMPOUNDING * self.authority
+        fade, pace = 1 + pulls / (c.RANGE * hurry), c.COMPOUNDING * self.authority
         if is_approaching:
-            pace = np.where(self.outside, hurry / fade, pace)
+            pace = np.where(self.outside, hurry / (1 + pulls / c.RANGE), pace)
             fade = np.where(self.outside, 1 + pulls / (c.PATIENCE * hurry), fade)
         # What a limit that was out of reach has wound up must unwind as fast.
         pace = pace + (stall * self.multiplier < 0) * pulls / (pulls + c.DOMINANCE)
