@@ -120,7 +120,7 @@ class Multipliers(Stateful):
         """`share` is the part of the probed direction's pull that falls to one entry."""
         found, target = self.sensitivity, 0.0 if self.equality else pace.tolerance
         pull = found.balance * (pace.objective * share)
-        speed = pace.lr * (found.norm**2 * pull / share if pace.proportional else found.top_speed)
+        speed: Any = found.norm**2 * pull / share if pace.proportional else found.top_speed
         # Where the objective is flat, a weight must still move the entry within the run.
         if not pace.proportional:
             pull = np.maximum(pull, (1e-6 if pace.had_objective else 1.0) * found.inverse_norm)
@@ -133,7 +133,7 @@ class Multipliers(Stateful):
             self.least_length = float((lengths * kept).max())
         most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
         # A surrogate's gradient does not tell how far the value moves.
-        speed = 0.0 if estimator.has_surrogate else speed
+        speed = 0.0 if estimator.has_surrogate else pace.lr * speed
         is_adaptive = not pace.proportional
         return Setting(self.equality, target, pull, speed, is_adaptive, pace.steps_left, most_pulls)
 
