@@ -124,7 +124,8 @@ class Law(PerEntry):
         self.peak = np.maximum(np.hypot(level, c.NOISE_ROOM * noise), kept) + c.TINY
         self.fastest = np.maximum(np.abs(track.slope), _long_memory(rate) * self.fastest)
         # Adam's top speed is a bound, which a large model stays far below.
-        self.speed = np.minimum(setting.speed, self.fastest if setting.is_adaptive else np.inf)
+        most = self.fastest if setting.is_adaptive else np.full(len(level), np.inf)
+        self.speed = np.minimum(setting.speed, most)
         span = np.hypot(self.peak, c.OWN_STEPS * self.speed)
 
         lasting = before * (track.latest - setting.target)
