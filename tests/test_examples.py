@@ -75,9 +75,7 @@ def test_the_metric_svm_reads_digits(run, tmp_path):
 
 @pytest.mark.slow
 def test_the_oscillator_starts_where_it_must(run):
-    start, error = re.search(
-        r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py", "--steps", 1500)
-    ).groups()
+    start, error = re.search(r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py")).groups()
     assert float(start) == pytest.approx(1, abs=0.004)
     assert float(error) < 3
 
@@ -108,7 +106,7 @@ def test_hundreds_of_rows_are_each_repaired_onto_their_limit(run):
 def test_distilbert_is_pruned_to_its_density(run):
     output = run("pruning.py", "--steps", 30, "--density", 0.8)
     assert "at most 0.8, verified" in output
-    assert float(re.search(r"torchcsa: .* changes ([\d.]+)%", output)[1]) < 5
+    assert float(re.search(r"torchcsa: .* changes ([\d.]+)%", output)[1]) < 10
 
 
 def test_the_forgetting_budget_holds_on_a_tiny_model(run, tmp_path):

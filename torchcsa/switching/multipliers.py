@@ -44,7 +44,8 @@ class Multipliers(Stateful):
         idle: The steps since it was measured. It should be again after `patience` of them.
         wait: The steps between two measurements of one entry.
         length: About how long the gradient of its weights is; 0 while it has none.
-        least_length: The length that it may need where the objective has no gradient.
+        least_length: The length that it may need where the objective has no gradient, as of
+            the probe number `probes_used`.
         urgency: Its largest weight, in pulls.
         unprobed: Whether an entry wants weight, and its pull is not known yet.
         arrived: Whether each entry has been at its limit, or inside.
@@ -52,12 +53,12 @@ class Multipliers(Stateful):
     """
 
     SCHEMA = {
-        "idle": int,
+        **dict.fromkeys(fields("idle probes_used"), int),
         **dict.fromkeys(fields("carry patience wait length least_length urgency"), float),
         **dict.fromkeys(fields("equality unprobed arrived calm"), bool),
     }
     PARTS = ("law", "sensitivity", "prices")
-    idle, patience, wait = 0, 1.0, 1.0
+    idle, probes_used, patience, wait = 0, 0, 1.0, 1.0
     carry = length = least_length = urgency = 0.0
     equality = unprobed = arrived = calm = False
 
@@ -130,7 +131,9 @@ class Multipliers(Stateful):
             pull = np.maximum(pull, lengths * found.inverse_norm)
             # A gradient that has vanished, as at an impossible limit, is no reason for long steps.
             kept = np.minimum(c.LONGEST * found.norm / (found.steepest + c.TINY), 1.0)
-            self.least_length = float((lengths * kept).max())
+            # Nor is an error that has grown since the probe, which long steps may have caused.
+            if self.probes_used != found.probes:
+                self.least_length, self.probes_used = float((lengths * kept).max()), found.probes
         most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
         # A surrogate's gradient does not tell how far the value moves.
         speed = 0.0 if estimator.has_surrogate else pace.lr * speed
@@ -161,7 +164,7 @@ class Multipliers(Stateful):
         if not self.equality:
             steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.weight == 0)
         self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and all_set(steady)
-        patience = c.FEWEST_SAMPLES * (1.0 if self.length else steps_left.min() / c.MEMORY)
+        patience = c.FEWEST_SAMPLES if self.length else steps_left.min() / c.FEWEST_SAMPLES
         self.patience = min(float(patience), c.LONGEST_STRIDE) * (track.count >= c.FEWEST_SAMPLES)
 
 
