@@ -55,8 +55,11 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
 def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
     model = network()
     opt = build("csa", "tracked", model)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 800)
     with TensorBoardLogger(opt, tmp_path):
-        train(model, opt, range(800), rows=256)
+        for k in range(800):
+            train(model, opt, [k], rows=256)
+            schedule.step()
         report = opt.finish(model, lambda: problem(model, people(4000, 999))[1])
     events, tag = EventAccumulator(str(tmp_path)).Reload(), "constraints/demographic_parity/"
 
