@@ -58,7 +58,8 @@ def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 800)
     with TensorBoardLogger(opt, tmp_path):
         for k in range(800):
-            train(model, opt, [k], rows=256)
+            # Enough rows that the estimate's own noise is well under the slack.
+            train(model, opt, [k], rows=2048)
             schedule.step()
         report = opt.finish(model, lambda: problem(model, people(4000, 999))[1])
     events, tag = EventAccumulator(str(tmp_path)).Reload(), "constraints/demographic_parity/"
