@@ -22,7 +22,7 @@ WITHOUT: dict[str, dict[str, float]] = {
     "lowering the authority for ringing": {"RINGING": 0.0},
     "patience from outside": {"PATIENCE": 1e9},
     DEADLINE: {},
-    "the fade of the multiplier's pace": {"RANGE": 1e9},
+    "splitting long pushes": {"MOST_PUSHES": 1e-9},
     "compounding": {"COMPOUNDING": 0.0},
     "counting swings": {"LONG_SWING": 1e9},
     "the margin": {"MARGIN": 0.0},

@@ -13,6 +13,19 @@ from torchcsa.constraints.entries.forms import Statement, bare_statement
 from torchcsa.constraints.inputs.rows import Check
 
 
+class Sampling(NamedTuple):
+    """What drawing rows does to each entry of a rate.
+
+    Attributes:
+        rows: About how many a step gives its rarer side, whose p(1 − p) is `row_variance`.
+        variance: Of one step's sample, if the model stood still.
+    """
+
+    rows: Array
+    row_variance: Array
+    variance: Array
+
+
 class Reading(NamedTuple):
     """Unbiased samples of a constraint's entries, from one step or the mean of a few.
 
@@ -125,12 +138,8 @@ class Estimator(Stateful, ABC):
         """For a comparison that has met only one group, words that say so."""
         return ""
 
-    def row_variance(self) -> Array | None:
-        """For rates, p(1 − p) of each entry's rarer side."""
-        return None
-
-    def rows_per_step(self) -> Array | None:
-        """For a rate, about how many rows a step gives each entry."""
+    def sampling(self) -> Sampling | None:
+        """Only a rate's is known."""
         return None
 
     def doubt(self) -> str:

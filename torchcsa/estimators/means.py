@@ -12,7 +12,7 @@ from torchcsa.constraints.entries import forms
 from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.inputs.groups import GroupsOnDevice, require_few
 from torchcsa.constraints.inputs.rows import Check
-from torchcsa.estimators.estimator import MovingLimit, Reading
+from torchcsa.estimators.estimator import MovingLimit, Reading, Sampling
 
 SLOWEST_SHARE_RATE = 0.002
 # How fast a cell's running mean follows its batches.
@@ -211,12 +211,6 @@ class MeanEstimator(MovingLimit):
         means = means.clip(0, 1) if self.is_rate else means
         return {} if self.form is None else forms.group_means(means, self.keys, self.columns)
 
-    def rows_per_step(self) -> Array | None:
-        if not self.is_rate or self.form is None:
-            return None
-        rows = self._expected_rows()
-        return np.minimum(rows[self._terms.first], rows[self._terms.second])
-
     def limits(self) -> Array:
         if self.form is None:
             return super().limits()
@@ -228,11 +222,21 @@ class MeanEstimator(MovingLimit):
         is_lone = isinstance(self.form, forms.Pairs) and len(self.keys) == 1
         return f"every row so far is in the group {self.keys[0]!r}" if is_lone else ""
 
-    def row_variance(self) -> Array | None:
+    def sampling(self) -> Sampling | None:
         if not self.is_rate or self.form is None:
             return None
-        cells = np.maximum(self.average * (1 - self.average), 0.0)
-        return np.minimum(cells[self._terms.first], cells[self._terms.second])
+        rows, terms = np.maximum(self._expected_rows(), 1e-9), self._terms
+        cells, first, second = (
+            (self.average * (1 - self.average)).clip(0),
+            terms.first,
+            terms.second,
+        )
+        noise = cells / rows
+        return Sampling(
+            np.minimum(rows[first], rows[second]),
+            np.minimum(cells[first], cells[second]),
+            terms.first_factor**2 * noise[first] + terms.second_factor**2 * noise[second],
+        )
 
     def doubt(self) -> str:
         if self.unshuffled > 0.05:

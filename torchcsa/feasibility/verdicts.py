@@ -156,9 +156,9 @@ def _bounds(
 
     mean, recent, samples = excess(past.mean), excess(past.drift), np.maximum(past.samples, 1.0)
     error = noise / np.sqrt(samples) * (1 + 4 / samples)
-    if (rows := estimator.rows_per_step()) is not None:
+    if (sampling := estimator.sampling()) is not None:
         # A rate that has not missed yet is no certainty.
-        error = np.maximum(error, 1.5 / np.maximum(rows * samples, 1e-9))
+        error = np.maximum(error, 1.5 / np.maximum(sampling.rows * samples, 1e-9))
     lower, upper, movement = mean - 3 * error, mean + DOUBT * error, past.spread(1.5)
     recent_error = noise / np.sqrt(2 * MEMORY * past.fresh + 1e-9)
 
@@ -170,10 +170,12 @@ def _bounds(
         lower = np.minimum(lower, np.where(falling, ahead, recent - recent_error))
         if vantage.latest_share > 4 * FASTEST_RATE and estimator.width is not None:
             upper = np.maximum(upper, recent - recent_error) + movement
-    if (variance := estimator.row_variance()) is not None:
+    if sampling is not None:
+        # Noise beyond what the rows explain is the model's own swing, from step to step.
+        jitter = np.sqrt(np.maximum(past.variance - 1.5 * sampling.variance, 0.0))
+        upper = upper + _rate_bend(np.maximum(movement, jitter), sampling.row_variance)
         # Some noise passes for a swing. That may soften bad news, but should not spoil good.
-        upper = upper + _rate_bend(movement, variance)
-        lower = lower - _rate_bend(past.spread(1.0), variance)
+        lower = lower - _rate_bend(past.spread(1.0), sampling.row_variance)
     if estimator.width is not None:
         # The latest values have left the mean behind, as when a limit has just been tightened.
         upper = np.maximum(upper, excess(past.level) - 4 * np.maximum(past.spread(), noise))

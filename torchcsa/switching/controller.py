@@ -24,7 +24,7 @@ class Controller(Stateful, Strategy):
     objective: That of the objective's alone, and `objective_peak` its largest.
     maturity: Rises from 0 to 1 while the limits are being held.
     calm_steps: How long every entry has been calm.
-        peak_step: The latest step at which the learning rate was at its `peak_lr`.
+    peak_step: The latest step at which the learning rate was at its `peak_lr`.
     """
 
     SCHEMA = {
@@ -62,8 +62,10 @@ class Controller(Stateful, Strategy):
         self.steps += 1
         for name, part in self.parts.items():
             part.idle += 1
-            if name in step.turns or not part.length:
+            if not part.length:
                 part.carry = 0.0
+            elif name in step.turns:
+                part.carry = max(part.carry - step.turns[name], 0.0)
             else:
                 part.carry = min(part.carry + step.descends, 2 * (c.MEMORY + part.wait))
 
@@ -80,24 +82,20 @@ class Controller(Stateful, Strategy):
 
     def observe(self, estimators: Estimators, tracks: dict[str, Track], seen: Observation) -> float:
         parts, kept = self.parts, self._learn_from_probe(estimators, tracks, seen)
-        pace, output, latest = self._pace(seen), 0.0, 0.0
+        pace = self._pace(seen)
         for name, reading in seen.readings.items():
             estimator, track = estimators[name], tracks[name]
             if not estimator.size:
                 continue
             if name not in parts:
                 parts[name] = self._new_part(estimator.width is None)
-            part = parts[name]
-            part.observe(estimator, track, reading, pace)
-            if part.length and seen.age:
-                misses = part.misses(track, seen.tolerance * (not part.equality))
-                output, latest = output + misses[0], latest + misses[1]
+            parts[name].observe(estimator, track, reading, pace)
         self._schedule(seen)
         is_calm = all(part.calm and not part.idle for part in parts.values())
         calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
         self.calm_steps = min(calm_steps, round(2 * c.LONGEST_STRIDE * c.MEMORY))
         self.maturity = seen.age / (seen.age + c.HORIZON)
-        return kept * (1 - (output > c.STALE * latest) / c.MEMORY) ** seen.steps
+        return kept
 
     @property
     def stride(self) -> int:  # type: ignore[override]

@@ -82,21 +82,23 @@ class Law(PerEntry):
         level = track.level + shift
         soon = np.maximum(lead, track.slope * (2 * c.MEMORY))
         self.threat = level + lead if equality else np.maximum(level + soon, 0.0)
-        self.reach = self.authority * pull * (setting.scarcity * math.sqrt(hurry))
+        # Under heavy noise, as of a rare class, the pull understates the weight that is needed.
+        size = np.abs(self.multiplier)
+        noisy = size / 2 * (c.NOISE_ROOM * noise / span) ** 2 * (self.outside == 0)
+        self.reach = np.maximum(self.authority * pull * setting.scarcity, noisy) * math.sqrt(hurry)
         earlier, self.gain = self.gain, self.reach / span
 
         # The gain from before the sample, or skewed noise would move the point of rest.
         gain = earlier if all_set(earlier) else np.where(earlier > 0, earlier, self.gain)
         error = _clip(gain * (track.latest + shift + lead), c.LONGEST / 2 * self.reach)
-        size, stall = np.abs(self.multiplier), _stall(track, level, shift, noise, setting)
-        pulls = size / (pull + c.TINY)
-        fade, pace = 1 + pulls / (c.RANGE * hurry), c.COMPOUNDING * self.authority
+        pulls, stall = size / (pull + c.TINY), _stall(track, level, shift, noise, setting)
+        pace = c.COMPOUNDING * self.authority
         if is_approaching:
             pace = np.where(self.outside, hurry / (1 + pulls / c.RANGE), pace)
-            fade = np.where(self.outside, 1 + pulls / (c.PATIENCE * hurry), fade)
+            error = error / (1 + np.abs(self.outside) * pulls / (c.PATIENCE * hurry))
         # What a limit that was out of reach has wound up must unwind as fast.
         pace = pace + (stall * self.multiplier < 0) * pulls / (pulls + c.DOMINANCE)
-        change = c.INTEGRAL * error / fade + pace * (pull + size) * stall
+        change = c.INTEGRAL * error + pace * (pull + size) * stall
         change = change * (pull > 0) / (1 + self._count_swings(track, noise, setting))
         self._move(track, change, pulls > setting.most_pulls, stall, equality)
 
@@ -128,17 +130,12 @@ class Law(PerEntry):
         self.speed = np.minimum(setting.speed, most)
         span = np.hypot(self.peak, c.OWN_STEPS * self.speed)
 
-        lasting = before * (track.latest - setting.target)
-        ringing = c.RINGING * (level + lead) ** 2
+        change = before * (track.latest - setting.target) - c.RINGING * (level + lead) ** 2
         if not setting.equality:
-            # Slack is no error once there is no multiplier left to take back.
+            # Until a multiplier holds the entry, there is no ringing, and slack is no error.
             is_held = self.multiplier > self.gain * noise
-            lasting = lasting * (is_held | (before > 0) | (lasting < 0))
-            ringing = ringing * (self.multiplier + self.weight > 0)
-        change = (lasting - ringing) / (self.peak**2 - (c.NOISE_ROOM**2 - 1) * track.variance)
-        if not (setting.equality or all_set(self.excursion)):
-            # Nor is a first violation ringing.
-            change = np.where((self.excursion == 0) & (level > noise), change.clip(0), change)
+            change = np.where(is_held, change, np.maximum(change, 0.0) * (before > 0))
+        change = change / (self.peak**2 - (c.NOISE_ROOM**2 - 1) * track.variance)
         authority = self.authority * np.exp(_clip(rate * change, 1.0))
         least = (c.MOST_AUTHORITY * c.NOISE_ROOM) * (noise / span) ** 2 + c.PROBE_LENGTH**4
         self.authority = np.minimum(np.maximum(authority, least), c.MOST_AUTHORITY)
@@ -148,7 +145,7 @@ class Law(PerEntry):
         error, rate = track.slow_drift - setting.target, track.rate
         turned = (error * self.excursion <= 0) & (np.abs(error) > c.CALM / 2 * noise)
         if any_set(turned):
-            is_long = np.abs(self.excursion) > c.LONG_SWING * setting.scarcity
+            is_long = np.abs(self.excursion) > c.LONG_SWING * math.sqrt(setting.scarcity)
             self.swings = self.swings + (turned & is_long & (self.multiplier != 0))
             # The count begins at the limit, and not on the way there.
             turned &= (self.outside == 0) & (setting.equality | (error > 0) | (self.excursion != 0))

@@ -94,13 +94,6 @@ class Multipliers(Stateful):
         """The true length of the direction, where the batch has a say in it."""
         return 1.0
 
-    def misses(self, track: Track, target: float) -> tuple[float, float]:
-        """Σ |weight·error| over the output's iterates, and about the most for the latest ones."""
-        weight, error = np.abs(self.law.weight), track.total - target * track.mass
-        swing = np.maximum(self.law.swing(track), (track.drift - target) ** 2)
-        latest = np.sqrt(swing + track.variance / c.MEMORY)
-        return weight.dot(np.abs(error)), weight.dot(latest)
-
     def state(self) -> dict[str, Any]:
         return super().state() | {name: getattr(self, name).state() for name in self.PARTS}
 
@@ -247,9 +240,6 @@ class RowMultipliers(Multipliers):
     def _probes_every_row(self) -> bool:
         """Rare violations may never fall into the batch of a first probe."""
         return self.sensitivity.flat > 0 and not self.sensitivity.probes
-
-    def misses(self, track: Track, target: float) -> tuple[float, float]:
-        return 0.0, 0.0
 
     def _terms(self, rows: Any) -> Array:
         """Each row's multiplier, gain and bound. Before a probe, they give the violation."""

@@ -78,8 +78,8 @@ class Track(PerEntry):
 
     @property
     def rate(self) -> float:
-        """The latest lesson's share of the law's memory. One visit takes at most half."""
-        return min(self.steps * min(self.wait / self.steps / c.MEMORY, 1 / 2), 1.0)
+        """The latest lesson's share of the law's memory. It spans at least a few visits."""
+        return min(min(self.wait / c.MEMORY, self.steps / c.FEWEST_SAMPLES), 1.0)
 
     @property
     def trend(self) -> Array:

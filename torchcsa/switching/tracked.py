@@ -11,9 +11,10 @@ from torchcsa.switching.strategy import Step
 class Tracked(Controller):
     """After n objective steps, one constraint step follows n times the weights.
 
-    It comes once it would be `PUSH_LENGTH` objective steps long, or that many pulls heavy. It goes
-    through backward no longer than the objective's gradient, and gets its true length after the
-    user's clipping.
+    It comes once it would be `PUSH_LENGTH` objective steps long, or that many pulls heavy. Adam
+    would remember one long push and shorten all later steps, so there it is split into several.
+    A push goes through backward no longer than the objective's gradient, and gets any extra length
+    after the user's clipping.
 
     Momentum averages the two kinds of step, which slows the objective. In a run that has held its
     limits for a while, the learning rate is stretched to make up for that.
@@ -41,9 +42,14 @@ class Tracked(Controller):
             length >= c.PUSH_LENGTH * usual or any(_is_overdue(part) for part in owing.values())
         ):
             return Step(stretch=stretch)
-        rescale = min(max(length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0
-        turns = {name: part.carry for name, part in owing.items()}
-        weights = {name: part.weights(part.carry / rescale) for name, part in owing.items()}
+        paid = 1.0
+        # A debt that has piled up, as between a name's rare measurements, is paid at once.
+        if usual and not self.proportional and all(part.carry < 2 for part in owing.values()):
+            steady = math.hypot(*(part.length for part in owing.values()))
+            paid = min(max(usual, steady / c.MOST_PUSHES) / length, 1.0)
+        rescale = min(max(paid * length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0
+        turns = {name: paid * part.carry for name, part in owing.items()}
+        weights = {name: part.weights(turns[name] / rescale) for name, part in owing.items()}
         shares = shares_of(lengths, sum(lengths.values()))
         return Step(
             0.0, weights, shares, rescale, self._longest(owing, length), stretch, turns=turns

@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
 
 from torchcsa._common import as_real, to_host
 from torchcsa._distributed import is_sharded
@@ -40,7 +39,6 @@ class Overwrites:
         self.sample: Tensor | None = None
         self.earlier: tuple[Tensor, Tensor] | None = None
         self._is_stepping = False
-        self._view: tuple[Any, Tensor] | None = None
 
     @contextmanager
     def within_a_step(self) -> Iterator[None]:
@@ -119,14 +117,7 @@ class Overwrites:
         return [count > habit for count, habit in zip(self.pending(params), habits, strict=True)]
 
     def _look(self, params: list[Tensor]) -> Any:
-        """It runs on every step, so the view of the witness is kept while its memory stays."""
-        param = params[self.witness]
-        if type(param) is not Parameter or not param.is_contiguous():
-            return _sample(param)
-        place = param.data_ptr(), param.shape, param.dtype
-        if self._view is None or self._view[0] != place:
-            self._view = place, _spread(param)
-        return self._view[1].clone()
+        return _sample(params[self.witness])
 
     def __reduce__(self) -> tuple:
         """A copy's parameters have new counters."""
@@ -141,9 +132,7 @@ def _witness(params: list[Tensor]) -> int:
 
 def _sample(param: Tensor) -> Tensor | None:
     """None for a shard, whose ranks might disagree."""
-    return None if is_sharded(param) else _spread(param).clone()
-
-
-def _spread(param: Tensor) -> Tensor:
+    if is_sharded(param):
+        return None
     values = as_real(param.detach()).reshape(-1)
-    return values[:: len(values) // WITNESSES + 1]
+    return values[:: len(values) // WITNESSES + 1].clone()

@@ -11,7 +11,7 @@ class AveragingWindow(Stateful):
     Averaging removes the noise that pushing adds, and costs lag. So the output is the latest
     iterate until the constraints have pushed and have been reached. From then on step k weighs
     about k³. The window closes again when nothing pushes, as the learning rate dies away, and
-    while it holds a transient that the latest iterates have left behind.
+    when a probe finds that the latest iterates have left it behind.
 
     Attributes:
         age: The steps in the window.
