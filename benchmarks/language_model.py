@@ -1,6 +1,7 @@
 """distilgpt2 under a KL budget, beside plain fine-tuning, a swept weight and Cooper. No repair."""
 
 import math
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -17,7 +18,7 @@ from torchcsa import Constraint, CSAOptimizer
 BUDGET, TOLERANCE = 0.05, 1.03
 # LoRA's rank, the learning rate and the steps.
 SET_UPS = {"LoRA": (8, 2e-3, 100), "all weights": (0, 1e-4, 60)}
-COOPER_RATES, SWEEP = (0.1, 1.0), 3
+COOPER_RATES, MOST_RUNS = (1.0, 10.0), 4
 
 
 class Training:
@@ -25,12 +26,8 @@ class Training:
 
     def __init__(self, set_up: str, method: Any, steps: int, budget: float = BUDGET) -> None:
         rank, lr, _ = SET_UPS[set_up]
-        self.task, self.method, self.steps, self.seconds = (
-            FineTuning(budget, rank),
-            method,
-            steps,
-            0.0,
-        )
+        self.task = FineTuning(budget, rank)
+        self.method, self.steps, self.seconds = method, steps, 0.0
         self.opt: Any = self.task.optimizer(lr)
         if method in ("tracked", "soft"):
             self.opt = CSAOptimizer(self.opt, switch=method)
@@ -72,15 +69,22 @@ def trained(set_up: str, method: Any, steps: int) -> list[Any]:
     run = Training(set_up, method, steps)
     for _ in range(steps):
         run.step()
-    return run.row(method if isinstance(method, str) else "{} {:.2g}".format(*method))
+    row = run.row(method if isinstance(method, str) else "{} {:.2g}".format(*method))
+    print(set_up, *row, file=sys.stderr)
+    return row
 
 
-def swept(set_up: str, steps: int, runs: int) -> Iterator[list[Any]]:
-    """Each run aims at the limit, as if the KL were inverse to the weight."""
-    weight = 1.0
-    for _ in range(runs):
+def swept(set_up: str, steps: int) -> Iterator[list[Any]]:
+    """Each run aims at the limit along the power law through the last two, until one is near it."""
+    weight, power, before = 1.0, 1.0, None
+    for _ in range(MOST_RUNS):
         yield (row := trained(set_up, ("weight", weight), steps))
-        weight *= row[-1] / (BUDGET * 0.97)
+        used = row[-1] / BUDGET
+        if 0.9 <= used <= TOLERANCE:
+            return
+        if before is not None:
+            power = min(max(math.log(before[1] / used) / math.log(weight / before[0]), 0.3), 2.0)
+        before, weight = (weight, used), weight * (used / 0.97) ** (1 / power)
 
 
 def peak_bytes(set_up: str, method: Any) -> tuple[int, int]:
@@ -108,15 +112,13 @@ def measure(set_up: str) -> dict[str, Any]:
             blend_steps += 1
     pace = blend.seconds / blend_steps * steps / plain.seconds
     times = {"tracked": ours.seconds / plain.seconds, "weight": pace}
-    rows, fewer = (
-        [plain.row("plain"), ours.row("tracked")],
-        math.ceil(steps * times["tracked"] / pace),
-    )
+    rows = [plain.row("plain"), ours.row("tracked")]
+    fewer = math.ceil(steps * times["tracked"] / pace)
     del plain, ours, blend
-    rows += swept(set_up, fewer, SWEEP)
+    rows += swept(set_up, fewer)
     rows += [trained(set_up, ("Cooper", rate), fewer) for rate in COOPER_RATES]
     if SET_UPS[set_up][0]:
-        rows += [trained(set_up, "soft", steps), *swept(set_up, steps, SWEEP - 1)]
+        rows += [trained(set_up, "soft", steps), *swept(set_up, steps)]
     (usual, _), (peak, average) = (peak_bytes(set_up, method) for method in ("plain", "tracked"))
     return {"rows": rows, "times": times, "memory": ((peak - average) / usual, peak / usual)}
 

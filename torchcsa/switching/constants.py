@@ -9,9 +9,9 @@ HORIZON = 240.0
 # The least weight of a new sample in the level, and the pace at which the slope follows.
 SMOOTHING = 0.34
 # The steps that the law looks ahead along the slope.
-LOOK_AHEAD = 2.4
+LOOK_AHEAD = 3.0
 # An error counts for less until it is this many deviations of the noise.
-NOISE_ROOM = 5.5
+NOISE_ROOM = 5.0
 # It also counts for less while this many steps could undo it, since a firm answer would ring.
 OWN_STEPS = 3.5
 # The authority rises with an error that lasts, and falls by this much of one that does not.

@@ -71,7 +71,10 @@ class Law(PerEntry):
             self._start(level, equality)
         if is_approaching := any_set(self.outside):
             self.outside = self.outside * (self.outside * level > 0)
-        span = self._adapt(track, level, lead, noise, setting)
+        # A gain that answered to spikes would count the samples after each one for less.
+        calmed = np.where(track.spiky, track.drift - target, level)
+        span = self._adapt(track, calmed, lead * (1 - track.spiky), noise, setting)
+        noisiness = (c.NOISE_ROOM * noise / span) ** 2
         if is_approaching and setting.is_adaptive:
             patient = np.minimum(self.authority, c.PATIENCE * hurry)
             self.authority = np.where(self.outside, patient, self.authority)
@@ -80,11 +83,11 @@ class Law(PerEntry):
         margin = c.MARGIN * hurry / (track.visits + 2 * c.MEMORY)
         shift = -target if equality else margin * noise - target
         level = track.level + shift
-        soon = np.maximum(lead, track.slope * (2 * c.MEMORY))
+        soon = np.maximum(lead, (track.slope - noise / c.MEMORY) * (2 * c.MEMORY))
         self.threat = level + lead if equality else np.maximum(level + soon, 0.0)
         # Under heavy noise, as of a rare class, the pull understates the weight that is needed.
         size = np.abs(self.multiplier)
-        noisy = size / 2 * (c.NOISE_ROOM * noise / span) ** 2 * (self.outside == 0)
+        noisy = size / 2 * noisiness * (self.outside == 0)
         self.reach = np.maximum(self.authority * pull * setting.scarcity, noisy) * math.sqrt(hurry)
         earlier, self.gain = self.gain, self.reach / span
 
@@ -92,7 +95,7 @@ class Law(PerEntry):
         gain = earlier if all_set(earlier) else np.where(earlier > 0, earlier, self.gain)
         error = _clip(gain * (track.latest + shift + lead), c.LONGEST / 2 * self.reach)
         pulls, stall = size / (pull + c.TINY), _stall(track, level, shift, noise, setting)
-        pace = c.COMPOUNDING * self.authority
+        pace = c.COMPOUNDING * self.authority * (1 - track.spiky * noisiness)
         if is_approaching:
             pace = np.where(self.outside, hurry / (1 + pulls / c.RANGE), pace)
             error = error / (1 + np.abs(self.outside) * pulls / (c.PATIENCE * hurry))
@@ -135,7 +138,9 @@ class Law(PerEntry):
             # Until a multiplier holds the entry, there is no ringing, and slack is no error.
             is_held = self.multiplier > self.gain * noise
             change = np.where(is_held, change, np.maximum(change, 0.0) * (before > 0))
-        change = change / (self.peak**2 - (c.NOISE_ROOM**2 - 1) * track.variance)
+        change = change / np.maximum(
+            self.swing(track) + track.variance + c.TINY**2, before * before
+        )
         authority = self.authority * np.exp(_clip(rate * change, 1.0))
         least = (c.MOST_AUTHORITY * c.NOISE_ROOM) * (noise / span) ** 2 + c.PROBE_LENGTH**4
         self.authority = np.minimum(np.maximum(authority, least), c.MOST_AUTHORITY)

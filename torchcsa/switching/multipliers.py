@@ -76,7 +76,12 @@ class Multipliers(Stateful):
         law.update(track, setting)
         self._summarise(setting.pull)
         self.arrived = self.arrived or not any_set(law.outside)
-        self._look_ahead(track, setting.target)
+        self._look_ahead(track, setting.target, pace.warming_up)
+
+    @property
+    def takes_instalments(self) -> bool:
+        """A debt that has piled up, as between a name's rare measurements, is paid at once."""
+        return self.carry < 2
 
     def weights(self, factor: float) -> Any:
         """`factor` times the present weights, as the estimator takes them."""
@@ -143,7 +148,7 @@ class Multipliers(Stateful):
             wanted = (weight != 0) | (law.threat != 0)
             self.unprobed = any_set(wanted & (self.sensitivity.norm == 0))
 
-    def _look_ahead(self, track: Track, target: float) -> None:
+    def _look_ahead(self, track: Track, target: float, warming_up: bool) -> None:
         law, noise = self.law, track.noise
         steady = np.abs(track.drift - target) < c.CALM * noise
         if not self.equality:
@@ -158,7 +163,9 @@ class Multipliers(Stateful):
             steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.weight == 0)
         self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and all_set(steady)
         patience = c.FEWEST_SAMPLES if self.length else steps_left.min() / c.FEWEST_SAMPLES
-        self.patience = min(float(patience), c.LONGEST_STRIDE) * (track.count >= c.FEWEST_SAMPLES)
+        # Drift starts flat and then shoots up, so a short record says little of the steps ahead.
+        foreseen = track.count * track.gap / (c.MEMORY if warming_up else c.FEWEST_SAMPLES)
+        self.patience = min(float(patience), foreseen, c.LONGEST_STRIDE)
 
 
 class RowMultipliers(Multipliers):
@@ -215,6 +222,11 @@ class RowMultipliers(Multipliers):
         self.unprobed = is_active and self.drive > 0 and not self.sensitivity.probes
         # Visits are too scarce to let any pass.
         self.urgency, self.arrived = 1.0, track.visits >= 1
+
+    @property
+    def takes_instalments(self) -> bool:
+        """They would fall on other rows."""
+        return False
 
     def weights(self, factor: float) -> Any:
         return partial(self._on_device, factor * self.law.size)

@@ -43,8 +43,11 @@ class Tracked(Controller):
         ):
             return Step(stretch=stretch)
         paid = 1.0
-        # A debt that has piled up, as between a name's rare measurements, is paid at once.
-        if usual and not self.proportional and all(part.carry < 2 for part in owing.values()):
+        if (
+            usual
+            and not self.proportional
+            and all(part.takes_instalments for part in owing.values())
+        ):
             steady = math.hypot(*(part.length for part in owing.values()))
             paid = min(max(usual, steady / c.MOST_PUSHES) / length, 1.0)
         rescale = min(max(paid * length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0

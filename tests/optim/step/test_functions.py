@@ -71,6 +71,21 @@ def test_a_measurement_under_autocast_leaves_the_objective_its_gradient():
     assert took_both_branches(opt)
 
 
+def test_a_drift_that_starts_flat_is_not_left_unwatched():
+    """Under a warm-up, a squared distance grows with the fourth power of the steps."""
+
+    def peak(given):
+        x, path = scalar(), []
+        opt = CSAOptimizer(torch.optim.Adam([x]))
+        for k in range(60):
+            opt.param_groups[0]["lr"] = 0.4 * min(k / 12, 1)
+            take_step(opt, lambda: -x, given(lambda: x * x - 1))
+            path.append(x.item() ** 2)
+        return max(path)
+
+    assert peak(lambda function: function) < 1.5 * peak(lambda function: function())
+
+
 def test_it_measures_more_often_near_the_limit():
     x, seen = scalar(-4.0), []
     opt = CSAOptimizer([x], lr=0.01)
