@@ -26,7 +26,6 @@ WITHOUT: dict[str, dict[str, float]] = {
     "compounding": {"COMPOUNDING": 0.0},
     "counting swings": {"LONG_SWING": 1e9},
     "the margin": {"MARGIN": 0.0},
-    "shortening a stale window": {"STALE": 1e9},
     "the stretch": {"LONGEST_STRETCH": 1.0},
 }
 # One quick problem of each kind, with the rule under which it was the harder.
@@ -37,6 +36,7 @@ PROBLEMS = {
     "HS 71": "soft",
     "Gates, density 5%": "tracked",
     "KL budget to a teacher": "soft",
+    "VAE, clipped": "tracked",
 }
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -31,22 +32,28 @@ class Outcome(NamedTuple):
 
 def run(name: str, steps: int, method: str, seed: int, watch: bool = True) -> Outcome:
     job, swept = BY_NAME[name], json.loads(PATH.read_text())[f"{name}, {steps}"]
+    path: list[float] = []
+
+    def look(k: int, excess: Callable[[], float]) -> None:
+        is_due = watch and steps <= SHORT and k % (2 if k < 30 else 10) == 0
+        if is_due and (not path or path[0] < 0):
+            path.append(excess())
+
     if method == AGAIN:
         weight = swept["weights"][seed]
-        cost, quantity = fixed_weight(job, steps, swept["lr"], weight, seed, batch_seed=99)
-        return Outcome(quantity / job.limit - 1, cost / swept["costs"][seed] - 1, math.nan)
-    problem = job.problem(steps, swept["lr"])
-    instance, inner = start(problem, seed, None)
-    path = [float(instance.truth()[1])]
+        cost, quantity = fixed_weight(job, steps, swept["lr"], weight, seed, 99, look)
+        over = quantity / job.limit - 1
+    else:
+        problem = job.problem(steps, swept["lr"])
+        instance, inner = start(problem, seed, None)
 
-    def batch(k: int) -> Any:
-        if watch and path[0] < 0 and steps <= SHORT and k % (2 if k < 30 else 10) == 0:
-            path.append(float(instance.truth()[1]))
-        return instance.batch(k)
+        def batch(k: int) -> Any:
+            look(k, lambda: float(instance.truth()[1]))
+            return instance.batch(k)
 
-    result = finished(problem, instance._replace(batch=batch), inner, method)
+        cost, over, *_ = finished(problem, instance._replace(batch=batch), inner, method)
     peak = 1 + max(path) if len(path) > 1 else math.nan
-    return Outcome(result.violation, result.cost / swept["costs"][seed] - 1, peak)
+    return Outcome(over, cost / swept["costs"][seed] - 1, peak)
 
 
 def show(title: str, jobs: list[Job], found: dict[tuple, Outcome]) -> None:

@@ -6,6 +6,7 @@ on the first seed, walked in steps of 3 until it gets worse. Every other method 
 
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +23,22 @@ HALVINGS = 2
 
 
 def fixed_weight(
-    job: Job, steps: int, lr: float, weight: float, seed: int, batch_seed: int | None = None
+    job: Job,
+    steps: int,
+    lr: float,
+    weight: float,
+    seed: int,
+    batch_seed: int | None = None,
+    before_step: Callable[[int, Callable[[], float]], None] = lambda k, excess: None,
 ) -> tuple[float, float]:
-    """The cost and the quantity at the end."""
+    """The cost and the quantity at the end. `before_step` may ask for the share over the limit."""
     torch.manual_seed(seed)
     params, sides = job.build()
     if batch_seed is not None:
         torch.manual_seed(batch_seed)
     opt = INNERS[job.inner](params, lr=lr)
     for k in range(steps):
+        before_step(k, lambda: float(true_sides(sides)[1]) / job.limit - 1)
         opt.param_groups[0]["lr"] = lr * SCHEDULES[job.schedule](k / steps)
         cost, *terms = sides(job.draw())
         opt.zero_grad()
