@@ -75,9 +75,10 @@ class Law(PerEntry):
         calmed = np.where(track.spiky, track.drift - target, level)
         span = self._adapt(track, calmed, lead * (1 - track.spiky), noise, setting)
         noisiness = (c.NOISE_ROOM * noise / span) ** 2
+        authority = self.authority
         if is_approaching and setting.is_adaptive:
-            patient = np.minimum(self.authority, c.PATIENCE * hurry)
-            self.authority = np.where(self.outside, patient, self.authority)
+            # The rest of it is kept for the arrival, which needs a brake.
+            authority = np.where(self.outside, np.minimum(authority, c.PATIENCE * hurry), authority)
 
         # A short run cannot tell its mean exactly, and should err on the safe side.
         margin = c.MARGIN * hurry / (track.visits + 2 * c.MEMORY)
@@ -88,14 +89,14 @@ class Law(PerEntry):
         # Under heavy noise, as of a rare class, the pull understates the weight that is needed.
         size = np.abs(self.multiplier)
         noisy = size / 2 * noisiness * (self.outside == 0)
-        self.reach = np.maximum(self.authority * pull * setting.scarcity, noisy) * math.sqrt(hurry)
+        self.reach = np.maximum(authority * pull * setting.scarcity, noisy) * math.sqrt(hurry)
         earlier, self.gain = self.gain, self.reach / span
 
         # The gain from before the sample, or skewed noise would move the point of rest.
         gain = earlier if all_set(earlier) else np.where(earlier > 0, earlier, self.gain)
         error = _clip(gain * (track.latest + shift + lead), c.LONGEST / 2 * self.reach)
         pulls, stall = size / (pull + c.TINY), _stall(track, level, shift, noise, setting)
-        pace = c.COMPOUNDING * self.authority * (1 - track.spiky * noisiness)
+        pace = c.COMPOUNDING * authority * (1 - track.spiky * noisiness)
         if is_approaching:
             pace = np.where(self.outside, hurry / (1 + pulls / c.RANGE), pace)
             error = error / (1 + np.abs(self.outside) * pulls / (c.PATIENCE * hurry))
