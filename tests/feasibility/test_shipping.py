@@ -225,6 +225,19 @@ def test_an_estimate_is_not_materially_over(family):
         assert not (holds and over) and not falsely_verified
 
 
+@pytest.mark.parametrize(("swing", "verdict"), [(0.0, "estimated"), (1.0, "unknown")])
+def test_a_rate_that_jitters_is_not_vouched_for(swing, verdict):
+    """The rate is 0.07 on average over the steps; with a swing it is 0.11 at the average bias."""
+    bias = scalar()
+    opt = CSAOptimizer([bias], 0.0)
+    for k in range(400):
+        bias.data.fill_(swing * (-1) ** k)
+        draws = torch.rand(256).double()
+        scores = torch.where(draws < 0.03, 5.0, torch.where(draws < 0.07 + 0.04 * swing, 0.2, -5.0))
+        take_step(opt, bias * bias, C.positive_rate(scores + bias, at_most=0.07))
+    assert [item.verdict for item in opt.report().constraints.values()] == [verdict]
+
+
 def test_a_value_that_is_passed_again_is_no_new_evidence():
     x, verdicts = scalar(), []
     for _ in range(12):

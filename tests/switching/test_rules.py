@@ -186,3 +186,14 @@ def test_a_users_own_rule_steps_and_is_saved():
     resumed = CSAOptimizer([x], lr=1.0, switch=EveryThird())
     resumed.load_state_dict(opt.state_dict())
     assert resumed.next_branch == "constraint"
+
+
+def test_under_adam_a_heavy_weight_gets_more_pushes_and_not_longer_ones():
+    """The constraint's gradient is mostly noise, so its multiplier of 3 is about three pulls."""
+    x, pushes = scalar([0.0] * 2), []
+    opt = CSAOptimizer(torch.optim.Adam([x], 0.01))
+    for noise in torch.randn(500).tolist():
+        pushes.append(opt.next_branch == "constraint")
+        take_step(opt, -x[0], x[0] / 3 - 0.1 + noise * (x[1] - x[1].detach()))
+    assert sum(pushes[200:]) > 0.6 * 300
+    assert output(opt, x)[0].item() == pytest.approx(0.3, abs=0.015)

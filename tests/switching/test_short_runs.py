@@ -139,3 +139,14 @@ def test_one_wild_batch_is_no_blow_up(rule):
     for k in range(60):
         take_step(opt, (x - 2) ** 2 + 1e20 * (k % 20 == 9), x - 1)
     assert opt.report().steps == 60
+
+
+def test_an_arrival_from_outside_is_braked(rule):
+    """The objective is all noise, so the pull is far more than the weight that is needed."""
+    odds, densities = torch.full((2000,), 3.0, requires_grad=True), []
+    opt = CSAOptimizer(torch.optim.Adam([odds], 0.2), switch=rule)
+    for noise in torch.randn(100, 2000) ** 3:
+        take_step(opt, odds @ noise, odds.sigmoid().mean() - 0.8)
+        densities.append(odds.sigmoid().mean().item())
+    # Adam's momentum alone coasts on for ten steps.
+    assert (torch.tensor(0.8).logit() - 10 * 0.2).sigmoid() < min(densities) < 0.8
