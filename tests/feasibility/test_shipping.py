@@ -292,13 +292,28 @@ def test_complex_parameters_train_and_are_repaired(rule):
     assert opt.multipliers()["constraint"].item() == pytest.approx(4, rel=0.1)
 
 
-def test_a_single_group_is_named_early():
+@pytest.mark.parametrize(("groups", "key"), [(["a"] * 8, "'a'"), (torch.ones(8).bool(), "1")])
+def test_a_single_group_is_named_early(groups, key):
     model, (x, y, _) = network(), ROWS
     opt = CSAOptimizer(model.parameters(), 0.01)
-    with pytest.warns(UserWarning, match="every row so far is in the group 'a'"):
+    with pytest.warns(UserWarning, match=f"every row so far is in the group {key}"):
         for _ in range(30):
-            take_step(opt, *problem(model, (x[:8], y[:8], ["a"] * 8)))
-    assert "group 'a'" in only(opt.report()).advice
+            take_step(opt, *problem(model, (x[:8], y[:8], groups)))
+    assert f"group {key}" in only(opt.report()).advice
+
+
+def test_a_repair_on_a_single_group_warns():
+    model, (x, y, _) = network(), ROWS
+    with pytest.warns(UserWarning, match="lacks a second group"):
+        torchcsa.make_feasible(model, lambda: problem(model, (x[:8], y[:8], ["a"] * 8))[1])
+
+
+def test_an_iterator_that_is_used_up_is_named():
+    model = network()
+    before, once = flat(model), (model(x).mean() + 1 for x in ROWS[0].chunk(2))
+    with pytest.raises(ValueError, match="fresh iterator"):
+        torchcsa.make_feasible(model, lambda: once)
+    assert torch.equal(flat(model), before)
 
 
 @pytest.mark.parametrize("size", [5 * 10**7, 10**11])

@@ -219,8 +219,11 @@ class MeanEstimator(MovingLimit):
         return np.minimum(limits, 1 - limits) if self.is_rate else limits
 
     def lone_group(self) -> str:
-        is_lone = isinstance(self.form, forms.Pairs) and len(self.keys) == 1
-        return f"every row so far is in the group {self.keys[0]!r}" if is_lone else ""
+        if not isinstance(self.form, forms.Pairs):
+            return ""
+        # A column of bools brings both its keys, whichever its rows have.
+        seen = np.flatnonzero(self.sightings.reshape(-1, len(self.columns)).any(1))
+        return f"every row so far is in the group {self.keys[seen[0]]!r}" if len(seen) == 1 else ""
 
     def sampling(self) -> Sampling | None:
         if not self.is_rate or self.form is None:

@@ -12,6 +12,7 @@ from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
+from torchcsa.feasibility.verdicts import warn_of_doubts
 
 
 def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
@@ -47,7 +48,8 @@ def make_feasible(
     """Move a model's trainable parameters, in place, until every constraint holds in eval mode.
 
     It moves them as little as it can, and not at all if the constraints hold already. Buffers and
-    modes stay as they were. Under `torch.distributed`, call it on every rank.
+    modes stay as they were. It warns if the data cannot show a constraint, as when it has only one
+    group. Under `torch.distributed`, call it on every rank.
 
     Args:
         model: Any module.
@@ -68,6 +70,7 @@ def make_feasible(
     data = _measurement(model, evaluate, Margin(margin, confidence, unseen_rows))
     params: Any = list(model.parameters())
     repair(data, [{"params": params}], params, {})
+    warn_of_doubts(data.findings({}, 0.0), stacklevel=3)
     return _report(data)
 
 

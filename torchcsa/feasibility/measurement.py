@@ -15,7 +15,7 @@ from torchcsa._common import Array, to_device, to_host
 from torchcsa._distributed import Touch, gather
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries import forms
-from torchcsa.constraints.entries.data_set import Named, batches_of, joined, on_host
+from torchcsa.constraints.entries.data_set import NO_BATCHES, Named, batches_of, joined, on_host
 from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.entries.logit_checks import warn_of_probabilities
 from torchcsa.constraints.entries.surrogates import Surrogate
@@ -156,6 +156,7 @@ class Measurement:
         }
         # Gradients are averaged over the ranks, but each rank's rows are a part of one sum.
         ranks = 1 if self.group is None else dist.get_world_size(self.group)
+        number = -1
         with as_shipped(self.models, self.group), _with_gradients(True):
             for number, (named, rows) in enumerate(batches_of(self.evaluate())):
                 terms = [
@@ -168,6 +169,8 @@ class Measurement:
                     # FSDP2 waits for every rank's gradient.
                     start = terms[0] if terms else others[0].new_zeros(())
                     Touch.apply(sum(terms[1:], start), *others).backward()
+        if number < 0 and self.group is None:
+            raise ValueError(NO_BATCHES)
 
     def _batches(self) -> list[tuple[Named, float]]:
         try:

@@ -1,6 +1,7 @@
 """From evidence to a verdict on one constraint. docs/feasibility.md states these rules."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,20 @@ class Finding(NamedTuple):
     def doubted(self, reason: str) -> "Finding":
         """Good news lapses, and bad news stays."""
         return self._replace(verdict="unknown", advice=reason) if self.holds else self
+
+
+def warn_of_doubts(found: dict[str, Finding], stacklevel: int) -> None:
+    for name, item in found.items():
+        if not item.holds:
+            warnings.warn(f"{describe(name, item)}: {item.advice}.", stacklevel=stacklevel)
+
+
+def describe(name: str, item: Finding) -> str:
+    entry = f" ({item.entry})" if item.entry else ""
+    numbers = f"{item.quantity:.4g}, {item.relation} {item.limit:.4g}, " * (
+        item.quantity == item.quantity
+    )
+    return f"constraint {name!r}{entry} is {numbers}{item.verdict}"
 
 
 def usual_slack(size: Any, noise: Any) -> Any:

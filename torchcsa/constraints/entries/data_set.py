@@ -13,6 +13,7 @@ from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.entries.tail_mean import TailConstraint
 
 Named = dict[str, Constraint]
+NO_BATCHES = "There are no batches. Make a fresh iterator over the data on each call."
 
 
 def batches_of(source: Any) -> Iterator[tuple[Named, float]]:
@@ -38,7 +39,7 @@ def on_host(named: Named) -> Named:
 def joined(batches: list[tuple[Named, float]]) -> Named:
     """Each constraint over the rows of all the batches that have it, from copies on the host."""
     if not batches:
-        raise ValueError("There are no batches. Make a fresh iterator over the data on each call.")
+        raise ValueError(NO_BATCHES)
     whole: Named = {}
     for name in dict.fromkeys(name for named, _ in batches for name in named):
         parts: list[Any] = [named[name] for named, _ in batches if name in named]

@@ -1,6 +1,5 @@
 """Judging the solution, by what training saw or by measuring it; and repairing it."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,7 +16,7 @@ from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.modules import Stamp, Surroundings, mode_dependent, share_buffers
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
-from torchcsa.feasibility.verdicts import Finding, Vantage
+from torchcsa.feasibility.verdicts import Finding, Vantage, describe, warn_of_doubts
 from torchcsa.optim.output.iterates import Average
 from torchcsa.optim.output.solution import Solution
 
@@ -68,7 +67,7 @@ def vouch(solution: Solution) -> None:
     hopeless = {name for name in troubled if found[name].verdict == "violated"}
     if failed := [name for name, item in found.items() if item.clear or name in hopeless]:
         raise NoFeasibleIterateError(
-            f"After {steps} steps, {'; '.join(_describe(name, found[name]) for name in failed)}. "
+            f"After {steps} steps, {'; '.join(describe(name, found[name]) for name in failed)}. "
             "Train longer, loosen the limit, or try opt.finish. opt.eval() gives the weights "
             "regardless."
         )
@@ -78,7 +77,7 @@ def vouch(solution: Solution) -> None:
             f"There is no output yet: of {steps} steps, none from step {start} on met the "
             f"constraints {list(learner.estimators)}. Train longer."
         )
-    _warn_of_doubts(found, stacklevel=5)
+    warn_of_doubts(found, stacklevel=5)
 
 
 def verify(solution: Solution, evaluate: Evaluate, models: Iterable[nn.Module] = ()) -> Report:
@@ -125,7 +124,7 @@ def finish(
         raise
     model.eval()
     solution.swap.surroundings = solution.swap.surroundings or before
-    _warn_of_doubts(findings(solution), stacklevel=4)
+    warn_of_doubts(findings(solution), stacklevel=4)
     return result
 
 
@@ -159,17 +158,3 @@ def _recorded(solution: Solution, data: Measurement, eta: float, moved: bool) ->
     for listener in solution.listeners:
         listener(result)
     return result
-
-
-def _warn_of_doubts(found: dict[str, Finding], stacklevel: int) -> None:
-    for name, item in found.items():
-        if not item.holds:
-            warnings.warn(f"{_describe(name, item)}: {item.advice}.", stacklevel=stacklevel)
-
-
-def _describe(name: str, item: Finding) -> str:
-    entry = f" ({item.entry})" if item.entry else ""
-    numbers = f"{item.quantity:.4g}, {item.relation} {item.limit:.4g}, " * (
-        item.quantity == item.quantity
-    )
-    return f"constraint {name!r}{entry} is {numbers}{item.verdict}"
