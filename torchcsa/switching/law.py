@@ -134,11 +134,13 @@ class Law(PerEntry):
         self.speed = np.minimum(setting.speed, most)
         span = np.hypot(self.peak, c.OWN_STEPS * self.speed)
 
-        change = before * (track.latest - setting.target) - c.RINGING * (level + lead) ** 2
+        lasting, ringing = before * (track.latest - setting.target), c.RINGING * (level + lead) ** 2
         if not setting.equality:
-            # Until a multiplier holds the entry, there is no ringing, and slack is no error.
+            # With no multiplier to speak of, slack is no error, and only a weight can ring.
             is_held = self.multiplier > self.gain * noise
-            change = np.where(is_held, change, np.maximum(change, 0.0) * (before > 0))
+            lasting = np.where(is_held, lasting, np.maximum(lasting, 0.0) * (before > 0))
+            ringing = ringing * (is_held | (self.weight > 0))
+        change = lasting - ringing
         change = change / np.maximum(
             self.swing(track) + track.variance + c.TINY**2, before * before
         )
