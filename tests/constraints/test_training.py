@@ -52,7 +52,7 @@ def test_each_kind_trains_to_its_limit(name):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.grid
+@pytest.mark.long
 def test_a_group_of_one_percent_at_batch_size_128(rule):
     rare = torch.rand(100_000) < 0.01
     x = torch.stack([torch.randn(100_000), rare.float()], 1)
@@ -93,6 +93,7 @@ def test_a_missing_class_gives_no_evidence_and_the_rest_trains(switch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_weighted_ratios_of_few_rows_are_unbiased():
     """The heavy rows hold the high values, so the mean of the batches' ratios is far too low."""
     x = scalar()

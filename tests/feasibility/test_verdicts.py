@@ -220,6 +220,7 @@ def test_trouble_is_named_once_during_training(message):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_confidence_holds_for_a_model_of_many_features():
     from benchmarks import confidence
 

@@ -57,7 +57,7 @@ def test_equalities_on_shared_weights_reach_the_least_norm(rule, inner):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
+@pytest.mark.long
 def test_a_network_leaves_the_saddle_at_zero_and_interpolates(rule):
     points = torch.randn(64, 8)
     wanted = (points[:, 0] * points[:, 1]).tanh() + points[:, 2] / 2

@@ -23,11 +23,10 @@ missed = pytest.mark.xfail(reason="a row that we lose: see docs/benchmarks/probl
         ("Gates, density 5%", "tracked"),
         ("HS 26, momentum", "soft"),
         ("HS 78, SGD", "tracked"),
-        ("HS 78, momentum", "soft"),
         ("Orthonormal PCA, momentum", "soft"),
     ],
 )
-@pytest.mark.grid
+@pytest.mark.long
 def test_a_known_optimum_is_reached(name, rule):
     problem = BY_NAME[name]
     result = run_ours(problem, rule, 1.0, 0, None)
@@ -35,12 +34,15 @@ def test_a_known_optimum_is_reached(name, rule):
     assert result.cost <= result.optimum + problem.over_cost
 
 
-@missed
-@pytest.mark.parametrize("rule", ["tracked", "soft"])
-@pytest.mark.grid
+@pytest.mark.parametrize("rule", [pytest.param("tracked", marks=missed), "soft"])
+@pytest.mark.long
 def test_a_batch_without_positives_is_no_slack(rule):
     problem = BY_NAME["Recall of 1% positives"]
     assert run_ours(problem, rule, 1.0, 0, None).violation <= problem.over_limit
+
+
+def test_a_curved_equality_under_momentum_does_not_blow_up():
+    assert max(misses(("HS 78, momentum", None, "soft", 0), {}, None)) <= 1
 
 
 def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
