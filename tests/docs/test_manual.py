@@ -93,8 +93,9 @@ def test_the_guide_calls_every_constraint_rightly():
 def test_a_gallery_page_quotes_its_script(page):
     """test_examples.py runs the scripts."""
     script = read(ROOT / re.search(r"examples/\w+\.py", read(page))[0])
-    (block,) = blocks(page)
-    assert " ".join(block.split()) in " ".join(script.split())
+    assert blocks(page)
+    for block in blocks(page):
+        assert " ".join(block.split()) in " ".join(script.split())
 
 
 def test_the_api_reference_has_every_public_name():
