@@ -227,10 +227,10 @@ def test_an_estimate_is_not_materially_over(family):
 
 
 @pytest.mark.parametrize(("swing", "verdict"), [(0.0, "estimated"), (1.0, "unknown")])
-def test_a_rate_that_jitters_is_not_vouched_for(swing, verdict):
+def test_a_deep_networks_rate_that_jitters_is_not_vouched_for(swing, verdict):
     """The rate is 0.07 on average over the steps; with a swing it is 0.11 at the average bias."""
-    bias = scalar()
-    opt = CSAOptimizer([bias], 0.0)
+    bias, layers = scalar(), [scalar([[0.0]]) for _ in range(3)]
+    opt = CSAOptimizer([bias, *layers], 0.0)
     for k in range(400):
         bias.data.fill_(swing * (-1) ** k)
         draws = torch.rand(256).double()

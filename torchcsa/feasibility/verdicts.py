@@ -38,12 +38,14 @@ class Vantage(NamedTuple):
         latest_share: The latest iterate's share of it, and `age` the steps in its window.
         selected: It holds only steps that passed a test.
         blind_spot: Why the iterates say too little about it, if they do.
+        is_deep: Whether the model has more than one hidden layer.
     """
 
     latest_share: float
     age: float
     selected: bool
     blind_spot: str
+    is_deep: bool
 
 
 class Finding(NamedTuple):
@@ -186,8 +188,9 @@ def _bounds(
         if vantage.latest_share > 4 * FASTEST_RATE and estimator.width is not None:
             upper = np.maximum(upper, recent - recent_error) + movement
     if sampling is not None:
-        # Noise beyond what the rows explain is the model's own swing, from step to step.
-        jitter = np.sqrt(np.maximum(past.variance - 1.5 * sampling.variance, 0.0))
+        # Noise beyond what the rows explain is the model's own swing, from step to step. A deep
+        # network's average may then decide differently.
+        jitter = np.sqrt(np.maximum(past.variance - 1.5 * sampling.variance, 0.0)) * vantage.is_deep
         upper = upper + _rate_bend(np.maximum(movement, jitter), sampling.row_variance)
         # Some noise passes for a swing. That may soften bad news, but should not spoil good.
         lower = lower - _rate_bend(past.spread(1.0), sampling.row_variance)

@@ -32,6 +32,7 @@ def findings(solution: Solution) -> dict[str, Finding]:
         age=learner.window.age,
         selected=learner.strategy.reads_current_batch and bool(solution.output.tensors),
         blind_spot=_blind_spot(solution),
+        is_deep=sum(param.dim() > 1 for param in solution.params) > 2,
     )
     evidence = learner.evidence
     checks = evidence.checks_of(weights := solution.foreign(), solution.params, solution.models())
