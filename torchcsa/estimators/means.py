@@ -229,11 +229,8 @@ class MeanEstimator(MovingLimit):
         if not self.is_rate or self.form is None:
             return None
         rows, terms = np.maximum(self._expected_rows(), 1e-9), self._terms
-        cells, first, second = (
-            (self.average * (1 - self.average)).clip(0),
-            terms.first,
-            terms.second,
-        )
+        first, second = terms.first, terms.second
+        cells = (self.average * (1 - self.average)).clip(0)
         noise = cells / rows
         return Sampling(
             np.minimum(rows[first], rows[second]),

@@ -12,7 +12,7 @@ from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
-from torchcsa.feasibility.verdicts import warn_of_doubts
+from torchcsa.feasibility.verdicts import Finding, warn_of_doubts
 
 
 def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
@@ -34,7 +34,7 @@ def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
     """
     data = _measurement(model, evaluate, Margin(0.0, None, None))
     data.measure()
-    return _report(data)
+    return _report(data.findings({}, 0.0))
 
 
 def make_feasible(
@@ -70,8 +70,9 @@ def make_feasible(
     data = _measurement(model, evaluate, Margin(margin, confidence, unseen_rows))
     params: Any = list(model.parameters())
     repair(data, [{"params": params}], params, {})
-    warn_of_doubts(data.findings({}, 0.0), stacklevel=3)
-    return _report(data)
+    found = data.findings({}, 0.0)
+    warn_of_doubts(found, stacklevel=3)
+    return _report(found)
 
 
 def require_module(model: Any) -> None:
@@ -91,5 +92,5 @@ def _measurement(model: nn.Module, evaluate: Callable[[], Any], margin: Margin) 
     return Measurement(evaluate, margin, active_group(None, params), [model], {})
 
 
-def _report(data: Measurement) -> Report:
-    return Evidence().report(data.findings({}, 0.0), Estimators(), lambda _: None)
+def _report(found: dict[str, Finding]) -> Report:
+    return Evidence().report(found, Estimators(), lambda _: None)
