@@ -18,13 +18,12 @@ DEADLINE = "reading the run's length from its decay"
 WITHOUT: dict[str, dict[str, float]] = {
     "nothing": {},
     "the look-ahead": {"LOOK_AHEAD": 0.0},
-    "the room for its own steps, and headway": {"OWN_STEPS": 0.0},
-    "lowering the authority for ringing": {"RINGING": 0.0},
-    "patience from outside": {"PATIENCE": 1e9},
+    "foresight from inside": {"FORESIGHT": 0.0},
+    "patience from outside": {"PATIENCE": 0.0},
+    "the room for its own steps": {"OWN_STEPS": 0.0},
+    "the firmness": {"ADAPTATION": 0.0},
     DEADLINE: {},
-    "splitting long pushes": {"MOST_PUSHES": 1e-9},
     "compounding": {"COMPOUNDING": 0.0},
-    "counting swings": {"LONG_SWING": 1e9},
     "the margin": {"MARGIN": 0.0},
     "the stretch": {"LONGEST_STRETCH": 1.0},
 }
@@ -35,7 +34,8 @@ PROBLEMS = {
     "HS 78, momentum": "soft",
     "HS 71": "soft",
     "Gates, density 5%": "tracked",
-    "KL budget to a teacher": "soft",
+    "Recall of 1% positives": "soft",
+    "Water-filling network": "soft",
     "VAE, clipped": "tracked",
 }
 

@@ -115,6 +115,34 @@ def recovery() -> Program:
     )
 
 
+def tube() -> Program:
+    """The shortest point whose errors all lie within a band."""
+    errors = _affine(10, offset=0.7)
+    return lambda ops, x: (
+        ops.squares(x) / 4,
+        ops.stack([errors(ops, x) - 0.4, -errors(ops, x) - 0.4]),
+    )
+
+
+def depot() -> Program:
+    """The point with the least mean distance to five others, on a plane and behind three walls."""
+    points, walls, plane = torch.randn(5, SIZE).double(), _affine(3), _affine(1)
+    return lambda ops, x: (
+        sum(ops.norm(x - ops.data(point)) for point in points) / 5,
+        walls(ops, x),
+        plane(ops, x),
+    )
+
+
+def scenarios() -> Program:
+    """The least bound, which is the last variable, on three soft maxima, within a ball."""
+    parts = [_affine(5, SIZE - 1) for _ in range(3)]
+    return lambda ops, x: (
+        x[-1],
+        ops.stack([*(ops.log_sum_exp(p(ops, x)) - x[-1] for p in parts), ops.squares(x[:-1]) - 2]),
+    )
+
+
 def instance(family: Callable[[], Program], noise: float, _: Any) -> Instance:
     """A draw whose optimum is too far away to reach is drawn again."""
     best = cvxpy.Variable(SIZE)
@@ -151,4 +179,5 @@ def _problems(*families: Callable[[], Program]) -> list[Problem]:
 
 
 PROBLEMS = _problems(quadratic, ellipsoids, minimax, polytope, chebyshev, geometric, cones)
-SET_ASIDE = _problems(enclosure, allocation, recovery)
+PROBLEMS += _problems(enclosure, allocation, recovery)
+SET_ASIDE = _problems(tube, depot, scenarios)

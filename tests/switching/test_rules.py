@@ -28,16 +28,12 @@ def one_variable(rule, c, noise, steps=20_000):
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("c", [0.1, 10])
 @pytest.mark.long
-def test_tracked_is_unbiased(request, c, noise):
-    if (c, noise) == (0.1, "normal"):
-        reason = "under so weak a pull it swings slowly, and ends 0.07 inside"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_tracked_is_unbiased(c, noise):
     assert one_variable("tracked", c, noise) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.xfail(reason="under so weak a pull it swings slowly, and ends inside")
 def test_soft_is_unbiased():
     assert one_variable("soft", 0.1, "rare") == pytest.approx(1, abs=0.05)
 
@@ -193,12 +189,10 @@ def test_a_users_own_rule_steps_and_is_saved():
     assert resumed.next_branch == "constraint"
 
 
-def test_under_adam_a_heavy_weight_gets_more_pushes_and_not_longer_ones():
+def test_under_adam_a_weight_of_several_pulls_holds_its_limit():
     """The constraint's gradient is mostly noise, so its multiplier of 3 is about three pulls."""
-    x, pushes = scalar([0.0] * 2), []
+    x = scalar([0.0] * 2)
     opt = CSAOptimizer(torch.optim.Adam([x], 0.01))
     for noise in torch.randn(500).tolist():
-        pushes.append(opt.next_branch == "constraint")
         take_step(opt, -x[0], x[0] / 3 - 0.1 + noise * (x[1] - x[1].detach()))
-    assert sum(pushes[200:]) > 0.6 * 300
     assert output(opt, x)[0].item() == pytest.approx(0.3, abs=0.015)

@@ -7,7 +7,6 @@ from benchmarks.problems.training import run_ours, start, train_ours
 from benchmarks.search import misses
 
 pytestmark = pytest.mark.slow
-missed = pytest.mark.xfail(reason="a row that we lose: see docs/benchmarks/problems.md")
 
 
 @pytest.mark.parametrize(
@@ -17,7 +16,7 @@ missed = pytest.mark.xfail(reason="a row that we lose: see docs/benchmarks/probl
         ("HS 39", "tracked"),
         ("HS 43", "tracked"),
         ("HS 71", "tracked"),
-        pytest.param("HS 71", "soft", marks=missed),
+        ("HS 71", "soft"),
         ("40 equalities", "tracked"),
         ("40 equalities", "soft"),
         ("Gates, density 5%", "tracked"),
@@ -34,7 +33,7 @@ def test_a_known_optimum_is_reached(name, rule):
     assert result.cost <= result.optimum + problem.over_cost
 
 
-@pytest.mark.parametrize("rule", [pytest.param("tracked", marks=missed), "soft"])
+@pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.long
 def test_a_batch_without_positives_is_no_slack(rule):
     problem = BY_NAME["Recall of 1% positives"]

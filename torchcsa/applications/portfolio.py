@@ -117,7 +117,9 @@ def cvar_portfolio(
         simplex = Simplex(None if caps.min() >= 1 else torch.from_numpy(caps), entropic=True)
         group = {"params": [shares], "domain": simplex}
         first = FIRST_STEP if exact else SETTLING * FIRST_STEP
-        opt = CSAOptimizer([group], first, switch="soft", process_group=False)
+        # The mean of the early, long steps would lie well inside the limit.
+        last = None if exact else steps - steps // 10
+        opt = CSAOptimizer([group], first, switch="soft", average_from=last, process_group=False)
         if log_dir is not None:
             from torchcsa.integrations.tensorboard import TensorBoardLogger
 

@@ -105,7 +105,7 @@ class Run:
         pooling = group if self.join is None else self.join.remaining()
         unread = gathered_on_device(records, sizes, lr, learner.estimators, pooling)
         learner.backlog.unread.append(unread)
-        share: float | Tensor = learner.window.fraction(unread.lr)
+        share: float | Tensor = learner.window.fraction
 
         if group is None and not sharded and self._need_not_wait(records, params):
             sound = unread.soundness()

@@ -2,49 +2,46 @@
 
 # Fitted together by a search over the development problems: see `benchmarks/search.py`.
 
-# The steps over which the law remembers, adapts and integrates.
+# The steps over which the recent mean is taken.
 MEMORY = 10.0
-# The steps of a short run. An approach that would take longer counts as stalled.
-HORIZON = 240.0
-# The least weight of a new sample in the level, and the pace at which the slope follows.
-SMOOTHING = 0.34
+# The law is twice as firm once a decay leaves this many steps.
+HORIZON = 220.0
+# The least weight of a new sample in the level.
+SMOOTHING = 0.55
+# The level follows the samples fully once its errors stay beyond this many deviations of the noise.
+SURPRISE = 2.5
 # The steps that the law looks ahead along the slope.
-LOOK_AHEAD = 3.0
+LOOK_AHEAD = 1.7
+# From inside, a rise over the recent mean is expected to go on for this many times as far.
+FORESIGHT = 2.0
+# The weight that a large error asks for, in pulls.
+AUTHORITY = 2.4
 # An error counts for less until it is this many deviations of the noise.
-NOISE_ROOM = 5.0
+NOISE_ROOM = 17.0
 # It also counts for less while this many steps could undo it, since a firm answer would ring.
-OWN_STEPS = 3.5
-# The authority rises with an error that lasts, and falls by this much of one that does not.
-RINGING = 0.1
-# Its most. Where the error is all noise, its least is this over `NOISE_ROOM`.
-MOST_AUTHORITY = 1.6
-# From outside and with time to spare: the most authority, and the pulls at which the multiplier
-# moves at half its pace.
-PATIENCE = 0.45
-# The share of its answer to an error that the multiplier takes over in one memory.
-INTEGRAL = 0.55
-# A stalled approach compounds the multiplier at half its pace once it is this many pulls.
-RANGE = 4.2
-# The pace at which a lasting error compounds the multiplier, against that of a stalled approach.
-COMPOUNDING = 0.1
-# An error that keeps its side for this many memories, and then turns, slows the multiplier.
-LONG_SWING = 1.7
-# The law aims inside by this many deviations of the noise, over the number of samples; more in
-# a hurry.
-MARGIN = 6.1
+OWN_STEPS = 8.0
+# The most that the firmness changes in a step, as a share of itself.
+ADAPTATION = 0.04
+# It stays within this factor of 1.
+MOST_FIRMNESS = 3.0
+# The share of its answer to an error that the multiplier takes over in a step.
+INTEGRAL = 0.06
+# The share of itself by which it also moves in a step, while an error is plainly there.
+COMPOUNDING = 0.01
+# That share halves once it is this many pulls.
+RANGE = 10.0
+# An approach from outside may take this share of the run so far, or of what a decay leaves.
+PATIENCE = 0.35
+# The law aims inside by this many deviations of the noise, over the number of samples.
+MARGIN = 4.0
 # A row's visits are scarce, so each has this many times the authority.
-ROW_AUTHORITY = 14.0
+ROW_AUTHORITY = 5.0
 # "tracked" pushes once what it owes is this long, in objective steps.
 PUSH_LENGTH = 0.4
-# It answers one objective step with at most this many pushes, before it lengthens them.
-MOST_PUSHES = 4.0
-# The most by which a long run's learning rate is raised, to keep the objective at its own pace.
+# The most by which the learning rate is raised, to keep the objective at its own pace.
 LONGEST_STRETCH = 2.0
-# The output's window shrinks when a probe finds it this many times further off than the iterates.
-STALE = 1.1
-# An entry is calm while its recent mean is within this many deviations of its limit. A swing
-# must pass half of that.
-CALM = 0.7
+# An entry is calm while its recent mean is within this many deviations of its limit.
+CALM = 1.0
 
 # Limits on cost and on harm, which were not tuned.
 

@@ -22,19 +22,18 @@ class Controller(Stateful, Strategy):
 
     ordinary: The usual norm of a gradient with the objective in it, as `step` finds it.
     objective: That of the objective's alone, and `objective_peak` its largest.
-    maturity: Rises from 0 to 1 while the limits are being held.
     calm_steps: How long every entry has been calm.
     peak_step: The latest step at which the learning rate was at its `peak_lr`.
     """
 
     SCHEMA = {
         **dict.fromkeys(fields("steps descents calm_steps peak_step"), int),
-        **dict.fromkeys(fields("lr peak_lr ordinary objective objective_peak maturity"), float),
+        **dict.fromkeys(fields("lr peak_lr ordinary objective objective_peak"), float),
         "proportional": bool,
     }
     keeps_multipliers = True
     steps = descents = calm_steps = peak_step = 0
-    lr = peak_lr = ordinary = objective = objective_peak = maturity = 0.0
+    lr = peak_lr = ordinary = objective = objective_peak = 0.0
     proportional = False
 
     def __init__(self) -> None:
@@ -62,10 +61,8 @@ class Controller(Stateful, Strategy):
         self.steps += 1
         for name, part in self.parts.items():
             part.idle += 1
-            if not part.length:
+            if name in step.turns or not part.length:
                 part.carry = 0.0
-            elif name in step.turns:
-                part.carry = max(part.carry - step.turns[name], 0.0)
             else:
                 part.carry = min(part.carry + step.descends, 2 * (c.MEMORY + part.wait))
 
@@ -94,7 +91,6 @@ class Controller(Stateful, Strategy):
         is_calm = all(part.calm and not part.idle for part in parts.values())
         calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
         self.calm_steps = min(calm_steps, round(2 * c.LONGEST_STRIDE * c.MEMORY))
-        self.maturity = seen.age / (seen.age + c.HORIZON)
         return kept
 
     @property
@@ -179,21 +175,20 @@ class Controller(Stateful, Strategy):
             return 1.0
         # The tangent at the iterate tells the value at the average, which a curved path or a
         # moving limit carries away from the mean of the iterates' values.
-        direction, size = padded(probes.direction, track.size), part.law.size
-        error = direction @ (track.level - seen.tolerance * (not part.equality))
-        error += profile.slope / probes.amplitude
+        direction = padded(probes.direction, track.size)
+        target = seen.tolerance * (not part.equality)
+        now, lately = track.level - target, track.drift - target
+        error = direction @ now + profile.slope / probes.amplitude
         noise = math.sqrt(direction**2 @ track.variance)
         stray = error - direction @ np.nan_to_num(track.mean)
-        stray = max((abs(stray) if part.equality else stray) - c.NOISE_ROOM * noise, 0.0)
+        stray = max((abs(stray) if part.equality else stray) - c.LONGEST / 2 * noise, 0.0)
         strays = np.where(
             direction, stray * np.abs(direction), padded(np.array(track.stray), track.size)
         )
         track.stray, track.stray_age = strays.tolist(), seen.age
-        room = c.STALE * math.sqrt(
-            direction[:size] ** 2 @ part.law.swing(track.at(np.arange(size))) + noise**2
-        )
+        room = math.sqrt(direction**2 @ (now * now + lately * lately + track.variance))
         # One wild sample moves the level, and is no reason to drop thousands of iterates.
-        error = min(abs(error), abs(error + direction @ (track.drift - track.level)))
+        error = min(abs(error), abs(error + direction @ (lately - now)))
         return min(room / (float(error) + c.TINY), 1.0)
 
     def _pace(self, seen: Observation) -> Pace:
@@ -203,7 +198,7 @@ class Controller(Stateful, Strategy):
         steps_left = math.inf
         if lr < self.peak_lr:
             # A decay tells how long the run is: its mean pace so far, carried on down to 0.
-            steps_left = lr / 2 * (self.steps - self.peak_step) / (self.peak_lr - lr) + 3 * c.MEMORY
+            steps_left = lr / 2 * (self.steps - self.peak_step) / (self.peak_lr - lr) + 2 * c.MEMORY
         else:
             self.peak_step = self.steps
         return Pace(

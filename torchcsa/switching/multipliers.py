@@ -79,9 +79,9 @@ class Multipliers(Stateful):
         self._look_ahead(track, setting.target, pace.warming_up)
 
     @property
-    def takes_instalments(self) -> bool:
-        """A debt that has piled up, as between a name's rare measurements, is paid at once."""
-        return self.carry < 2
+    def binds(self) -> bool:
+        """It may, though one low sample has taken its weight off."""
+        return bool(self.length) or any_set(self.law.multiplier)
 
     def weights(self, factor: float) -> Any:
         """`factor` times the present weights, as the estimator takes them."""
@@ -90,7 +90,7 @@ class Multipliers(Stateful):
     def aim(self) -> tuple[Array, float] | None:
         """What to probe next at length 1, and about the norm of its gradient."""
         law = self.law
-        return self.sensitivity.aim(law.weight, law.threat, law.peak)
+        return self.sensitivity.aim(law.weight, law.threat, law.span)
 
     def probe_weights(self, direction: Array, amplitude: float) -> Any:
         return padded(direction, self.law.size) * amplitude
@@ -153,16 +153,16 @@ class Multipliers(Stateful):
         steady = np.abs(track.drift - target) < c.CALM * noise
         if not self.equality:
             # Such as the mirror image of a gap that binds, which only noise carries over.
-            is_idle = (c.LONGEST * law.multiplier < law.reach) & (track.drift < target)
+            is_idle = (c.LONGEST * law.multiplier < law.gain * law.span) & (track.drift < target)
             steady |= is_idle & (track.level - track.drift < 2 * noise)
         # Noise no larger than a step of its own may be ringing, which waiting would feed.
-        steady &= (2 * c.NOISE_ROOM * noise > law.peak) & (noise > law.speed)
-        rise = np.maximum(track.slope - noise / 2, (track.level - track.drift) / c.MEMORY)
+        steady &= (c.NOISE_ROOM * noise > np.abs(track.level - target)) & (noise > law.speed)
+        rise = np.maximum(track.slope - noise, (track.level - track.drift) / c.MEMORY)
         steps_left = (target - track.level) / (np.maximum(rise, 0.0) + c.TINY)
         if not self.equality:
             steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.weight == 0)
         self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and all_set(steady)
-        patience = c.FEWEST_SAMPLES if self.length else steps_left.min() / c.FEWEST_SAMPLES
+        patience = c.FEWEST_SAMPLES if self.binds else steps_left.min() / c.FEWEST_SAMPLES
         # Drift starts flat and then shoots up, so a short record says little of the steps ahead.
         foreseen = track.count * track.gap / (c.MEMORY if warming_up else c.FEWEST_SAMPLES)
         self.patience = min(float(patience), foreseen, c.LONGEST_STRIDE)
@@ -215,18 +215,13 @@ class RowMultipliers(Multipliers):
         if not self.quiet:
             weighted = weight != 0
             self.drive = math.sqrt(weight.dot(weight))
-            self.usual_reach = float(law.reach[weighted].mean())
-            self.usual_gain = self.usual_reach / float(law.peak[weighted].mean())
+            self.usual_reach = float((law.gain * law.span)[weighted].mean())
+            self.usual_gain = self.usual_reach / float(law.span[weighted].mean())
         is_active = self.quiet <= 2 * spacing
         self.length = is_active * self.drive * spacing * float(self.sensitivity.norm[0])
         self.unprobed = is_active and self.drive > 0 and not self.sensitivity.probes
         # Visits are too scarce to let any pass.
         self.urgency, self.arrived = 1.0, track.visits >= 1
-
-    @property
-    def takes_instalments(self) -> bool:
-        """They would fall on other rows."""
-        return False
 
     def weights(self, factor: float) -> Any:
         return partial(self._on_device, factor * self.law.size)
@@ -258,8 +253,8 @@ class RowMultipliers(Multipliers):
         law = self.law
         if not self.usual_gain:
             return np.array([0.0, 1.0, 1e30])[:, None]
-        gain, reach = law.gain[rows], law.reach[rows]
-        bound = c.LONGEST / 2 * np.where(gain > 0, reach, self.usual_reach)
+        gain = law.gain[rows]
+        bound = c.LONGEST / 2 * np.where(gain > 0, gain * law.span[rows], self.usual_reach)
         return np.stack(
             [law.multiplier[rows], np.where(gain > 0, gain, self.usual_gain).clip(max=1e30), bound]
         )

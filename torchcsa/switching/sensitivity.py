@@ -40,7 +40,7 @@ class Sensitivity(Stateful):
             shared = np.full(1, vector.max(initial=0.0))
             setattr(self, name, shared if self.is_shared else padded(vector, self.size))
 
-    def aim(self, weight: Array, violation: Array, peak: Array) -> tuple[Array, float] | None:
+    def aim(self, weight: Array, violation: Array, span: Array) -> tuple[Array, float] | None:
         """Until a norm is known, the size of the values stands in for it."""
         wanted = (weight != 0) | ((violation != 0) & (self.norm == 0))
         if not wanted.any():
@@ -52,7 +52,7 @@ class Sensitivity(Stateful):
         else:
             direction = np.zeros(self.size)
             direction[np.where(wanted, self.probed_at, np.inf).argmin()] = 1.0
-        return direction, float(direction**2 @ np.where(self.norm > 0, self.norm, peak))
+        return direction, float(direction**2 @ np.where(self.norm > 0, self.norm, span))
 
     def is_known(self, direction: Array) -> bool:
         return bool(self.norm[self._probed(direction)].all())

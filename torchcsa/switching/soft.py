@@ -11,11 +11,14 @@ from torchcsa.switching.strategy import Observation, Step
 class Soft(Controller):
     """Descends on the objective plus each constraint times its weight.
 
-    A blend is longer than the objective's gradient, so Adam slows the objective down. In a run that
-    has held its limits for a while, the blend is shortened, and the learning rate stretched alike.
+    A blend is longer than the objective's gradient, so Adam slows the objective down. To make up
+    for that, the blend is shortened, and the learning rate stretched alike.
     """
 
     name = "soft"
+
+    def wants_to_measure(self, name: str) -> bool:
+        return super().wants_to_measure(name) or self.parts[name].binds
 
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
         if not weighted:
@@ -23,7 +26,7 @@ class Soft(Controller):
         usual, stretch = self.objective, 1.0
         if usual and not self.proportional:
             steady = (part.length / usual for part in weighted.values())
-            stretch = min(math.hypot(1.0, *steady), c.LONGEST_STRETCH) ** self.maturity
+            stretch = min(math.hypot(1.0, *steady), c.LONGEST_STRETCH)
         turns = {name: part.carry + 1 for name, part in weighted.items()}
         lengths = {name: turns[name] * part.length for name, part in weighted.items()}
         weights = {name: part.weights(turns[name] / stretch) for name, part in weighted.items()}

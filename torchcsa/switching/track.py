@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchcsa._common import Array, any_set
+from torchcsa._common import Array
 from torchcsa._state import Vector, fields
 from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
@@ -20,10 +20,9 @@ class Track(PerEntry):
         grain: The mean of 1/`steps` over the solution's samples.
         share: The name's share of the run's steps.
         level, slope, variance: The value now, its change per step, and one sample's noise.
-        error, bias: The filter's latest error, and its recent mean.
-        drift: The samples' recent mean; `earlier_drift` is without the latest, and `slow_drift` is
-            its own recent mean.
-        jump: The latest change between samples, and `spiky` is 1 once there has been a spike.
+        bias: The recent mean of the filter's errors.
+        drift: The samples' recent mean, and `slow_drift` its own.
+        jump: The latest change between samples.
         mass: The weight of all samples in the solution, at most 1. `total` is their weighted sum,
             `square` that of their squares, and `concentration` the sum of their squared weights.
         quiet: The part of `square` that noise would explain.
@@ -33,8 +32,8 @@ class Track(PerEntry):
     """
 
     VECTORS = fields(
-        "seen latest level slope variance error bias drift earlier_drift slow_drift "
-        "jump spiky mass total square concentration quiet largest lowest"
+        "seen latest level slope variance bias drift slow_drift jump "
+        "mass total square concentration quiet largest lowest"
     )
     SCHEMA = {
         **dict.fromkeys(fields("size count last_step repeats steps"), int),
@@ -46,9 +45,8 @@ class Track(PerEntry):
     gap = fresh = wait = grain = 1.0
     visits = share = stray_age = 0.0
     stray: list[float] = []
-    seen = latest = level = slope = variance = error = bias = np.zeros(0)
-    drift = earlier_drift = slow_drift = np.zeros(0)
-    jump = spiky = mass = total = square = concentration = quiet = largest = lowest = np.zeros(0)
+    seen = latest = level = slope = variance = bias = drift = slow_drift = jump = np.zeros(0)
+    mass = total = square = concentration = quiet = largest = lowest = np.zeros(0)
 
     def observe(self, reading: Reading, size: int, now: int, steps: int, rate: float) -> None:
         """`reading` is the mean of `steps` steps up to `now`, and `rate` its share of the means."""
@@ -66,6 +64,7 @@ class Track(PerEntry):
         part = self.at(rows)
         if is_growing:
             part._start(samples)
+        part._measure_noise(samples)
         part._filter(samples)
         part._average(samples, known, min(rate / coverage, 1.0))
         self.put(rows, part)
@@ -113,52 +112,34 @@ class Track(PerEntry):
 
     def _start(self, samples: Array) -> None:
         is_new = self.seen == 0
-        self.level = np.where(is_new, samples, self.level)
-        self.drift = np.where(is_new, samples, self.drift)
-        self.slow_drift = np.where(is_new, samples, self.slow_drift)
+        for name in ("latest", "level", "drift", "slow_drift"):
+            setattr(self, name, np.where(is_new, samples, getattr(self, name)))
         self.seen = np.ones(len(samples))
 
-    def _filter(self, samples: Array) -> None:
-        steps, expected = self.steps, self.level + self.slope * self.wait
-        error, kept = samples - expected, (1 - c.SMOOTHING) ** steps
-        self.bias = error + kept * (self.bias - error)
-        youth = c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1)
+    def _measure_noise(self, samples: Array) -> None:
+        """From second differences, which a steady rise or fall leaves alone."""
+        steps, youth = self.steps, c.FEWEST_SAMPLES / (self.visits + c.FEWEST_SAMPLES - 1)
         # A lesson is one sample of the noise, however many steps it covers.
         rate = max(youth, c.FEWEST_SAMPLES / c.HORIZON)
         # A value that is passed again, as a rollout's is, shows nothing of the noise.
         is_repeat = self._is_repeat(samples)
         self.fresh += min(steps * rate, 1.0) * ((not is_repeat) - self.fresh) / c.FEWEST_SAMPLES
-        scaled = error * steps**0.5
         if not is_repeat:
-            change = scaled - self.error
-            if steps > 1:
-                # At a limit there is no slope, and the noise of its estimate would count.
-                is_held = self.drift * self.drift < self.variance
-                change = np.where(is_held, (samples - self.latest) * steps**0.5, change)
-            # The noise must be remembered between rare spikes, or the law would hold the median.
-            slow = max(youth, 1 / (c.FEWEST_SAMPLES * c.HORIZON))
-            rates = np.minimum(np.where(self._spikes(samples), slow, rate) * (1 + self.repeats), 1)
-            self.variance = self.variance + rates * (change * change / 2 - self.variance)
+            before, self.jump = self.jump, samples - self.latest
+            news = (self.jump - before) ** 2 * (steps / 6) - self.variance
+            self.variance = self.variance + min(rate * (1 + self.repeats), 1.0) * news
         self.repeats = (self.repeats + steps) * is_repeat
-        # Errors that keep one sign beyond the noise mean that the value has moved.
-        surprise = np.minimum(self.bias * self.bias / (c.SMOOTHING * self.variance + c.TINY), 1e50)
-        trust = 1 - kept / (1 + surprise * surprise)
-        error = trust * error
-        self.level, self.error = expected + error, scaled
-        self.slope = self.slope + (c.SMOOTHING / self.wait) * trust * error
-        rate = self.rate
-        self.earlier_drift, self.drift = self.drift, self.drift + rate * (samples - self.drift)
-        self.slow_drift = self.slow_drift + rate * (self.drift - self.slow_drift)
-        self.latest = samples
 
-    def _spikes(self, samples: Array) -> Array:
-        """Whether each entry has ever leapt far beyond its noise, and straight back."""
-        jump, before = samples - self.latest, self.jump
-        is_far = jump * jump > (c.NOISE_ROOM**2 / self.steps) * self.variance
-        if any_set(is_far) and self.visits > c.MEMORY:
-            self.spiky = np.maximum(self.spiky, is_far & (4 * np.abs(jump + before) < np.abs(jump)))
-        self.jump = jump
-        return self.spiky
+    def _filter(self, samples: Array) -> None:
+        error = samples - self.level - self.slope * self.wait
+        kept, rate = (1 - c.SMOOTHING) ** self.steps, self.rate
+        self.bias = error + kept * (self.bias - error)
+        # Errors that keep one sign beyond the noise mean that the value has moved.
+        surprise = np.minimum(self.bias**2 / (c.SURPRISE**2 * self.variance + c.TINY), 1e50)
+        level = samples - error * kept / (1 + surprise * surprise)
+        self.level, self.slope = level, (level - self.level) / self.wait
+        self.latest, self.drift = samples, self.drift + rate * (samples - self.drift)
+        self.slow_drift = self.slow_drift + rate * (self.drift - self.slow_drift)
 
     def _is_repeat(self, samples: Array) -> bool:
         if self.repeats > c.HORIZON or abs(samples[0] - self.latest[0]) > 1e-9 * abs(samples[0]):

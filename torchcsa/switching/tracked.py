@@ -11,13 +11,12 @@ from torchcsa.switching.strategy import Step
 class Tracked(Controller):
     """After n objective steps, one constraint step follows n times the weights.
 
-    It comes once it would be `PUSH_LENGTH` objective steps long, or that many pulls heavy. Adam
-    would remember one long push and shorten all later steps, so there it is split into several.
-    A push goes through backward no longer than the objective's gradient, and gets any extra length
-    after the user's clipping.
+    It comes once it would be `PUSH_LENGTH` objective steps long, or that many pulls heavy. A push
+    goes through backward no longer than the objective's gradient, and gets any extra length after
+    the user's clipping.
 
-    Momentum averages the two kinds of step, which slows the objective. In a run that has held its
-    limits for a while, the learning rate is stretched to make up for that.
+    Momentum averages the two kinds of step, which slows both. The learning rate is stretched to
+    make up for that, while a limit binds.
 
     Attributes:
         pushing: The recent share of the steps that left the objective out.
@@ -34,7 +33,8 @@ class Tracked(Controller):
             self.pushing *= self.pushing > c.PROBE_LENGTH
 
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
-        stretch = min(1 / (1 - self.pushing), c.LONGEST_STRETCH) ** self.maturity
+        binds = bool(weighted) or any(part.binds for part in self.parts.values())
+        stretch = min(1 / (1 - self.pushing), c.LONGEST_STRETCH) if binds else 1.0
         owing = {name: part for name, part in weighted.items() if part.carry}
         lengths = {name: part.carry * part.length for name, part in owing.items()}
         length, usual = math.hypot(*lengths.values()), self.objective
@@ -42,16 +42,8 @@ class Tracked(Controller):
             length >= c.PUSH_LENGTH * usual or any(_is_overdue(part) for part in owing.values())
         ):
             return Step(stretch=stretch)
-        paid = 1.0
-        if (
-            usual
-            and not self.proportional
-            and all(part.takes_instalments for part in owing.values())
-        ):
-            steady = math.hypot(*(part.length for part in owing.values()))
-            paid = min(max(usual, steady / c.MOST_PUSHES) / length, 1.0)
-        rescale = min(max(paid * length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0
-        turns = {name: paid * part.carry for name, part in owing.items()}
+        rescale = min(max(length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0
+        turns = {name: part.carry for name, part in owing.items()}
         weights = {name: part.weights(turns[name] / rescale) for name, part in owing.items()}
         shares = shares_of(lengths, sum(lengths.values()))
         return Step(

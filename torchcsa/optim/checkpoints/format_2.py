@@ -44,7 +44,6 @@ def migrate(old: dict[str, Any], strategy: Any) -> dict[str, Any]:
         **old,
         "strategy": rule,
         "evidence": {**evidence, "mean_objective": evidence["objective"], "tracks": saved_tracks},
-        "window": {**old["window"], "lr": old["strategy"].get("lr", old["window"]["peak_lr"])},
         "growth": Growth().state(),
         "tally": Tally().state(),
         "overwrites": Overwrites().state([]),
@@ -88,5 +87,5 @@ def _multipliers(old: dict[str, Any], estimator: Any) -> Multipliers:
     law, part.arrived = part.law, old["arrived"]
     law.multiplier, law.weight = old["multiplier"], old["multiplier"].copy()
     if part.arrived:
-        law.authority = np.full(law.size, c.MOST_AUTHORITY)
+        law.span = np.full(law.size, c.TINY)
     return part

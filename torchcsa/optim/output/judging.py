@@ -26,7 +26,7 @@ Evaluate = Callable[[], Any]
 def findings(solution: Solution) -> dict[str, Finding]:
     learner = solution.learner
     learner.settle()
-    share = learner.window.fraction(None) if learner.uses_window else 0.0
+    share = learner.window.fraction if learner.uses_window else 0.0
     vantage = Vantage(
         latest_share=share if isinstance(solution.output, Average) else 1.0,
         age=learner.window.age,

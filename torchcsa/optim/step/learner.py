@@ -102,7 +102,7 @@ class Learner:
                 "the DDP wrapper, and not its module, in the functions that you pass to select."
             )
         numbers = totals.extras
-        self.window.lr = numbers.pop() if unread.lr is None else unread.lr
+        lr = numbers.pop() if unread.lr is None else unread.lr
         if unread.flags:
             flags, numbers = numbers[-len(unread.flags) :], numbers[: -len(unread.flags)]
             self.diagnostics.observe_ranges(dict(zip(unread.flags, flags, strict=True)))
@@ -124,16 +124,16 @@ class Learner:
         # Across ranks, news is known only now.
         news = any(self.estimators[name].has_news for name in totals.by_name)
         if unread.is_urgent or news or self.tally.steps >= self.strategy.stride:
-            self._learn(step, totals, numbers[1:])
+            self._learn(step, totals, lr, numbers[1:])
         self._advance_window()
 
     def _count(self, step: Step) -> None:
         self.evidence.count(step, self.settings.tolerance(self.evidence.steps + 1))
         self.strategy.count(step)
 
-    def _learn(self, step: Step, totals: Totals, profile: list[float]) -> None:
+    def _learn(self, step: Step, totals: Totals, lr: float, profile: list[float]) -> None:
         evidence, tally, readings = self.evidence, self.tally, {}
-        rate = self.window.evidence_rate()
+        rate = self.window.fraction
         if not self.uses_window:
             rate = self.settings.evidence_rate(evidence.steps, self.has_output)
         for name, (own, batches, steps) in tally.sums.items():
@@ -152,7 +152,7 @@ class Learner:
             totals,
             evidence.tolerance,
             self.norm,
-            self.window.lr,
+            lr,
             self.proportional,
             read_profile(profile) if step.profiled else None,
             tally.steps,
