@@ -1,3 +1,5 @@
+from functools import partial
+
 import cvxpy
 import numpy as np
 import pytest
@@ -196,3 +198,19 @@ def test_under_adam_a_weight_of_several_pulls_holds_its_limit():
     for noise in torch.randn(500).tolist():
         take_step(opt, -x[0], x[0] / 3 - 0.1 + noise * (x[1] - x[1].detach()))
     assert output(opt, x)[0].item() == pytest.approx(0.3, abs=0.015)
+
+
+def test_a_blend_keeps_measuring_a_limit_that_binds_while_its_weight_is_off():
+    x, measured, weightless = scalar(), set(), set()
+    opt = CSAOptimizer([x], lr=0.02, switch="soft")
+
+    def limit(k):
+        measured.add(k)
+        return x - 1 + 0.3 * torch.randn(())
+
+    for k in range(400):
+        part = opt._run.learner.strategy.parts.get("constraint")
+        if part and part.law.multiplier.any() and not part.law.weight.any():
+            weightless.add(k)
+        take_step(opt, (x - 1.05) ** 2 + 0.5 * torch.randn(()) * x, partial(limit, k))
+    assert weightless and weightless <= measured

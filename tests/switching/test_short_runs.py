@@ -6,7 +6,7 @@ from torch import nn
 
 from benchmarks import fine_tuning
 from tests.helpers import network, output, scalar, swapped, take_step
-from torchcsa import CSAOptimizer
+from torchcsa import Constraint, CSAOptimizer
 from torchcsa import constraints as C
 
 pytestmark = [
@@ -31,6 +31,7 @@ def test_eighty_steps_end_at_the_limit(rule, seed):
     ("job", "steps"),
     [
         ("Unlearning: loss on the rest", 100),
+        ("Policy: KL of the start", 100),
         ("Policy: KL of the start", 300),
         ("Drift: distance of the weights", 100),
         ("Autoencoder: bits of the code", 300),
@@ -150,3 +151,43 @@ def test_an_arrival_from_outside_is_braked(rule):
         densities.append(odds.sigmoid().mean().item())
     # Adam's momentum alone coasts on for ten steps.
     assert (torch.tensor(0.8).logit() - 10 * 0.2).sigmoid() < min(densities) < 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.grid
+def test_slow_swings_of_several_equalities_die_away(rule):
+    """Problem 79 of Hock and Schittkowski."""
+    x = scalar([2.0] * 5)
+    opt = CSAOptimizer(torch.optim.Adam([x], 1e-2), switch=rule)
+
+    def sides():
+        a, b, c, d, e = x
+        cost = (a - 1) ** 2 + (a - b) ** 2 + (b - c) ** 2 + (c - d) ** 4 + (d - e) ** 4
+        curves = a + b * b + c**3 - 2 - 3 * 2**0.5, b - c * c + d + 2 - 2 * 2**0.5, a * e - 2
+        return cost, Constraint(torch.stack(curves), equality=True)
+
+    for _ in range(2000):
+        take_step(opt, *sides())
+    with swapped(opt):
+        cost, curves = sides()
+    assert curves.value.abs().max() < 0.005 and cost.item() == pytest.approx(0.07878, abs=0.01)
+
+
+def test_the_stretch_ends_with_the_limits_pull(rule):
+    x, rates = scalar(), []
+    adam = torch.optim.Adam([x], 0.05)
+    adam.register_step_pre_hook(lambda *_: rates.append(adam.param_groups[0]["lr"]))
+    opt = CSAOptimizer(adam, switch=rule)
+    for k in range(130):
+        take_step(opt, (x - 2) ** 2, x - (1 if k < 100 else 50))
+    assert 0.05 < max(rates[:100]) <= 0.1 and rates[-1] == 0.05
+
+
+@pytest.mark.parametrize("wild", [-1e3, 1e3])
+def test_one_wild_value_moves_the_multiplier_by_no_more_than_a_few_pulls(rule, wild):
+    x, path = scalar(), []
+    opt = CSAOptimizer(torch.optim.Adam([x], 0.02), switch=rule)
+    for k in range(260):
+        take_step(opt, (x - 2) ** 2, x - 1 + wild * (k == 200))
+        path.append(opt._run.learner.strategy.parts["constraint"].law.multiplier[0])
+    assert path[199] == pytest.approx(2, rel=0.1) and max(path[200:]) < 10 * 2

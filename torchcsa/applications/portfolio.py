@@ -22,7 +22,7 @@ from torchcsa.domains import Simplex
 # The first and last step, in log weight, for an asset whose mean is one deviation from the rest.
 FIRST_STEP, LAST_STEP = 0.5, 0.05
 # Those steps find the few assets that matter. Settling on their weights takes shorter ones.
-SETTLING = 0.3
+SETTLING = 0.2
 # A batch holds about this many tail scenarios, and a sampler's last check this many.
 TAIL_ROWS_PER_BATCH, TAIL_ROWS_TO_CHECK = 12, 1000
 

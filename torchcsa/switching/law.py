@@ -83,7 +83,7 @@ class Law(PerEntry):
             shift = shift + margin * noise + self.wariness * rise
             self.wariness = self.wariness * (1 - track.rate / 2 * (self.multiplier > 0))
         lasting = track.latest + shift + self._headway(track, setting, level)
-        self._move(track, setting, pace * _clip(lasting, c.LONGEST / 2 * self.span))
+        self._move(track, setting, _clip(pace * lasting, c.LONGEST / 2 * self.pace * self.span))
 
         error = track.level + shift
         weight = self.multiplier + self.gain * error
@@ -110,7 +110,9 @@ class Law(PerEntry):
         change = (lasting - passing / 2) / (lasting + passing + c.TINY)
         change = change * ((self.multiplier != 0) | (self.weight != 0))
         firmness = self.firmness + (c.ADAPTATION * c.MEMORY * track.rate) * change
-        self.firmness = _clip(firmness, math.log(c.MOST_FIRMNESS))
+        most = math.log(c.MOST_FIRMNESS)
+        # Under SGD the speed is known, and a firmer answer would overshoot in one step.
+        self.firmness = np.maximum(np.minimum(firmness, most * setting.is_adaptive), -most)
 
     def _set_gains(self, track: Track, setting: Setting, level: Array, hurry: float) -> None:
         kept = 1 - track.rate * c.MEMORY / c.HORIZON / 2
