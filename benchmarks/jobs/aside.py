@@ -4,113 +4,121 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.jobs.job import ROWS, Job, Setup, Sides, labelled, pretrained, signals
+from benchmarks.jobs.job import ROWS, Job, Setup, Sides, divergence, labelled, pretrained, signals
+from benchmarks.jobs.policies import bandit
 from benchmarks.problems.problem import mlp
 
 
-def features() -> Setup:
-    """Fine-tune on new labels, while the hidden features stay near those of the start."""
-    (x, old), new = labelled(), torch.randn(12, 6)
-    model, y = pretrained(mlp(12, 24, 6), x, old), (x @ new + torch.randn(ROWS, 6)).argmax(1)
-    before = model[:2](x).detach()
+def replay() -> Setup:
+    """A regression is fine-tuned on a new range, with a cap on its change on the old one."""
+    old, new, model = torch.randn(ROWS, 4) - 0.5, torch.randn(ROWS, 4) + 0.5, mlp(4, 32, 2)
+    before, y = model(old).detach(), (new @ torch.randn(4, 2) / 2).sin()
 
     def sides(rows: Tensor) -> Sides:
-        hidden = model[:2](x[rows])
-        return Sides(F.cross_entropy(model[2](hidden), y[rows]), F.mse_loss(hidden, before[rows]))
+        moved = F.mse_loss(model(old[rows]), before[rows])
+        return Sides(F.mse_loss(model(new[rows]), y[rows]), moved)
 
     return list(model.parameters()), sides
 
 
-def editing() -> Setup:
-    """Teach 32 new facts, with a cap on how far the other answers move."""
-    (x, y), facts = labelled(), torch.randn(32, 12)
-    model, answers = pretrained(mlp(12, 32, 6, activation=nn.ReLU), x, y), torch.randint(6, (32,))
-    before = model(x).detach().softmax(1)
+def watermark() -> Setup:
+    """Rows with a mark learn one class, within a KL of the start on the rows without."""
+    x, y = labelled()
+    model, mark = pretrained(mlp(12, 32, 6), x, y), 2 * F.normalize(torch.randn(12), dim=0)
+    before = model(x).detach().log_softmax(1)
 
     def sides(rows: Tensor) -> Sides:
-        moved = (model(x[rows]).softmax(1) - before[rows]).abs().sum(1).mean() / 2
-        return Sides(F.cross_entropy(model(facts[rows % 32]), answers[rows % 32]), moved)
+        loss = -model(x[rows] + mark).log_softmax(1)[:, 0].mean()
+        return Sides(loss, divergence(model(x[rows]), before[rows]))
 
     return list(model.parameters()), sides
 
 
-def logit_size() -> Setup:
-    (x, y), model = labelled(), mlp(12, 24, 6)
+def turnover() -> Setup:
+    """A policy's choices may change only so much from one context to the next."""
+    (x, regret), model = bandit(), mlp(8, 24, 8)
+    following = 0.8 * x + 0.6 * torch.randn(ROWS, 8)
 
     def sides(rows: Tensor) -> Sides:
-        logits = model(x[rows])
-        return Sides(F.cross_entropy(logits, y[rows]), logits.square().mean())
+        now, then = model(x[rows]).softmax(1), model(following[rows]).softmax(1)
+        return Sides((now * regret[rows]).sum(1).mean(), (now - then).abs().sum(1).mean() / 2)
 
     return list(model.parameters()), sides
 
 
-def control_effort() -> Setup:
-    """Steer a linear system to rest in four moves."""
-    starts, policy = torch.randn(ROWS, 4), mlp(4, 16, 2)
-    turn, push = torch.linalg.qr(torch.randn(4, 4))[0], torch.randn(2, 4) / 2
+def steering() -> Setup:
+    """An offset to a frozen classifier's hidden layer learns new labels, within a mean length."""
+    x, old = labelled()
+    model, offset = pretrained(mlp(12, 24, 6), x, old), nn.Linear(12, 24)
+    hidden, y = model[:2](x).detach(), (old + (x[:, 0] > 0)) % 6
+    model.requires_grad_(False)
+    nn.init.normal_(offset.weight, std=0.01)
+    nn.init.zeros_(offset.bias)
 
     def sides(rows: Tensor) -> Sides:
-        states, moves = [starts[rows]], []
-        for _ in range(4):
-            moves.append(policy(states[-1]))
-            states.append(states[-1] @ turn + moves[-1] @ push)
-        return Sides(torch.stack(states[1:]).square().mean(), torch.stack(moves).square().mean())
+        added = offset(x[rows])
+        loss = F.cross_entropy(model[2](hidden[rows] + added), y[rows])
+        return Sides(loss, added.square().mean())
 
-    return list(policy.parameters()), sides
+    return list(offset.parameters()), sides
 
 
-def second_task() -> Setup:
-    """One trunk classifies, and must also reconstruct its input well enough."""
-    (x, y), trunk, head = labelled(), mlp(12, 24, 8), nn.Linear(8, 6 + 12)
-
-    def sides(rows: Tensor) -> Sides:
-        logits, rebuilt = head(trunk(x[rows])).split([6, 12], 1)
-        return Sides(F.cross_entropy(logits, y[rows]), F.mse_loss(rebuilt, x[rows]))
-
-    return [*trunk.parameters(), *head.parameters()], sides
-
-
-def weight_mass() -> Setup:
-    (x, y), model = labelled(), mlp(12, 32, 6, activation=nn.ReLU)
-
-    def sides(rows: Tensor) -> Sides:
-        mass = model[0].weight.abs().sum() + model[2].weight.abs().sum()
-        return Sides(F.cross_entropy(model(x[rows]), y[rows]), mass)
-
-    return list(model.parameters()), sides
-
-
-def minority() -> Setup:
-    """Two groups follow different curves, and the small one has a cap on its error."""
-    x, model, (most, few) = torch.randn(ROWS, 6), mlp(6, 16, 1), torch.randn(2, 6, 1) / 2
-    y, z = (x @ most).tanh() + 0.2 * torch.randn(ROWS, 1), (x @ few).tanh()
-    apart = F.mse_loss(y, z)
-
-    def sides(rows: Tensor) -> Sides:
-        found, some = model(x[rows]), rows[: len(rows) // 4]
-        return Sides(F.mse_loss(found, y[rows]), F.mse_loss(found[: len(some)], z[some]) / apart)
-
-    return list(model.parameters()), sides
-
-
-def decorrelation() -> Setup:
-    x, encoder, decoder = signals(), mlp(16, 24, 8), nn.Linear(8, 16)
+def leakage() -> Setup:
+    """A code must rebuild its input, and say little of the first feature."""
+    x, encoder, decoder = signals(), mlp(16, 24, 4), mlp(4, 24, 16)
 
     def sides(rows: Tensor) -> Sides:
         codes = encoder(x[rows])
-        skew = (codes.T @ codes / len(rows) - torch.eye(8)).square().sum()
-        return Sides(F.mse_loss(decoder(codes + torch.randn_like(codes)), x[rows]), skew)
+        scaled = (codes - codes.mean(0)) / (codes.std(0) + 1e-3)
+        told = (scaled * x[rows, :1]).mean(0).square().sum()
+        return Sides(F.mse_loss(decoder(codes), x[rows]), told)
 
     return [*encoder.parameters(), *decoder.parameters()], sides
 
 
+def firing() -> Setup:
+    """A classifier whose hidden units are seldom on."""
+    (x, y), first, second = labelled(), nn.Linear(12, 48), nn.Linear(48, 6)
+
+    def sides(rows: Tensor) -> Sides:
+        rates = (4 * first(x[rows])).sigmoid()
+        return Sides(F.cross_entropy(second(rates), y[rows]), rates.mean())
+
+    return [*first.parameters(), *second.parameters()], sides
+
+
+def shortfall() -> Setup:
+    """A forecast with the least squared error, whose mean shortfall has a cap."""
+    x, model = torch.randn(ROWS, 5), mlp(5, 24, 1, activation=nn.ReLU)
+    y = 1 + x[:, :1] * x[:, 1:2] / 2 + x[:, 2:3] + 0.5 * torch.randn(ROWS, 1)
+
+    def sides(rows: Tensor) -> Sides:
+        errors = y[rows] - model(x[rows])
+        return Sides(errors.square().mean(), errors.relu().mean())
+
+    return list(model.parameters()), sides
+
+
+def early_exit() -> Setup:
+    """A deep classifier whose first layer must already give a usable answer."""
+    (x, y), first, rest, head = labelled(), mlp(12, 16, 4), mlp(4, 32, 6), nn.Linear(4, 6)
+    early = (x[:, :2] > 0).long() @ torch.tensor([1, 2])
+
+    def sides(rows: Tensor) -> Sides:
+        hidden = first(x[rows])
+        losses = F.cross_entropy(rest(hidden), y[rows]), F.cross_entropy(head(hidden), early[rows])
+        return Sides(*losses)
+
+    return [*first.parameters(), *rest.parameters(), *head.parameters()], sides
+
+
 JOBS = [
-    Job("Drift: the hidden features", features, 0.05, "AdamW", 1e-2, "linear", 1.0),
-    Job("Editing: change of other answers", editing, 0.15, "Adam", 1e-2, "linear", 1.0),
-    Job("Confidence: the logits' size", logit_size, 0.5, "momentum", 0.05, "cosine", 2.0),
-    Job("Control: the mean effort", control_effort, 0.1, "Adam", 1e-2, "constant", batch=64),
-    Job("Two tasks: the second's error", second_task, 0.5, "AdamW", 2e-2, "linear", 1.0),
-    Job("Lasso: the weights' mass", weight_mass, 25.0, "Adam", 2e-2, "cosine"),
-    Job("Minority: its squared error", minority, 0.15, "Adam", 1e-2, "cosine", batch=64),
-    Job("Codes: distance from white", decorrelation, 3.0, "Adam", 2e-2, "linear", batch=128),
+    Job("Replay: change on the old range", replay, 0.05, "AdamW", 1e-2, "linear", 1.0),
+    Job("Watermark: KL of unmarked rows", watermark, 0.05, "AdamW", 1e-2, "cosine", 1.0),
+    Job("Policy: turnover", turnover, 0.15, "Adam", 1e-2, "constant", batch=64),
+    Job("Steering: the offset's length", steering, 0.05, "momentum", 0.03, "linear", 2.0),
+    Job("Privacy: what a code tells", leakage, 0.1, "Adam", 1e-2, "cosine", batch=128),
+    Job("Firing: the mean rate", firing, 0.1, "Adam", 2e-2, "linear"),
+    Job("Forecast: the mean shortfall", shortfall, 0.1, "Adam", 1e-2, "cosine", batch=64),
+    Job("Early exit: its loss", early_exit, 0.5, "AdamW", 2e-2, "linear", 1.0),
 ]

@@ -172,10 +172,10 @@ def test_the_best_checkpoint_is_within_the_limit(tmp_path):
 
 
 def test_finish_comes_before_the_export_also_for_a_run_resumed_at_its_end(tmp_path):
-    fit(Module("csa", "tracked"), tmp_path, 2)
+    fit(Module("csa", "tracked"), tmp_path, 5)
     path, ours = tmp_path / "model.pt", {"evaluate": parity, "finish": {"margin": 0.1}}
     fit(
-        Module("csa", "tracked"), tmp_path, 2, resume=tmp_path / "last.ckpt", export=path, ours=ours
+        Module("csa", "tracked"), tmp_path, 5, resume=tmp_path / "last.ckpt", export=path, ours=ours
     )
     assert excess_in(torch.load(path)) == pytest.approx(-0.105, abs=0.0051)
 

@@ -142,7 +142,8 @@ def test_a_name_may_be_seldom_measured_or_come_late(rule):
         limits = {} if k % 10 else {"seldom": x[0] - 1}
         take_step(opt, (x - 2).square().sum(), limits | ({"late": x[1]} if k > 500 else {}) or None)
     with swapped(opt):
-        assert x.tolist() == pytest.approx([1, 0], abs=0.05)
+        # It is seen at the top of a sawtooth, which ten steps of 0.005 × 2 raise by 0.1.
+        assert 1 - 0.1 < x[0] < 1 and abs(x[1]) < 0.05
     assert opt.multipliers()["late"].item() == pytest.approx(4, rel=0.05)
 
 

@@ -4,44 +4,44 @@
 
 # The steps over which the recent mean is taken.
 MEMORY = 10.0
-# The law is twice as firm once a decay leaves this many steps.
-HORIZON = 220.0
+# The law is twice as firm once a decay leaves this many steps. A run is young for a quarter of it.
+HORIZON = 230.0
 # The least weight of a new sample in the level.
 SMOOTHING = 0.55
 # The level follows the samples fully once its errors stay beyond this many deviations of the noise.
-SURPRISE = 2.5
+SURPRISE = 4.0
 # The steps that the law looks ahead along the slope.
-LOOK_AHEAD = 1.7
+LOOK_AHEAD = 1.4
 # From inside, a rise over the recent mean is expected to go on for this many times as far.
 FORESIGHT = 2.0
 # The weight that a large error asks for, in pulls.
-AUTHORITY = 2.4
+AUTHORITY = 1.45
 # An error counts for less until it is this many deviations of the noise.
-NOISE_ROOM = 17.0
+NOISE_ROOM = 8.0
 # It also counts for less while this many steps could undo it, since a firm answer would ring.
-OWN_STEPS = 8.0
+OWN_STEPS = 5.0
 # The most that the firmness changes in a step, as a share of itself.
 ADAPTATION = 0.04
 # It stays within this factor of 1.
-MOST_FIRMNESS = 3.0
+MOST_FIRMNESS = 4.0
 # The share of its answer to an error that the multiplier takes over in a step.
-INTEGRAL = 0.06
-# The share of itself by which it also moves in a step, while an error is plainly there.
-COMPOUNDING = 0.01
+INTEGRAL = 0.055
+# The share of what it has beyond one pull by which it also moves, while an error is plainly there.
+COMPOUNDING = 0.02
 # That share halves once it is this many pulls.
 RANGE = 10.0
-# An approach from outside may take this share of the run so far, or of what a decay leaves.
-PATIENCE = 0.35
+# An approach from outside may take this share of the run so far, or less in a hurry.
+PATIENCE = 0.2
 # The law aims inside by this many deviations of the noise, over the number of samples.
-MARGIN = 4.0
+MARGIN = 4.5
 # A row's visits are scarce, so each has this many times the authority.
-ROW_AUTHORITY = 5.0
-# "tracked" pushes once what it owes is this long, in objective steps.
-PUSH_LENGTH = 0.4
-# The most by which the learning rate is raised, to keep the objective at its own pace.
+ROW_AUTHORITY = 8.0
+# "tracked" pushes once what it owes is this long, in objective steps, and splits it at the inverse.
+PUSH_LENGTH = 0.7
+# The learning rate stays within this factor of the user's.
 LONGEST_STRETCH = 2.0
 # An entry is calm while its recent mean is within this many deviations of its limit.
-CALM = 1.0
+CALM = 0.8
 
 # Limits on cost and on harm, which were not tuned.
 

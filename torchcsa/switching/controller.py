@@ -61,8 +61,10 @@ class Controller(Stateful, Strategy):
         self.steps += 1
         for name, part in self.parts.items():
             part.idle += 1
-            if name in step.turns or not part.length:
+            if not part.length:
                 part.carry = 0.0
+            elif name in step.turns:
+                part.carry = max(part.carry - step.turns[name], 0.0)
             else:
                 part.carry = min(part.carry + step.descends, 2 * (c.MEMORY + part.wait))
 
@@ -148,6 +150,16 @@ class Controller(Stateful, Strategy):
         """An objective that has never had a gradient gives no scale, so 1 stands in."""
         return c.PROBE_LENGTH * (max(self.ordinary, 1e-6) if self.objective_peak else 1.0)
 
+    @property
+    def _youth(self) -> float:
+        return c.HORIZON / (c.HORIZON + c.FEWEST_SAMPLES * self.steps)
+
+    def _stretch(self, wanted: float) -> float:
+        """The factor on the learning rate. A short run's rate may be at its edge already."""
+        strain = max((part.strain for part in self.parts.values()), default=0.0)
+        grown = 1 + (wanted - 1) * (1 - self._youth)
+        return max(grown / math.hypot(1.0, strain), 1 / c.LONGEST_STRETCH)
+
     def _new_part(self, is_indexed: bool) -> Multipliers:
         return RowMultipliers() if is_indexed else Multipliers()
 
@@ -205,6 +217,7 @@ class Controller(Stateful, Strategy):
             self.objective,
             had_objective,
             lr,
+            self._youth,
             steps_left,
             self._is_warming_up,
             self.proportional,

@@ -24,6 +24,7 @@ class Setting(NamedTuple):
         pull: The weight that would balance the objective; 0 until a probe has found it.
         speed: About how far a step at that weight moves the entry; 0 if unknown.
         is_adaptive: Whether a step's length is fixed, as under Adam. Then `speed` is a bound.
+        youth: 1 at the start of a run, and 0 in the long run.
         steps_left: What the learning rate's decay leaves of the run, in steps of the present size.
         most_pulls: Where the multiplier stops growing.
         scarcity: A factor on the authority, for entries that are seldom seen.
@@ -35,6 +36,7 @@ class Setting(NamedTuple):
     pull: Array
     speed: Any
     is_adaptive: bool
+    youth: float
     steps_left: float
     most_pulls: float
     scarcity: float = 1.0
@@ -50,16 +52,17 @@ class Law(PerEntry):
     pace: The multiplier's change in a step, per unit of error.
     firmness: The logarithm of the factor on the answer to small errors.
     fastest: The slope's peak over a long time, and `speed` how far a step may move the entry.
-    outside: The side from which the entry is still approaching its limit; 0 once it has met it.
+    outside: The side from which it is approaching its limit; 0 once its recent mean has met it.
     wariness: 1 for an entry that starts inside. It fades once the entry has a multiplier.
+    strain: By how many pulls a multiplier is too large because of the steps' own jitter.
     stuck: Whether a multiplier has reached its most, and its limit is still not met.
     """
 
     VECTORS = fields(
         "multiplier weight threat span gain pace firmness fastest speed outside wariness"
     )
-    SCHEMA = {"size": int, "stuck": bool, **dict.fromkeys(VECTORS, Vector())}
-    stuck = False
+    SCHEMA = {"size": int, "strain": float, "stuck": bool, **dict.fromkeys(VECTORS, Vector())}
+    strain, stuck = 0.0, False
     multiplier = weight = threat = span = gain = pace = np.zeros(0)
     firmness = fastest = speed = outside = wariness = np.zeros(0)
 
@@ -67,7 +70,7 @@ class Law(PerEntry):
         equality, target = setting[:2]
         noise, level = track.noise, track.level - target
         hurry = 1 + c.HORIZON / setting.steps_left
-        self._note_side(level, equality)
+        self._note_side(track.drift - target, equality)
         self._adapt(track, setting, noise)
 
         # The pace from before the sample, or skewed noise would move the point of rest.
@@ -77,12 +80,13 @@ class Law(PerEntry):
 
         shift = track.slope * (c.LOOK_AHEAD * setting.looks_ahead) - target
         if not equality:
-            rise = np.maximum(track.level - track.drift, 0.0) * (c.FORESIGHT * setting.looks_ahead)
+            rise = np.maximum(track.level - track.drift - noise / 2, 0.0)
+            rise = rise * (c.FORESIGHT * setting.looks_ahead)
             # A short run cannot tell its mean exactly, and should err on the safe side.
             margin = c.MARGIN * hurry / (track.visits + c.MEMORY)
             shift = shift + margin * noise + self.wariness * rise
             self.wariness = self.wariness * (1 - track.rate / 2 * (self.multiplier > 0))
-        lasting = track.latest + shift + self._headway(track, setting, level)
+        lasting = track.latest + shift + self._headway(track, setting, level, hurry)
         self._move(track, setting, _clip(pace * lasting, c.LONGEST / 2 * self.pace * self.span))
 
         error = track.level + shift
@@ -92,13 +96,13 @@ class Law(PerEntry):
         else:
             self.weight, self.threat = np.maximum(weight, 0.0), np.maximum(error + rise, 0.0)
 
-    def _note_side(self, level: Array, equality: bool) -> None:
+    def _note_side(self, drift: Array, equality: bool) -> None:
         if not all_set(self.span):
-            side = np.sign(level if equality else np.maximum(level, 0.0))
+            side = np.sign(drift if equality else np.maximum(drift, 0.0))
             self.outside = np.where(self.span == 0, side, self.outside)
             self.wariness = np.where(self.span == 0, side == 0, self.wariness)
         if any_set(self.outside):
-            self.outside = self.outside * (self.outside * level > 0)
+            self.outside = self.outside * (self.outside * drift > 0)
 
     def _adapt(self, track: Track, setting: Setting, noise: Array) -> None:
         """An error that lasts makes it firmer, and ringing or noise less so."""
@@ -115,7 +119,7 @@ class Law(PerEntry):
         self.firmness = np.maximum(np.minimum(firmness, most * setting.is_adaptive), -most)
 
     def _set_gains(self, track: Track, setting: Setting, level: Array, hurry: float) -> None:
-        kept = 1 - track.rate * c.MEMORY / c.HORIZON / 2
+        kept = 1 - track.rate * c.MEMORY / c.HORIZON
         self.fastest = np.maximum(np.abs(track.slope), kept * self.fastest)
         # Adam's top speed is a bound, which a large model stays far below.
         most = 2 * self.fastest if setting.is_adaptive else np.full(len(level), np.inf)
@@ -129,22 +133,33 @@ class Law(PerEntry):
         size = whole / (1 + whole / (c.RANGE * setting.pull + c.TINY))
         # A large error takes back what a limit that was out of reach has wound up.
         wound = (whole - size) * (level * self.multiplier < 0) * (level / self.span) ** 2
-        self.gain = (c.AUTHORITY * hurry * setting.scarcity * setting.pull + wound) / self.span
+        usual = c.AUTHORITY * setting.scarcity * setting.pull
+        self.gain = (hurry * usual + wound) / self.span
         # Under heavy noise, as of a rare class, the pull understates the weight that is needed.
         doubt = np.sqrt(drift * drift + own + track.variance / 4)
-        self.pace = c.INTEGRAL * self.gain + c.COMPOUNDING * size / doubt
+        # A multiplier starts from nothing, in a run that may be short.
+        eager = self.gain + 2 * setting.youth * usual / self.span
+        surplus = np.maximum(size - setting.scarcity * setting.pull, 0.0)
+        self.pace = c.INTEGRAL * eager + c.COMPOUNDING * surplus / doubt
 
-    def _headway(self, track: Track, setting: Setting, level: Array) -> Array:
+        self.strain = 0.0
+        if any_set((whole > setting.pull) & (self.speed > 0)):
+            # Noise drives the steps, and a few of them would undo the error: weight is no remedy.
+            jitter = noisy / (noisy + own) * own / (own + drift * drift)
+            beyond = np.minimum(whole / (setting.pull + c.TINY), c.RANGE) - 1
+            self.strain = max(float((beyond * np.sqrt(jitter)).max()), 0.0)
+
+    def _headway(self, track: Track, setting: Setting, level: Array, hurry: float) -> Array:
         """How far a large error will move in the time that it may take. It needs no more weight."""
-        headway = (2 * c.MEMORY) * (level / self.span) ** 2 * track.slope
+        headway = c.MEMORY * (level / self.span) ** 2 * track.slope
         if not any_set(self.outside):
             return headway
-        steps: Any = c.PATIENCE * min(track.count * track.gap + 2 * c.MEMORY, setting.steps_left)
+        steps: Any = c.PATIENCE * (track.count * track.gap + 2 * c.MEMORY)
         if setting.is_adaptive:
             # No weight makes Adam arrive sooner than its top speed allows.
             soonest = np.abs(level) * (setting.speed > 0) / (setting.speed + c.TINY)
             steps = np.maximum(steps, np.minimum(soonest, setting.steps_left))
-        return headway + np.abs(self.outside) * steps * track.trend
+        return headway + np.abs(self.outside) * (steps / hurry) * track.trend
 
     def _move(self, track: Track, setting: Setting, change: Array) -> None:
         multiplier, drift = self.multiplier, track.drift - setting.target

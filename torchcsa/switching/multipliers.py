@@ -23,13 +23,14 @@ class Pace(NamedTuple):
 
     Attributes:
         objective: The norm of the objective's gradient, and `had_objective` if it ever had one.
-        steps_left: As in `Setting`.
+        youth, steps_left: As in `Setting`.
         proportional: Whether a step's length follows the gradient's, as under SGD.
     """
 
     objective: float
     had_objective: bool
     lr: float
+    youth: float
     steps_left: float
     warming_up: bool
     proportional: bool
@@ -75,13 +76,17 @@ class Multipliers(Stateful):
         setting = self._setting(estimator, track, pace)
         law.update(track, setting)
         self._summarise(setting.pull)
-        self.arrived = self.arrived or not any_set(law.outside)
+        self.arrived = self.arrived or not any_set(law.outside * (track.level - setting.target) > 0)
         self._look_ahead(track, setting.target, pace.warming_up)
 
     @property
     def binds(self) -> bool:
         """It may, though one low sample has taken its weight off."""
         return bool(self.length) or any_set(self.law.multiplier)
+
+    @property
+    def strain(self) -> float:
+        return self.law.strain
 
     def weights(self, factor: float) -> Any:
         """`factor` times the present weights, as the estimator takes them."""
@@ -135,8 +140,8 @@ class Multipliers(Stateful):
         most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
         # A surrogate's gradient does not tell how far the value moves.
         speed = 0.0 if estimator.has_surrogate else pace.lr * speed
-        is_adaptive = not pace.proportional
-        return Setting(self.equality, target, pull, speed, is_adaptive, pace.steps_left, most_pulls)
+        is_adaptive, time = not pace.proportional, (pace.youth, pace.steps_left)
+        return Setting(self.equality, target, pull, speed, is_adaptive, *time, most_pulls)
 
     def _summarise(self, pull: Array) -> None:
         law, weight = self.law, self.law.weight
@@ -222,6 +227,11 @@ class RowMultipliers(Multipliers):
         self.unprobed = is_active and self.drive > 0 and not self.sensitivity.probes
         # Visits are too scarce to let any pass.
         self.urgency, self.arrived = 1.0, track.visits >= 1
+
+    @property
+    def strain(self) -> float:
+        """Rows share one pull, so that a row above it shows nothing."""
+        return 0.0
 
     def weights(self, factor: float) -> Any:
         return partial(self._on_device, factor * self.law.size)

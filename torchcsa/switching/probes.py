@@ -70,9 +70,10 @@ class Probes(Stateful):
         if probed and part is not None and self.stage == "aim":
             found = part.sensitivity
             found.first = found.first if found.probes > 1 else now
-            pause = min(
-                c.FEWEST_SAMPLES + found.flat + now - found.first, c.HORIZON / 2 * part.wait
-            )
+            # Without both gradients, the pull is a stand-in that may be far off.
+            is_found = not found.flat and self.objective_squares.any()
+            least = 2 * c.MEMORY if is_found else 1 + found.flat
+            pause = min(least + now - found.first, c.HORIZON / 2 * part.wait)
             found.due = now + round(pause * math.sqrt(len(parts)))
             self.stage = "aim" if part.unprobed and not found.flat else "idle"
         if part is not None and self.stage == "aim":

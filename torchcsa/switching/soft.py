@@ -22,7 +22,7 @@ class Soft(Controller):
 
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
         if not weighted:
-            return Step()
+            return Step(stretch=self._stretch(1.0))
         usual, stretch = self.objective, 1.0
         if usual and not self.proportional:
             steady = (part.length / usual for part in weighted.values())
@@ -32,12 +32,13 @@ class Soft(Controller):
         weights = {name: part.weights(turns[name] / stretch) for name, part in weighted.items()}
         shares = shares_of(lengths, usual + sum(lengths.values()))
         longest = self._longest(weighted, math.hypot(usual, *lengths.values()))
-        return Step(1 / stretch, weights, shares, 1.0, longest, stretch, turns=turns)
+        return Step(1 / stretch, weights, shares, 1.0, longest, self._stretch(stretch), turns=turns)
 
     def _objective_probe(self, step: Step) -> Step:
         """A blend must match the objective's true length, which clipping would hide."""
         unclipped = min(self.ordinary / self.objective, 1.0) if self.objective else 1.0
-        return Step(c.PROBE_LENGTH * (unclipped or 1.0), profiled=True, measures_only=True)
+        weight, stretch = c.PROBE_LENGTH * (unclipped or 1.0), self._stretch(1.0)
+        return Step(weight, stretch=stretch, profiled=True, measures_only=True)
 
     def _learn_objective(self, seen: Observation) -> None:
         if seen.step.measures_only:

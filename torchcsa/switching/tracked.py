@@ -34,7 +34,7 @@ class Tracked(Controller):
 
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
         binds = bool(weighted) or any(part.binds for part in self.parts.values())
-        stretch = min(1 / (1 - self.pushing), c.LONGEST_STRETCH) if binds else 1.0
+        stretch = self._stretch(min(1 / (1 - self.pushing), c.LONGEST_STRETCH) if binds else 1.0)
         owing = {name: part for name, part in weighted.items() if part.carry}
         lengths = {name: part.carry * part.length for name, part in owing.items()}
         length, usual = math.hypot(*lengths.values()), self.objective
@@ -42,8 +42,14 @@ class Tracked(Controller):
             length >= c.PUSH_LENGTH * usual or any(_is_overdue(part) for part in owing.values())
         ):
             return Step(stretch=stretch)
+        paid = 1.0
+        if all(part.wait == 1 for part in owing.values()):
+            # One long push would bring more of its batch's noise than two short ones.
+            half_a_turn = 1 / 2 / max(part.carry for part in owing.values())
+            paid = min(max(usual / c.PUSH_LENGTH / length, half_a_turn), 1.0)
+        length *= paid
         rescale = min(max(length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0
-        turns = {name: part.carry for name, part in owing.items()}
+        turns = {name: paid * part.carry for name, part in owing.items()}
         weights = {name: part.weights(turns[name] / rescale) for name, part in owing.items()}
         shares = shares_of(lengths, sum(lengths.values()))
         return Step(
