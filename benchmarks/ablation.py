@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -9,23 +10,33 @@ import numpy as np
 from benchmarks import jobs
 from benchmarks.common import print_table, remembered, table_options
 from benchmarks.search import Case, misses, penalty
+from torchcsa.switching import constants, tracked
 from torchcsa.switching.controller import Controller
-from torchcsa.switching.multipliers import Pace
+from torchcsa.switching.multipliers import Multipliers, Pace
 from torchcsa.switching.strategy import Observation
 
-DEADLINE = "reading the run's length from its decay"
-# Each mechanism, and the constants that switch it off.
-WITHOUT: dict[str, dict[str, float]] = {
-    "nothing": {},
-    "the look-ahead": {"LOOK_AHEAD": 0.0},
-    "foresight from inside": {"FORESIGHT": 0.0},
-    "patience from outside": {"PATIENCE": 0.0},
-    "the room for its own steps": {"OWN_STEPS": 0.0},
-    "the firmness": {"ADAPTATION": 0.0},
-    DEADLINE: {},
-    "compounding": {"COMPOUNDING": 0.0},
-    "the margin": {"MARGIN": 0.0},
-    "the stretch": {"LONGEST_STRETCH": 1.0},
+_PACE = Controller._pace
+
+
+def _endless(controller: Controller, seen: Observation) -> Pace:
+    return _PACE(controller, seen)._replace(steps_left=math.inf)
+
+
+# Each mechanism, and the attribute whose new value switches it off.
+WITHOUT: dict[str, tuple[Any, str, Any]] = {
+    "nothing": (constants, "MEMORY", constants.MEMORY),
+    "the look-ahead": (constants, "LOOK_AHEAD", 0.0),
+    "foresight from inside": (constants, "FORESIGHT", 0.0),
+    "patience from outside": (constants, "PATIENCE", 0.0),
+    "the firmness": (constants, "ADAPTATION", 0.0),
+    "the hurry": (Controller, "_pace", _endless),
+    "youth": (Controller, "_youth", 0.0),
+    "compounding": (constants, "COMPOUNDING", 0.0),
+    "the margin": (constants, "MARGIN", 0.0),
+    "split pushes": (tracked, "_share_now", lambda *_: 1.0),
+    "the strain": (Multipliers, "strain", 0.0),
+    "any change of the rate": (constants, "LONGEST_STRETCH", 1.0),
+    "the room for its own steps": (constants, "OWN_STEPS", 0.0),
 }
 # One quick problem of each kind, with the rule under which it was the harder.
 PROBLEMS = {
@@ -41,13 +52,8 @@ PROBLEMS = {
 
 
 def run(case: Case, mechanism: str, folder: Path | None) -> tuple[float, float]:
-    pace = Controller._pace
-
-    def endless(controller: Controller, seen: Observation) -> Pace:
-        return pace(controller, seen)._replace(steps_left=math.inf)
-
-    with mock.patch.object(Controller, "_pace", endless if mechanism == DEADLINE else pace):
-        return misses(case, WITHOUT[mechanism], folder)
+    with mock.patch.object(*WITHOUT[mechanism]):
+        return misses(case, {}, folder)
 
 
 def main() -> None:

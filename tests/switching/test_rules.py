@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks import fine_tuning
 from tests.helpers import flat, loss_of, network, output, people, scalar, take_step
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa.switching import Choice, SwitchRule
+from torchcsa.switching.multipliers import Multipliers
 
 adaptive = pytest.mark.parametrize("rule", ["tracked", "soft"])
 NOISES = {
@@ -214,3 +216,23 @@ def test_a_blend_keeps_measuring_a_limit_that_binds_while_its_weight_is_off():
             weightless.add(k)
         take_step(opt, (x - 1.05) ** 2 + 0.5 * torch.randn(()) * x, partial(limit, k))
     assert weightless and weightless <= measured
+
+
+@pytest.mark.slow
+def test_steps_are_shortened_when_their_own_jitter_breaks_the_limit(monkeypatch):
+    job = "Editing: change of other answers", 1000, "tracked", 0, False
+    shortened = fine_tuning.run(*job)
+    monkeypatch.setattr(Multipliers, "strain", 0.0)
+    assert shortened.over_limit <= 0.03 and shortened.over_cost < fine_tuning.run(*job).over_cost
+
+
+@pytest.mark.slow
+def test_a_long_push_is_split_and_keeps_its_price():
+    """Two nearly opposite limits need weights of many pulls: 1/(2 × 0.1) each."""
+    x, branches = scalar([0.0, 0.0]), []
+    opt = CSAOptimizer(torch.optim.Adam([x], 0.01))
+    for _ in range(2000):
+        branches.append(opt.next_branch[0])
+        take_step(opt, -x[0], torch.stack([0.1 * x[0] + x[1], 0.1 * x[0] - x[1]]) - 0.02)
+    assert "".join(branches[-300:]).count("cc") > 50
+    assert opt.multipliers()["constraint"].tolist() == pytest.approx([5, 5], rel=0.1)

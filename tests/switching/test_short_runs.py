@@ -173,6 +173,18 @@ def test_slow_swings_of_several_equalities_die_away(rule):
     assert curves.value.abs().max() < 0.005 and cost.item() == pytest.approx(0.07878, abs=0.01)
 
 
+def rates_under(rule, sides, lr, steps):
+    """The learning rate of each step, over the user's."""
+    x, rates = scalar([0.0] * 50), []
+    adam = torch.optim.Adam([x], lr)
+    adam.register_step_pre_hook(lambda *_: rates.append(adam.param_groups[0]["lr"] / lr))
+    opt = CSAOptimizer(adam, switch=rule)
+    for _ in range(steps):
+        take_step(opt, *sides(x))
+    assert adam.param_groups[0]["lr"] == lr
+    return rates
+
+
 def test_the_stretch_ends_with_the_limits_pull(rule):
     x, rates = scalar(), []
     adam = torch.optim.Adam([x], 0.05)
@@ -181,6 +193,11 @@ def test_the_stretch_ends_with_the_limits_pull(rule):
     for k in range(130):
         take_step(opt, (x - 2) ** 2, x - (1 if k < 100 else 50))
     assert 0.05 < max(rates[:100]) <= 0.1 and rates[-1] == 0.05
+
+
+def test_a_young_run_keeps_near_its_own_rate(rule):
+    rates = rates_under(rule, lambda x: ((x - 2).square().sum(), x.mean() - 1), 0.2, 400)
+    assert max(rates[:20]) < 1.25 and max(rates[-20:]) > 1.3
 
 
 @pytest.mark.parametrize("wild", [-1e3, 1e3])

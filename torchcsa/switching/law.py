@@ -52,7 +52,7 @@ class Law(PerEntry):
     pace: The multiplier's change in a step, per unit of error.
     firmness: The logarithm of the factor on the answer to small errors.
     fastest: The slope's peak over a long time, and `speed` how far a step may move the entry.
-    outside: The side from which it is approaching its limit; 0 once its recent mean has met it.
+    outside: The side from which it is approaching its limit; 0 once it has plainly met it.
     wariness: 1 for an entry that starts inside. It fades once the entry has a multiplier.
     strain: By how many pulls a multiplier is too large because of the steps' own jitter.
     stuck: Whether a multiplier has reached its most, and its limit is still not met.
@@ -70,7 +70,7 @@ class Law(PerEntry):
         equality, target = setting[:2]
         noise, level = track.noise, track.level - target
         hurry = 1 + c.HORIZON / setting.steps_left
-        self._note_side(track.drift - target, equality)
+        self._note_side(level, track.drift - target, noise, equality)
         self._adapt(track, setting, noise)
 
         # The pace from before the sample, or skewed noise would move the point of rest.
@@ -90,19 +90,23 @@ class Law(PerEntry):
         self._move(track, setting, _clip(pace * lasting, c.LONGEST / 2 * self.pace * self.span))
 
         error = track.level + shift
+        if setting.is_adaptive and setting.looks_ahead and any_set(self.outside):
+            error = error + self._coasting(track, level)
         weight = self.multiplier + self.gain * error
         if equality:
             self.weight, self.threat = weight, error
         else:
             self.weight, self.threat = np.maximum(weight, 0.0), np.maximum(error + rise, 0.0)
 
-    def _note_side(self, drift: Array, equality: bool) -> None:
+    def _note_side(self, level: Array, drift: Array, noise: Array, equality: bool) -> None:
         if not all_set(self.span):
             side = np.sign(drift if equality else np.maximum(drift, 0.0))
             self.outside = np.where(self.span == 0, side, self.outside)
             self.wariness = np.where(self.span == 0, side == 0, self.wariness)
         if any_set(self.outside):
-            self.outside = self.outside * (self.outside * drift > 0)
+            # A level that noise has carried across is no arrival.
+            is_short = (self.outside * drift > 0) & (self.outside * level > -noise)
+            self.outside = self.outside * is_short
 
     def _adapt(self, track: Track, setting: Setting, noise: Array) -> None:
         """An error that lasts makes it firmer, and ringing or noise less so."""
@@ -160,6 +164,13 @@ class Law(PerEntry):
             soonest = np.abs(level) * (setting.speed > 0) / (setting.speed + c.TINY)
             steps = np.maximum(steps, np.minimum(soonest, setting.steps_left))
         return headway + np.abs(self.outside) * (steps / hurry) * track.trend
+
+    def _coasting(self, track: Track, level: Array) -> Array:
+        """How much of an approach momentum will finish alone, where the slope is plain to see."""
+        square = track.slope**2 * (self.speed > 0)
+        plain = square / (square + c.NOISE_ROOM**2 * track.variance + c.TINY)
+        rest = np.clip(-self.outside * c.MEMORY * track.slope, 0.0, np.abs(level))
+        return -self.outside * plain * rest
 
     def _move(self, track: Track, setting: Setting, change: Array) -> None:
         multiplier, drift = self.multiplier, track.drift - setting.target

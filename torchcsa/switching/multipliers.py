@@ -167,7 +167,10 @@ class Multipliers(Stateful):
         if not self.equality:
             steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.weight == 0)
         self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and all_set(steady)
-        patience = c.FEWEST_SAMPLES if self.binds else steps_left.min() / c.FEWEST_SAMPLES
+        # It may come back as fast as it has moved before.
+        soonest = (target - track.level) / (law.fastest + c.TINY)
+        patience = np.minimum(steps_left / c.FEWEST_SAMPLES, soonest).min()
+        patience = c.FEWEST_SAMPLES if self.binds else patience
         # Drift starts flat and then shoots up, so a short record says little of the steps ahead.
         foreseen = track.count * track.gap / (c.MEMORY if warming_up else c.FEWEST_SAMPLES)
         self.patience = min(float(patience), foreseen, c.LONGEST_STRIDE)

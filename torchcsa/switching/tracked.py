@@ -11,9 +11,9 @@ from torchcsa.switching.strategy import Step
 class Tracked(Controller):
     """After n objective steps, one constraint step follows n times the weights.
 
-    It comes once it would be `PUSH_LENGTH` objective steps long, or that many pulls heavy. A push
-    goes through backward no longer than the objective's gradient, and gets any extra length after
-    the user's clipping.
+    It comes once it would be `PUSH_LENGTH` objective steps long, or that many pulls heavy, and a
+    long one is split. A push goes through backward no longer than the objective's gradient, and
+    gets any extra length after the user's clipping.
 
     Momentum averages the two kinds of step, which slows both. The learning rate is stretched to
     make up for that, while a limit binds.
@@ -42,11 +42,7 @@ class Tracked(Controller):
             length >= c.PUSH_LENGTH * usual or any(_is_overdue(part) for part in owing.values())
         ):
             return Step(stretch=stretch)
-        paid = 1.0
-        if all(part.wait == 1 for part in owing.values()):
-            # One long push would bring more of its batch's noise than two short ones.
-            half_a_turn = 1 / 2 / max(part.carry for part in owing.values())
-            paid = min(max(usual / c.PUSH_LENGTH / length, half_a_turn), 1.0)
+        paid = _share_now(owing, usual / length)
         length *= paid
         rescale = min(max(length / usual, 1.0), c.DOMINANCE * c.LONGEST) if usual else 1.0
         turns = {name: paid * part.carry for name, part in owing.items()}
@@ -55,6 +51,15 @@ class Tracked(Controller):
         return Step(
             0.0, weights, shares, rescale, self._longest(owing, length), stretch, turns=turns
         )
+
+
+def _share_now(owing: dict[str, Multipliers], ordinary_share: float) -> float:
+    """One long push would bring more of its batch's noise than two short ones."""
+    if any(part.wait != 1 for part in owing.values()):
+        # The next step may not measure it.
+        return 1.0
+    half_a_turn = 1 / 2 / max(part.carry for part in owing.values())
+    return min(max(ordinary_share / c.PUSH_LENGTH, half_a_turn), 1.0)
 
 
 def _is_overdue(part: Multipliers) -> bool:
