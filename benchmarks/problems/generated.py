@@ -143,6 +143,34 @@ def scenarios() -> Program:
     )
 
 
+def margin() -> Program:
+    """The widest margin, which is the last variable, of a unit vector on nine points."""
+    points = (torch.randn(9, SIZE - 1) / 2 + torch.randn(SIZE - 1) / 2).double()
+    return lambda ops, x: (
+        -x[-1],
+        ops.stack([x[-1] - ops.data(points) @ x[:-1], ops.squares(x[:-1]) - 1]),
+    )
+
+
+def ladder() -> Program:
+    """The nearest rising sequence, with a fixed sum."""
+    target, ones = torch.randn(SIZE).double(), torch.ones(1, SIZE).double()
+    return lambda ops, x: (
+        ops.squares(x - ops.data(target)) / 8,
+        x[:-1] - x[1:],
+        ops.data(ones) @ x - 1,
+    )
+
+
+def lens() -> Program:
+    """The least soft maximum where three balls overlap."""
+    scores, centres = _affine(10), torch.randn(3, SIZE).double() / 3
+    return lambda ops, x: (
+        ops.log_sum_exp(scores(ops, x)),
+        ops.stack([ops.norm(x - ops.data(centre)) - 1.2 for centre in centres]),
+    )
+
+
 def instance(family: Callable[[], Program], noise: float, _: Any) -> Instance:
     """A draw whose optimum is too far away to reach is drawn again."""
     best = cvxpy.Variable(SIZE)
@@ -179,5 +207,5 @@ def _problems(*families: Callable[[], Program]) -> list[Problem]:
 
 
 PROBLEMS = _problems(quadratic, ellipsoids, minimax, polytope, chebyshev, geometric, cones)
-PROBLEMS += _problems(enclosure, allocation, recovery)
-SET_ASIDE = _problems(tube, depot, scenarios)
+PROBLEMS += _problems(enclosure, allocation, recovery, tube, depot, scenarios)
+SET_ASIDE = _problems(margin, ladder, lens)
