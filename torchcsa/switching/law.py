@@ -105,7 +105,7 @@ class Law(PerEntry):
             self.wariness = np.where(self.span == 0, side == 0, self.wariness)
         if any_set(self.outside):
             # A level that noise has carried across is no arrival.
-            is_short = (self.outside * drift > 0) & (self.outside * level > -noise)
+            is_short = (self.outside * drift > 0) & (self.outside * level > -c.NOISE_ROOM * noise)
             self.outside = self.outside * is_short
 
     def _adapt(self, track: Track, setting: Setting, noise: Array) -> None:
