@@ -9,6 +9,7 @@ from tests.fixtures import (
     format_2_trend,
     format_2_visits,
     format_3,
+    release_2f1b96e,
     release_1877650,
     release_acc88c5,
 )
@@ -36,6 +37,7 @@ def opened(fixture, name):
             format_2_visits,
             release_acc88c5,
             format_3,
+            release_2f1b96e,
         )
         for name in fixture.CASES
     ],
@@ -89,20 +91,23 @@ def test_indexed_rows_train_on_with_or_without_saved_visits(fixture):
     assert both_weights(model, opt).isfinite().all()
 
 
-@pytest.mark.parametrize("name", release_acc88c5.CASES)
-def test_format_2_keeps_its_multipliers_and_trains_on(name):
-    saved, model, opt = opened(release_acc88c5, name)
+@pytest.mark.parametrize(
+    ("fixture", "name"),
+    [(fixture, name) for fixture in (release_acc88c5, release_2f1b96e) for name in fixture.CASES],
+)
+def test_a_release_keeps_its_multipliers_and_trains_on(fixture, name):
+    saved, model, opt = opened(fixture, name)
     torch.testing.assert_close(
         opt.multipliers() if saved["multipliers"] else {}, saved["multipliers"]
     )
-    rows = release_acc88c5.rows(name, model, 5000, 999)
+    rows = fixture.rows(name, model, 5000, 999)
 
     def excess():
         with swapped(opt):
-            limits = by_name(release_acc88c5.limits(name, model, rows)).values()
+            limits = by_name(fixture.limits(name, model, rows)).values()
             return max((item.value.abs() if item.equality else item.value).max() for item in limits)
 
     before = excess()
-    release_acc88c5.train(name, model, opt, range(300, 340))
+    fixture.train(name, model, opt, range(300, 340))
     opt.load_state_dict(opt.state_dict())
     assert name.endswith(("own", "unstarted")) or excess() < max(before, 0) + 0.06
