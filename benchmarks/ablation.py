@@ -1,6 +1,5 @@
 """What each mechanism of the controller pays: the development cases that are lost without it."""
 
-import math
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -12,27 +11,18 @@ from benchmarks.common import print_table, remembered, table_options
 from benchmarks.search import Case, misses, penalty
 from torchcsa.switching import constants, tracked
 from torchcsa.switching.controller import Controller
-from torchcsa.switching.multipliers import Multipliers, Pace
-from torchcsa.switching.strategy import Observation
-
-_PACE = Controller._pace
-
-
-def _endless(controller: Controller, seen: Observation) -> Pace:
-    return _PACE(controller, seen)._replace(steps_left=math.inf)
-
+from torchcsa.switching.multipliers import Multipliers
 
 # Each mechanism, and the attribute whose new value switches it off.
 WITHOUT: dict[str, tuple[Any, str, Any]] = {
     "nothing": (constants, "MEMORY", constants.MEMORY),
     "the look-ahead": (constants, "LOOK_AHEAD", 0.0),
     "foresight from inside": (constants, "FORESIGHT", 0.0),
-    "patience from outside": (constants, "PATIENCE", 0.0),
+    "the gentle approach": (constants, "GENTLE_SHARE", 1.0),
     "the firmness": (constants, "ADAPTATION", 0.0),
-    "the hurry": (Controller, "_pace", _endless),
+    "the gain schedule": (constants, "MOST_GAIN_SCHEDULE", 1.0),
     "youth": (Controller, "_youth", 0.0),
     "compounding": (constants, "COMPOUNDING", 0.0),
-    "the margin": (constants, "MARGIN", 0.0),
     "split pushes": (tracked, "_share_now", lambda *_: 1.0),
     "the strain": (Multipliers, "strain", 0.0),
     "any change of the rate": (constants, "LONGEST_STRETCH", 1.0),
@@ -59,7 +49,7 @@ def run(case: Case, mechanism: str, folder: Path | None) -> tuple[float, float]:
 def main() -> None:
     args, rules = table_options(__doc__), ("tracked", "soft")
     short, longer = (
-        [(job.name, steps, rules[(n + seed) % 2], seed) for n, job in enumerate(jobs.DEVELOPMENT)]
+        [(job.name, steps, rules[(n + seed) % 2], seed) for n, job in enumerate(jobs.JOBS)]
         for seed, steps in enumerate((100, 300))
     )
     parts: list[list[Case]] = [

@@ -2,110 +2,156 @@
 
 import json
 import math
-from collections.abc import Callable
+from functools import cache, partial
+from statistics import median
 from typing import Any, NamedTuple
 
-import torch
-
 from benchmarks.common import print_table, remembered, table_options
-from benchmarks.jobs import BY_NAME, DEVELOPMENT, LENGTHS, SET_ASIDE
-from benchmarks.jobs.job import Job
-from benchmarks.jobs.sweep import PATH, SEEDS, fixed_weight
-from benchmarks.problems.training import finished, start
+from benchmarks.jobs import BY_NAME, LENGTHS, TWO_PASSES
+from benchmarks.jobs.sweep import PATH, SEEDS
+from benchmarks.jobs.training import (
+    Shipped,
+    shipped,
+    with_equal_passes,
+    with_fixed_weight,
+    with_rule,
+)
 
+RULES = ("tracked", "soft")
 # The swept weight is also run again on other batches, to show how much of a miss is luck.
 AGAIN = "the swept weight, on other batches"
-ROOM = {"tracked": 0.15, "soft": 0.05, AGAIN: 0.05}
-SHORT = 400
+EQUAL_PASSES = "tracked, equal passes"
+SHORT = (100, 300)
+SWEEP_RUNS = 10
 
 
 class Outcome(NamedTuple):
-    """Shares over the limit and the reference's cost; the peak, in limits, from inside."""
+    """A `Shipped` run, whose two costs are shares over the cost of the swept weight."""
 
     over_limit: float
     over_cost: float
-    peak: float
-
-    def is_solved(self, method: str) -> bool:
-        return self.over_limit <= 0.03 and self.over_cost <= ROOM[method]
+    over_cost_repaired: float
 
 
-def run(name: str, steps: int, method: str, seed: int, watch: bool = True) -> Outcome:
-    job, swept = BY_NAME[name], json.loads(PATH.read_text())[f"{name}, {steps}"]
-    path: list[float] = []
+Outcomes = dict[tuple[str, int, str, int], Outcome]
 
-    def look(k: int, excess: Callable[[], float]) -> None:
-        is_due = watch and steps <= SHORT and k % (2 if k < 30 else 10) == 0
-        if is_due and (not path or path[0] < 0):
-            path.append(excess())
 
+@cache
+def _reference(name: str, steps: int) -> dict[str, Any]:
+    return json.loads(PATH.read_text())[f"{name}, {steps}"]
+
+
+def _relative(result: Shipped, reference: float) -> Outcome:
+    return Outcome(result.over_limit, *(cost / reference - 1 for cost in result[1:]))
+
+
+def run(name: str, steps: int, method: str, seed: int) -> Outcome:
+    job, swept = BY_NAME[name], _reference(name, steps)
     if method == AGAIN:
         weight = swept["weights"][seed]
-        cost, quantity = fixed_weight(job, steps, swept["lr"], weight, seed, 99, look)
-        over = quantity / job.limit - 1
+        train = partial(with_fixed_weight, job, steps, swept["lr"], weight, seed, batch_seed=99)
+    elif method == EQUAL_PASSES:
+        train = partial(with_equal_passes, job, steps, swept["lr"], seed)
     else:
-        problem = job.problem(steps, swept["lr"])
-        instance, inner = start(problem, seed, None)
-
-        def batch(k: int) -> Any:
-            look(k, lambda: float(instance.truth()[1]))
-            return instance.batch(k)
-
-        cost, over, *_ = finished(problem, instance._replace(batch=batch), inner, method)
-    peak = 1 + max(path) if len(path) > 1 else math.nan
-    return Outcome(over, cost / swept["costs"][seed] - 1, peak)
+        train = partial(with_rule, job, steps, swept["lr"], method, seed)
+    return _relative(shipped(job, train), swept["costs"][seed])
 
 
-def show(title: str, jobs: list[Job], found: dict[tuple, Outcome]) -> None:
-    def share(flags: list[bool]) -> str:
-        return f"{sum(flags)} of {len(flags)} ({sum(flags) / len(flags):.0%})" if flags else "–"
+def sweep(name: str, steps: int, seed: int) -> list[Outcome]:
+    """A user's sweep: start at a weight of 1, go by factors of 10 to a bracket, and bisect it."""
+    job, swept = BY_NAME[name], _reference(name, steps)
+    weight, too_low, high_enough, outcomes = 1.0, 0.0, math.inf, []
+    for _ in range(SWEEP_RUNS):
+        result = shipped(job, partial(with_fixed_weight, job, steps, swept["lr"], weight, seed))
+        outcomes.append(_relative(result, swept["costs"][seed]))
+        if 0 < result.over_limit < math.inf:
+            too_low = weight
+        else:
+            high_enough = weight
+        if too_low and high_enough < math.inf:
+            weight = math.sqrt(too_low * high_enough)
+        else:
+            weight = weight * 10 if too_low else weight / 10
+    return outcomes
 
-    names, rows = [job.name for job in jobs], []
-    for method in ROOM:
-        own = {key: out for key, out in found.items() if key[0] in names and key[2] == method}
-        short = [out for key, out in own.items() if key[1] <= SHORT]
+
+def runs_to_match(ours: Outcome, swept: list[Outcome], with_repair: bool) -> float:
+    """The number of the sweep's first feasible run that costs no more than ours; inf if none."""
+    for number, run in enumerate(swept, 1):
+        is_feasible = with_repair or run.over_limit <= 0
+        if is_feasible and run.over_cost_repaired <= ours.over_cost_repaired:
+            return number
+    return math.inf
+
+
+def show_summary(title: str, methods: tuple[str, ...], found: Outcomes) -> None:
+    rows, lengths = [], sorted({key[1] for key in found})
+    for method in methods:
+        own = {key: out for key, out in found.items() if key[2] == method}
+        costs = [out.over_cost_repaired for out in own.values()]
         rows.append(
-            [
-                method,
-                share([out.over_limit <= 0.05 for out in short]),
-                share([out.peak <= 3 for out in short if not math.isnan(out.peak)]),
-                share([out.is_solved(method) for out in own.values()]),
-                f"{torch.tensor([out.over_cost for out in own.values()]).median():+.1%}",
-            ]
+            [method, f"{median(costs):+.1%}", f"{sum(c > 0.2 for c in costs)} of {len(costs)}"]
         )
-    header = [
-        "method",
-        "short: at most 5% over",
-        "short: never 3 × the limit",
-        "solved",
-        "median cost",
-    ]
+        for steps in lengths:
+            excesses = [out.over_limit for key, out in own.items() if key[1] == steps]
+            rows[-1].append(f"{sum(excess > 0.05 for excess in excesses)} of {len(excesses)}")
+    header = ["method", "median cost after repair", "more than 20% over that cost"]
+    header += [f"more than 5% over the limit before repair, {steps} steps" for steps in lengths]
     print_table(title, header, rows)
 
+
+def show_sweeps(found: Outcomes, sweeps: dict[tuple[str, int, int], list[Outcome]]) -> None:
+    rows = []
+    for method in (*RULES, EQUAL_PASSES):
+        pairs = [
+            (out, sweeps[name, steps, seed])
+            for (name, steps, own, seed), out in found.items()
+            if own == method and (name, steps, seed) in sweeps
+        ]
+        rows.append([method])
+        for with_repair in (False, True):
+            counts = [runs_to_match(*pair, with_repair) for pair in pairs]
+            middle = f"{median(counts):g}".replace("inf", f"over {SWEEP_RUNS}")
+            rows[-1] += [middle, f"{counts.count(math.inf)} of {len(counts)}"]
+    header = ["method", "median runs", f"not matched in {SWEEP_RUNS}"]
+    header += ["median runs, if the sweep gets our repair", f"not matched in {SWEEP_RUNS}"]
+    print_table("Runs of a sweep that match our one", header, rows)
+
+
+def show_jobs(found: Outcomes) -> None:
     def cell(name: str, steps: int, method: str) -> str:
         own = [out for key, out in found.items() if key[:3] == (name, steps, method)]
-        limit, cost = (100 * sum(column) / len(own) for column in list(zip(*own, strict=True))[:2])
-        return f"{limit:+.0f} / {cost:+.0f}"
+        excess, _, cost = (100 * sum(column) / len(own) for column in zip(*own, strict=True))
+        return f"{excess:+.0f} / {cost:+.0f}"
 
-    columns = [
-        (steps, m) for m in ("tracked", "soft") for steps in sorted({key[1] for key in found})
-    ]
+    columns = [(steps, rule) for rule in RULES for steps in sorted({key[1] for key in found})]
+    names = dict.fromkeys(key[0] for key in found)
     rows = [[name, *(cell(name, *column) for column in columns)] for name in names]
-    header = ["job", *(f"{method}, {steps}" for steps, method in columns)]
-    print_table("Percent over the limit / over the swept weight's cost", header, rows)
+    header = ["job", *(f"{rule}, {steps}" for steps, rule in columns)]
+    print_table("Percent over the limit before repair / over the cost after it", header, rows)
 
 
 def main() -> None:
     args = table_options(__doc__)
-    parts, lengths, seeds = {"Development": DEVELOPMENT, "Set aside": SET_ASIDE}, LENGTHS, SEEDS
+    names, lengths, seeds = list(BY_NAME), LENGTHS, SEEDS
     if args.quick:
-        parts, lengths, seeds = {"Development": DEVELOPMENT[:1]}, LENGTHS[:1], SEEDS[:1]
-    names = [job.name for jobs in parts.values() for job in jobs]
-    jobs = [(n, steps, m, seed) for n in names for steps in lengths for m in ROOM for seed in seeds]
-    outcomes = (Outcome(*result) for result in remembered(run, jobs, args, "fine_tuning"))
-    found = dict(zip(jobs, outcomes, strict=True))
-    for title, own in parts.items():
-        show(title, own, found)
+        names, lengths, seeds = names[:1], lengths[:1], seeds[:1]
+    cases = [(name, steps, seed) for name in names for steps in lengths for seed in seeds]
+    short = [case for case in cases if case[1] in SHORT]
+    work = [(n, steps, m, seed) for n, steps, seed in cases for m in (*RULES, AGAIN)]
+    work += [(n, steps, EQUAL_PASSES, seed) for n, steps, seed in short if n in TWO_PASSES]
+    outcomes = (Outcome(*result) for result in remembered(run, work, args, "fine_tuning"))
+    found = dict(zip(work, outcomes, strict=True))
+    swept = ([Outcome(*run) for run in runs] for runs in remembered(sweep, short, args, "sweeps"))
+
+    of_short = {key: out for key, out in found.items() if key[1] in SHORT}
+    show_summary("Short runs", (*RULES, AGAIN), of_short)
+    if of_long := {key: out for key, out in found.items() if key not in of_short}:
+        show_summary("Long runs", (*RULES, AGAIN), of_long)
+    two_passes = {key: out for key, out in of_short.items() if key[0] in TWO_PASSES}
+    show_summary("Jobs with two passes", (EQUAL_PASSES, *RULES, AGAIN), two_passes)
+    show_sweeps(found, dict(zip(short, swept, strict=True)))
+    show_jobs(found)
 
 
 if __name__ == "__main__":

@@ -21,8 +21,10 @@ from benchmarks.problems.tuning import PATH
 from torchcsa.switching import constants
 
 _NAMES = [name for name in vars(constants) if name.isupper()]
-FITTED = _NAMES[: _NAMES.index("DOMINANCE")]
+FITTED = _NAMES[: _NAMES.index("MOST_GAIN_SCHEDULE")]
 GENERATIONS, POPULATION, SAMPLE, STEP = 40, 16, 60, 0.3
+# The share over a swept weight's cost that a job tolerates.
+COST_ROOM = {"tracked": 0.15, "soft": 0.05}
 # A name, the steps of a job or None for a problem, a rule and a seed.
 Case = tuple[str, int | None, str, int]
 
@@ -40,8 +42,8 @@ def misses(case: Case, values: dict[str, float], folder: Path | None) -> tuple[f
     name, steps, rule, seed = case
     with changed(values):
         if steps is not None:
-            outcome = fine_tuning.run(name, steps, rule, seed, watch=False)
-            return outcome.over_limit / 0.03, outcome.over_cost / fine_tuning.ROOM[rule]
+            outcome = fine_tuning.run(name, steps, rule, seed)
+            return outcome.over_limit / 0.03, outcome.over_cost / COST_ROOM[rule]
         problem = problems.BY_NAME[name]
         cost, violation, optimum, *_ = run_ours(problem, rule, 1.0, seed, folder)
     room = problem.over_cost
@@ -63,7 +65,7 @@ def penalty(violation: float, cost: float) -> float:
 
 
 def development_cases() -> list[Case]:
-    own: list[Any] = [(job.name, steps) for job in jobs.DEVELOPMENT for steps in jobs.LENGTHS]
+    own: list[Any] = [(job.name, steps) for job in jobs.JOBS for steps in jobs.LENGTHS]
     own += [(problem.name, None) for problem in problems.FOR_TUNING]
     return [(*pair, rule, seed) for pair in own for rule in ("tracked", "soft") for seed in (0, 1)]
 

@@ -85,7 +85,7 @@ def compute() -> Setup:
 def weight_bits() -> Setup:
     """Each hidden unit learns how many bits its weights get."""
     (x, y), first, second = labelled(), nn.Linear(12, 24), nn.Linear(24, 6)
-    odds = torch.ones(24, 1, requires_grad=True)
+    odds = nn.Parameter(torch.ones(24, 1))
 
     def sides(rows: Tensor) -> Sides:
         bits = 8 * (3 * odds).sigmoid()

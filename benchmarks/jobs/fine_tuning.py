@@ -65,7 +65,7 @@ def weight_distance() -> Setup:
 def adapter() -> Setup:
     """A low-rank adapter on a frozen next-token model, whose gradients are always clipped."""
     embedding, head = torch.randn(24, 24), torch.randn(24, 24) / 2
-    down, up = (torch.randn(24, 4) / 5).requires_grad_(), torch.zeros(4, 24, requires_grad=True)
+    down, up = nn.Parameter(torch.randn(24, 4) / 5), nn.Parameter(torch.zeros(4, 24))
     old, new = (embedding[torch.randint(low, low + 16, (ROWS, 2))].sum(1) / 2 for low in (0, 8))
     shift = torch.randn(24, 4) @ torch.randn(4, 24) / 5
     before = (old.tanh() @ head).log_softmax(1)

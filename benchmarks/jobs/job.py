@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.problems.problem import Batch, Instance, Problem, mlp
+from benchmarks.problems.problem import mlp
 from torchcsa import Constraint
 
 ROWS = 4096
@@ -51,33 +51,22 @@ class Job:
     def draw(self) -> Tensor:
         return torch.randint(ROWS, (self.batch,))
 
-    def problem(self, steps: int, lr: float) -> Problem:
-        """Its violation is a share of the limit."""
-        return Problem(
-            self.name, self._instance, self.inner, lr, steps, 0.03, 0.05, self.schedule, self.clip
-        )
+    def constraint(self, sides: Sides) -> dict[str, Constraint]:
+        return {"limit": Constraint(sides.quantity - self.limit, sides.surrogate)}
 
-    def _instance(self, _: object) -> Instance:
-        params, sides = self.build()
 
-        def batch(_: int) -> Batch:
-            cost, quantity, surrogate, _ = sides(self.draw())
-            return cost, {"limit": Constraint(quantity - self.limit, surrogate)}
-
-        def truth() -> tuple[Tensor, Tensor]:
-            cost, quantity = true_sides(sides)
-            return cost, quantity / self.limit - 1
-
-        return Instance(params, batch, truth)
+def on_all_rows(sides: Callable[[Tensor], Sides]) -> Sides:
+    """The sides on the whole data set, with fixed noise, so that looking does not change a run."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return sides(torch.arange(ROWS))
 
 
 @torch.no_grad()
-def true_sides(sides: Callable[[Tensor], Sides]) -> tuple[Tensor, Tensor]:
-    """On all the rows, with noise of its own so that looking does not change a run."""
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        found = sides(torch.arange(ROWS))
-    return found.cost, found.quantity.max()
+def true_sides(sides: Callable[[Tensor], Sides]) -> tuple[float, float]:
+    """The cost and the largest quantity on the whole data set."""
+    found = on_all_rows(sides)
+    return float(found.cost), float(found.quantity.max())
 
 
 def labelled(classes: int = 6, shift: float = 0.0) -> tuple[Tensor, Tensor]:

@@ -6,47 +6,22 @@ on the first seed, walked in steps of 3 until it gets worse. Every other method 
 
 import json
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import torch
 
 from benchmarks.common import in_workers, table_options
 from benchmarks.jobs import BY_NAME, LENGTHS
 from benchmarks.jobs.job import Job, true_sides
-from benchmarks.problems.training import INNERS, SCHEDULES
+from benchmarks.jobs.training import with_fixed_weight
 
 PATH = Path(__file__).with_name("sweeps.json")
 SEEDS = (0, 1)
 HALVINGS = 2
 
 
-def fixed_weight(
-    job: Job,
-    steps: int,
-    lr: float,
-    weight: float,
-    seed: int,
-    batch_seed: int | None = None,
-    before_step: Callable[[int, Callable[[], float]], None] = lambda k, excess: None,
-) -> tuple[float, float]:
-    """The cost and the quantity at the end. `before_step` may ask for the share over the limit."""
-    torch.manual_seed(seed)
-    params, sides = job.build()
-    if batch_seed is not None:
-        torch.manual_seed(batch_seed)
-    opt = INNERS[job.inner](params, lr=lr)
-    for k in range(steps):
-        before_step(k, lambda: float(true_sides(sides)[1]) / job.limit - 1)
-        opt.param_groups[0]["lr"] = lr * SCHEDULES[job.schedule](k / steps)
-        cost, *terms = sides(job.draw())
-        opt.zero_grad()
-        (cost + weight * [term for term in terms if term is not None][-1]).backward()
-        if job.clip:
-            torch.nn.utils.clip_grad_norm_(params, job.clip)
-        opt.step()
-    cost, quantity = map(float, true_sides(sides))
+def fixed_weight(job: Job, steps: int, lr: float, weight: float, seed: int) -> tuple[float, float]:
+    """The cost and the quantity at the end of a run."""
+    cost, quantity = true_sides(with_fixed_weight(job, steps, lr, weight, seed)[1])
     return (cost, quantity) if math.isfinite(cost + quantity) else (math.inf, 0.0)
 
 

@@ -79,7 +79,7 @@ def abstention() -> Setup:
 def sensors() -> Setup:
     """Each feature comes with noise, which costs power to lower."""
     (x, y), model = labelled(), mlp(12, 24, 6)
-    log_power = torch.ones(12, requires_grad=True)
+    log_power = nn.Parameter(torch.ones(12))
 
     def sides(rows: Tensor) -> Sides:
         noisy = x[rows] + (-log_power).exp() * torch.randn(len(rows), 12)

@@ -1,4 +1,4 @@
-"""Jobs that are set aside: run them to report, and never to choose. Four start inside."""
+"""Caps on change, leaked information, activity and a second loss. Four start inside."""
 
 import torch
 import torch.nn.functional as F
