@@ -35,8 +35,6 @@ class Stateful:
         """Take the state in and return the part. After an error, discard the part."""
         part = type(self).__name__
         for key in self.SCHEMA:
-            if key not in state:
-                raise DamagedStateError(f"{part} lacks {key!r}")
             setattr(self, self.RENAMED.get(key, key), state[key])
         for key, kind in self.SCHEMA.items():
             if fault := self._fault(state[key], kind):

@@ -220,7 +220,7 @@ def test_a_blend_keeps_measuring_a_limit_that_binds_while_its_weight_is_off():
 
 @pytest.mark.slow
 def test_steps_are_shortened_when_their_own_jitter_breaks_the_limit(monkeypatch):
-    job = "Editing: change of other answers", 1000, "tracked", 0, False
+    job = "Editing: change of other answers", 1000, "tracked", 0
     shortened = fine_tuning.run(*job)
     monkeypatch.setattr(Multipliers, "strain", 0.0)
     assert shortened.over_limit <= 0.03 and shortened.over_cost < fine_tuning.run(*job).over_cost

@@ -39,7 +39,7 @@ def test_eighty_steps_end_at_the_limit(rule, seed):
 )
 @pytest.mark.slow
 def test_a_short_job_ends_at_most_five_percent_over(rule, job, steps):
-    assert fine_tuning.run(job, steps, rule, 0, watch=False).over_limit <= 0.05
+    assert fine_tuning.run(job, steps, rule, 0).over_limit <= 0.05
 
 
 @pytest.mark.slow

@@ -65,6 +65,22 @@ class Estimator(Stateful, ABC):
     def describe(constraint: Any) -> str:
         """The signature."""
 
+    @classmethod
+    def started(cls, constraint: Any) -> Any:
+        """A new estimator for constraints like this one."""
+        estimator = cls()
+        estimator.signature, estimator.equality = cls.describe(constraint), constraint.equality
+        estimator.start(constraint)
+        return estimator
+
+    def require_signature(self, name: str, signature: str) -> None:
+        if signature != self.signature:
+            raise ValueError(
+                f"Constraint {name!r} is {signature}, but was {self.signature} before. "
+                "Keep its shape the same at every step: take the mean over the batch's rows, "
+                "or pass Constraint(values, index=, size=) for a constraint per row."
+            )
+
     @abstractmethod
     def start(self, constraint: Any) -> None:
         """Set a new estimator up for constraints like this one."""
@@ -123,6 +139,10 @@ class Estimator(Stateful, ABC):
 
     def label(self, entry: int) -> str:
         return f"entry {entry}" if self.size > 1 else ""
+
+    def name_of(self, entry: int) -> str:
+        """The user's name for an entry, if that is not the name that the estimator is under."""
+        return ""
 
     def statement(self, entry: int, value: float) -> Statement:
         return bare_statement(value, self.equality)

@@ -19,10 +19,12 @@ from torchcsa.estimators.estimator import Estimator
 from torchcsa.estimators.indexed import IndexedEstimator
 from torchcsa.estimators.means import MeanEstimator
 from torchcsa.estimators.plain import PlainEstimator
+from torchcsa.estimators.stacked import Stack, StackEstimator
 from torchcsa.estimators.tail import TailEstimator
 
 KINDS: dict[str, Any] = {
-    kind.kind: kind for kind in (PlainEstimator, IndexedEstimator, MeanEstimator, TailEstimator)
+    kind.kind: kind
+    for kind in (PlainEstimator, IndexedEstimator, MeanEstimator, TailEstimator, StackEstimator)
 }
 
 
@@ -103,16 +105,10 @@ class Estimators(dict[str, Estimator]):
             kind = _kind_of(constraint)
             signature, estimator = kind.describe(constraint), self.get(name)
             if estimator is None or estimator.gives_way_to(signature):
-                estimator = kind()
+                estimator = kind.started(constraint)
                 estimator.renumbered = name in self
-                estimator.signature, estimator.equality = signature, constraint.equality
-                estimator.start(constraint)
-            elif signature != estimator.signature:
-                raise ValueError(
-                    f"Constraint {name!r} is {signature}, but was {estimator.signature} before. "
-                    "Keep its shape the same at every step: take the mean over the batch's rows, "
-                    "or pass Constraint(values, index=, size=) for a constraint per row."
-                )
+            else:
+                estimator.require_signature(name, signature)
             vector, layout = estimator.measure(constraint)
             checks = estimator.checks(constraint, layout)
             measurements[name] = Measurement(estimator, vector, layout, checks)
@@ -210,4 +206,6 @@ def _kind_of(constraint: Constraint) -> Any:
         return MeanEstimator
     if isinstance(constraint, TailConstraint):
         return TailEstimator
+    if isinstance(constraint, Stack):
+        return StackEstimator
     return PlainEstimator if constraint.size is None else IndexedEstimator

@@ -9,12 +9,18 @@ from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries import logit_checks as logits
 from torchcsa.estimators.estimator import Reading
 from torchcsa.estimators.pooling import Estimators
+from torchcsa.switching.strategy import Trouble
 
 # Steps without evidence before a warning, unless the constraint's own gaps are long.
 LONG_SILENCE = 200
 # The steps that look at the range of the logits. A new model's may lie in [0, 1] for a while.
 RANGE_CHECKS = (0, 15, 31, 47)
 REVIEW_EVERY = 20
+ONE_SIDED_EQUALITY = (
+    "If its value never changes sign, as a square does not, its gradient vanishes where it holds "
+    "and no multiplier can enforce it. State it as an inequality with a small limit then, such as "
+    "abs(value) - 1e-4."
+)
 
 
 class Diagnostics(Stateful):
@@ -56,7 +62,7 @@ class Diagnostics(Stateful):
     def is_due(step: int, steps_learned: int) -> bool:
         return step % REVIEW_EVERY < steps_learned
 
-    def review(self, step: int, estimators: Estimators, troubles: dict[str, str]) -> None:
+    def review(self, step: int, estimators: Estimators, troubles: dict[str, Trouble]) -> None:
         for name, (latest, count) in self.heard.items():
             if lone := estimators[name].lone_group():
                 self._warn(
@@ -72,24 +78,40 @@ class Diagnostics(Stateful):
                     f"Constraint {name!r} has had no evidence for {step - latest} steps, so it is "
                     "not being enforced. Pass it to select, on batches that hold its rows.",
                 )
-        stuck = [name for name, trouble in troubles.items() if trouble == "stuck"]
+        heavy = [name for name, trouble in troubles.items() if not trouble.lacks_gradient]
         for name, trouble in troubles.items():
-            if trouble == "no gradient":
+            if trouble.lacks_gradient:
                 self._warn(
-                    trouble,
+                    "no gradient",
                     name,
                     f"Constraint {name!r} is violated but has no gradient, so training cannot "
                     "reduce it. Give it a surrogate that is not flat there.",
                 )
-            elif others := [other for other in stuck if other != name]:
+            elif trouble.diverges:
                 self._warn(
-                    "conflict",
-                    min(stuck),
-                    f"Constraints {stuck} seem to conflict: each outweighs the objective a "
-                    f"hundredfold and is still violated. Loosen {others[0]!r} or {name!r}.",
+                    "stalled",
+                    name,
+                    f"The multiplier of the equality {name!r} keeps growing. {ONE_SIDED_EQUALITY}",
                 )
+            elif trouble.has_stalled:
+                self._warn("stalled", min(heavy), _stall_message(name, trouble, heavy))
 
     def _warn(self, kind: str, name: str, message: str) -> None:
         if (key := f"{kind}: {name}") not in self.given:
             self.given = [*self.given, key]
             warnings.warn(message, stacklevel=2)
+
+
+def _stall_message(name: str, trouble: Trouble, heavy: list[str]) -> str:
+    """`heavy` names the constraints that outweigh the objective tenfold, `name` among them."""
+    if len(heavy) > 1:
+        return (
+            f"Constraints {heavy} seem to conflict: each outweighs the objective tenfold, and "
+            f"{name!r} is still violated and hardly improving. Loosen one of them."
+        )
+    message = (
+        f"The limit of constraint {name!r} seems out of reach: it outweighs the objective "
+        "tenfold, and is still violated and hardly improving. Loosen the limit, or use a larger "
+        "model or learning rate."
+    )
+    return f"{message} {ONE_SIDED_EQUALITY}" if trouble.equality else message

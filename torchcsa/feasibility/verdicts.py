@@ -28,6 +28,7 @@ DOUBT = 2.0
 FASTEST_RATE = 0.05
 
 FINISH = "call opt.finish to measure and enforce it, or opt.verify to measure it"
+OUT_OF_REACH = "the limit seems out of reach, so loosen it, or improve the model or its training"
 REPAIR = "train longer, loosen the limit, or repair it with opt.finish or make_feasible"
 
 

@@ -49,6 +49,7 @@ class Run:
         learner, replayed = self.learner, self.updater.replayed
         named, functions = passes.split(constraints)
         learner.catch_up()
+        named = learner.stacked(named)
         refuse_flattened(self.inner.first_param)
         group = self._group()
         if self.join is not None:
@@ -60,8 +61,10 @@ class Run:
         only_measured: passes.Named = {}
         if functions:
             followed, wanted = self._needed(functions, named)
-            only_measured = passes.call(wanted, with_gradient=False)
-            named = named | passes.call(followed, with_gradient=True)
+            # Functions with a name each are called on different steps, so they form no stack.
+            stack = learner.stacked if None in functions else dict
+            only_measured = passes.call(wanted, stack, with_gradient=False)
+            named = named | passes.call(followed, stack, with_gradient=True)
         measurements = learner.estimators.measure(named | only_measured, only_measured)
         flags = learner.diagnostics.range_flags(learner.evidence.steps, named)
 

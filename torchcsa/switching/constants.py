@@ -4,7 +4,7 @@
 
 # The steps over which the recent mean is taken.
 MEMORY = 10.0
-# The law is twice as firm once a decay leaves this many steps. A run is young for a quarter of it.
+# The steps over which slow statistics are kept. A run is young for a quarter of them.
 HORIZON = 230.0
 # The least weight of a new sample in the level.
 SMOOTHING = 0.55
@@ -30,10 +30,6 @@ INTEGRAL = 0.055
 COMPOUNDING = 0.02
 # That share halves once it is this many pulls.
 RANGE = 10.0
-# An approach from outside may take this share of the run so far, or less in a hurry.
-PATIENCE = 0.2
-# The law aims inside by this many deviations of the noise, over the number of samples.
-MARGIN = 4.5
 # A row's visits are scarce, so each has this many times the authority.
 ROW_AUTHORITY = 8.0
 # "tracked" pushes once what it owes is this long, in objective steps, and splits it at the inverse.
@@ -45,7 +41,11 @@ CALM = 0.8
 
 # Limits on cost and on harm, which were not tuned.
 
-# A multiplier stops growing at this many pulls, and its limit counts as out of reach.
+# As the learning rate falls, the proportional gain rises by the same factor, up to this one.
+MOST_GAIN_SCHEDULE = 4.0
+# While a violated inequality is first approaching its limit, it gets this share of that gain.
+GENTLE_SHARE = 0.25
+# A multiplier stops growing at this many pulls.
 DOMINANCE = 100.0
 # A gradient, or one change of a weight, may be this many times its usual size.
 LONGEST = 10.0

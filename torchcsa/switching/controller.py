@@ -11,9 +11,9 @@ from torchcsa._common import Array, padded
 from torchcsa._state import DamagedStateError, Stateful, fields
 from torchcsa.estimators.pooling import Estimators, Totals
 from torchcsa.switching import constants as c
-from torchcsa.switching.multipliers import Multipliers, Pace, RowMultipliers
+from torchcsa.switching.multipliers import Multipliers, Pace, new_multipliers
 from torchcsa.switching.probes import Probes
-from torchcsa.switching.strategy import Observation, Step, Strategy
+from torchcsa.switching.strategy import Observation, Step, Strategy, Trouble
 from torchcsa.switching.track import Track
 
 
@@ -23,16 +23,16 @@ class Controller(Stateful, Strategy):
     ordinary: The usual norm of a gradient with the objective in it, as `step` finds it.
     objective: That of the objective's alone, and `objective_peak` its largest.
     calm_steps: How long every entry has been calm.
-    peak_step: The latest step at which the learning rate was at its `peak_lr`.
+    peak_lr: The largest learning rate so far.
     """
 
     SCHEMA = {
-        **dict.fromkeys(fields("steps descents calm_steps peak_step"), int),
+        **dict.fromkeys(fields("steps descents calm_steps"), int),
         **dict.fromkeys(fields("lr peak_lr ordinary objective objective_peak"), float),
         "proportional": bool,
     }
     keeps_multipliers = True
-    steps = descents = calm_steps = peak_step = 0
+    steps = descents = calm_steps = 0
     lr = peak_lr = ordinary = objective = objective_peak = 0.0
     proportional = False
 
@@ -75,6 +75,8 @@ class Controller(Stateful, Strategy):
             self.ordinary = math.sqrt((1 - rate) * self.ordinary**2 + rate * norm * norm)
         planned = norm * step.rescale
         kept = step.max_norm / planned if planned > step.max_norm else 1.0
+        # A blend is scaled as a whole, and then counts for that much less.
+        kept *= step.objective if step.descends else 1.0
         for name, part in self.parts.items():
             part.prices.pushed += kept * step.turns.get(name, 0.0)
             part.prices.descended += kept * step.descends
@@ -87,11 +89,14 @@ class Controller(Stateful, Strategy):
             if not estimator.size:
                 continue
             if name not in parts:
-                parts[name] = self._new_part(estimator.width is None)
+                parts[name] = new_multipliers(estimator)
             parts[name].observe(estimator, track, reading, pace)
         self._schedule(seen)
         is_calm = all(part.calm and not part.idle for part in parts.values())
         calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
+        if any(part.unprobed for part in parts.values()):
+            # A limit is about to bind for the first time.
+            calm_steps = 0
         self.calm_steps = min(calm_steps, round(2 * c.LONGEST_STRIDE * c.MEMORY))
         return kept
 
@@ -121,13 +126,16 @@ class Controller(Stateful, Strategy):
         if self.probes.name == name:
             self.probes.stage = "idle"
 
-    def troubles(self) -> dict[str, str]:
+    def troubles(self, estimators: Estimators) -> dict[str, Trouble]:
         found = {}
         for name, part in self.parts.items():
-            if part.law.stuck and not self._is_warming_up:
-                found[name] = "stuck"
-            elif part.sensitivity.flat >= c.MEMORY and (part.unprobed or not part.arrived):
-                found[name] = "no gradient"
+            is_flat = part.sensitivity.flat >= c.MEMORY and (part.unprobed or not part.arrived)
+            has_stalled, diverges = part.stall.has_stalled, part.divergence.is_found
+            if is_flat or has_stalled or diverges or part.urgency > c.RANGE:
+                is_hopeless = is_flat or (has_stalled and part.urgency > c.DOMINANCE)
+                entry = part.stall.entry if has_stalled else int(np.abs(part.law.threat).argmax())
+                own = estimators[name].name_of(entry) or name
+                found[own] = Trouble(is_flat, diverges, has_stalled, is_hopeless, part.equality)
         return found
 
     def state(self) -> dict[str, Any]:
@@ -138,7 +146,7 @@ class Controller(Stateful, Strategy):
         twin = type(self)().load(state)
         twin.probes.load(state["probes"])
         for name, saved in state["multipliers"]:
-            part = twin.parts[name] = self._new_part(estimators[name].width is None).load(saved)
+            part = twin.parts[name] = new_multipliers(estimators[name]).load(saved)
             if not part.prices.size == part.law.size <= estimators[name].size:
                 raise DamagedStateError(f"constraint {name!r} has more multipliers than entries")
         if twin.probes.stage != "idle" and twin.probes.name not in twin.parts:
@@ -159,9 +167,6 @@ class Controller(Stateful, Strategy):
         strain = max((part.strain for part in self.parts.values()), default=0.0)
         grown = 1 + (wanted - 1) * (1 - self._youth)
         return max(grown / math.hypot(1.0, strain), 1 / c.LONGEST_STRETCH)
-
-    def _new_part(self, is_indexed: bool) -> Multipliers:
-        return RowMultipliers() if is_indexed else Multipliers()
 
     def _schedule(self, seen: Observation) -> None:
         self.probes.schedule(self.parts, self.steps, self._probe_length, bool(seen.step.probe))
@@ -187,16 +192,15 @@ class Controller(Stateful, Strategy):
             return 1.0
         # The tangent at the iterate tells the value at the average, which a curved path or a
         # moving limit carries away from the mean of the iterates' values.
-        direction = padded(probes.direction, track.size)
+        direction = part.probe_weights(probes.direction, 1.0)
         target = seen.tolerance * (not part.equality)
         now, lately = track.level - target, track.drift - target
         error = direction @ now + profile.slope / probes.amplitude
         noise = math.sqrt(direction**2 @ track.variance)
         stray = error - direction @ np.nan_to_num(track.mean)
         stray = max((abs(stray) if part.equality else stray) - c.LONGEST / 2 * noise, 0.0)
-        strays = np.where(
-            direction, stray * np.abs(direction), padded(np.array(track.stray), track.size)
-        )
+        own = stray * np.abs(direction) * part.sensitivity.units**2
+        strays = np.where(direction, own, padded(np.array(track.stray), track.size))
         track.stray, track.stray_age = strays.tolist(), seen.age
         room = math.sqrt(direction**2 @ (now * now + lately * lately + track.variance))
         # One wild sample moves the level, and is no reason to drop thousands of iterates.
@@ -205,26 +209,20 @@ class Controller(Stateful, Strategy):
 
     def _pace(self, seen: Observation) -> Pace:
         lr, had_objective = seen.lr, self.objective_peak > 0
-        self._is_warming_up = lr > self.lr > 0 or not lr
+        is_warming_up = lr > self.lr > 0 or not lr
         self.lr, self.peak_lr, self.proportional = lr, max(self.peak_lr, lr), seen.proportional
-        steps_left = math.inf
-        if lr < self.peak_lr:
-            # A decay tells how long the run is: its mean pace so far, carried on down to 0.
-            steps_left = lr / 2 * (self.steps - self.peak_step) / (self.peak_lr - lr) + 2 * c.MEMORY
-        else:
-            self.peak_step = self.steps
+        gain_schedule = min(self.peak_lr / lr, c.MOST_GAIN_SCHEDULE) if lr else 1.0
         return Pace(
             self.objective,
             had_objective,
             lr,
+            lr / self.peak_lr if self.peak_lr else 1.0,
             self._youth,
-            steps_left,
-            self._is_warming_up,
+            gain_schedule,
+            is_warming_up,
             self.proportional,
             seen.tolerance,
         )
-
-    _is_warming_up = False
 
     def _longest(self, weighted: dict[str, Multipliers], length: float) -> float:
         """It keeps SGD stable when a limit is out of reach, and Adam's moments when one spikes."""

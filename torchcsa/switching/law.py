@@ -25,7 +25,7 @@ class Setting(NamedTuple):
         speed: About how far a step at that weight moves the entry; 0 if unknown.
         is_adaptive: Whether a step's length is fixed, as under Adam. Then `speed` is a bound.
         youth: 1 at the start of a run, and 0 in the long run.
-        steps_left: What the learning rate's decay leaves of the run, in steps of the present size.
+        gain_schedule: The peak learning rate over the present one, at most `MOST_GAIN_SCHEDULE`.
         most_pulls: Where the multiplier stops growing.
         scarcity: A factor on the authority, for entries that are seldom seen.
         looks_ahead: False for rows whose momentum dies away between their visits.
@@ -37,7 +37,7 @@ class Setting(NamedTuple):
     speed: Any
     is_adaptive: bool
     youth: float
-    steps_left: float
+    gain_schedule: float
     most_pulls: float
     scarcity: float = 1.0
     looks_ahead: bool = True
@@ -55,43 +55,39 @@ class Law(PerEntry):
     outside: The side from which it is approaching its limit; 0 once it has plainly met it.
     wariness: 1 for an entry that starts inside. It fades once the entry has a multiplier.
     strain: By how many pulls a multiplier is too large because of the steps' own jitter.
-    stuck: Whether a multiplier has reached its most, and its limit is still not met.
     """
 
     VECTORS = fields(
         "multiplier weight threat span gain pace firmness fastest speed outside wariness"
     )
-    SCHEMA = {"size": int, "strain": float, "stuck": bool, **dict.fromkeys(VECTORS, Vector())}
-    strain, stuck = 0.0, False
+    SCHEMA = {"size": int, "strain": float, **dict.fromkeys(VECTORS, Vector())}
+    strain = 0.0
     multiplier = weight = threat = span = gain = pace = np.zeros(0)
     firmness = fastest = speed = outside = wariness = np.zeros(0)
 
     def update(self, track: Track, setting: Setting) -> None:
         equality, target = setting[:2]
         noise, level = track.noise, track.level - target
-        hurry = 1 + c.HORIZON / setting.steps_left
         self._note_side(level, track.drift - target, noise, equality)
         self._adapt(track, setting, noise)
 
         # The pace from before the sample, or skewed noise would move the point of rest.
         earlier = self.pace
-        self._set_gains(track, setting, level, hurry)
+        self._set_gains(track, setting, level)
         pace = earlier if all_set(earlier) else np.where(earlier > 0, earlier, self.pace)
 
         shift = track.slope * (c.LOOK_AHEAD * setting.looks_ahead) - target
         if not equality:
-            rise = np.maximum(track.level - track.drift - noise / 2, 0.0)
+            # Noise hides a slow rise from the level, but not from the trend of a longer run.
+            slow_rise = max(1 - 2 * setting.youth, 0.0) * c.MEMORY * track.trend
+            rise = np.maximum(np.maximum(track.level - track.drift - noise / 2, slow_rise), 0.0)
             rise = rise * (c.FORESIGHT * setting.looks_ahead)
-            # A short run cannot tell its mean exactly, and should err on the safe side.
-            margin = c.MARGIN * hurry / (track.visits + c.MEMORY)
-            shift = shift + margin * noise + self.wariness * rise
+            shift = shift + self.wariness * rise
             self.wariness = self.wariness * (1 - track.rate / 2 * (self.multiplier > 0))
-        lasting = track.latest + shift + self._headway(track, setting, level, hurry)
+        lasting = track.latest + shift + self._headway(track, setting, level)
         self._move(track, setting, _clip(pace * lasting, c.LONGEST / 2 * self.pace * self.span))
 
         error = track.level + shift
-        if setting.is_adaptive and setting.looks_ahead and any_set(self.outside):
-            error = error + self._coasting(track, level)
         weight = self.multiplier + self.gain * error
         if equality:
             self.weight, self.threat = weight, error
@@ -122,7 +118,7 @@ class Law(PerEntry):
         # Under SGD the speed is known, and a firmer answer would overshoot in one step.
         self.firmness = np.maximum(np.minimum(firmness, most * setting.is_adaptive), -most)
 
-    def _set_gains(self, track: Track, setting: Setting, level: Array, hurry: float) -> None:
+    def _set_gains(self, track: Track, setting: Setting, level: Array) -> None:
         kept = 1 - track.rate * c.MEMORY / c.HORIZON
         self.fastest = np.maximum(np.abs(track.slope), kept * self.fastest)
         # Adam's top speed is a bound, which a large model stays far below.
@@ -135,14 +131,17 @@ class Law(PerEntry):
         self.span = np.sqrt(level * level + own + noisy)
         whole, drift = np.abs(self.multiplier), track.drift - setting.target
         size = whole / (1 + whole / (c.RANGE * setting.pull + c.TINY))
-        # A large error takes back what a limit that was out of reach has wound up.
-        wound = (whole - size) * (level * self.multiplier < 0) * (level / self.span) ** 2
-        usual = c.AUTHORITY * setting.scarcity * setting.pull
-        self.gain = (hurry * usual + wound) / self.span
+        usual = c.AUTHORITY * setting.scarcity * setting.pull / self.span
+        if not setting.equality and any_set(self.outside):
+            # A hard push at the start kills latent units and closes gates, which never recover.
+            is_approaching = (self.outside > 0) & (track.trend < 0)
+            gentle = min(c.GENTLE_SHARE * setting.gain_schedule**2, 1.0)
+            usual = usual * np.where(is_approaching, gentle, 1.0)
+        self.gain = setting.gain_schedule * usual
         # Under heavy noise, as of a rare class, the pull understates the weight that is needed.
         doubt = np.sqrt(drift * drift + own + track.variance / 4)
         # A multiplier starts from nothing, in a run that may be short.
-        eager = self.gain + 2 * setting.youth * usual / self.span
+        eager = self.gain + 2 * setting.youth * usual
         surplus = np.maximum(size - setting.scarcity * setting.pull, 0.0)
         self.pace = c.INTEGRAL * eager + c.COMPOUNDING * surplus / doubt
 
@@ -153,33 +152,23 @@ class Law(PerEntry):
             beyond = np.minimum(whole / (setting.pull + c.TINY), c.RANGE) - 1
             self.strain = max(float((beyond * np.sqrt(jitter)).max()), 0.0)
 
-    def _headway(self, track: Track, setting: Setting, level: Array, hurry: float) -> Array:
+    def _headway(self, track: Track, setting: Setting, level: Array) -> Array:
         """How far a large error will move in the time that it may take. It needs no more weight."""
         headway = c.MEMORY * (level / self.span) ** 2 * track.slope
-        if not any_set(self.outside):
+        if not (setting.is_adaptive and any_set(self.outside)):
             return headway
-        steps: Any = c.PATIENCE * (track.count * track.gap + 2 * c.MEMORY)
-        if setting.is_adaptive:
-            # No weight makes Adam arrive sooner than its top speed allows.
-            soonest = np.abs(level) * (setting.speed > 0) / (setting.speed + c.TINY)
-            steps = np.maximum(steps, np.minimum(soonest, setting.steps_left))
-        return headway + np.abs(self.outside) * (steps / hurry) * track.trend
-
-    def _coasting(self, track: Track, level: Array) -> Array:
-        """How much of an approach momentum will finish alone, where the slope is plain to see."""
-        square = track.slope**2 * (self.speed > 0)
-        plain = square / (square + c.NOISE_ROOM**2 * track.variance + c.TINY)
-        rest = np.clip(-self.outside * c.MEMORY * track.slope, 0.0, np.abs(level))
-        return -self.outside * plain * rest
+        # No weight makes Adam arrive sooner than its top speed allows.
+        soonest = np.abs(level) * (setting.speed > 0) / (setting.speed + c.TINY)
+        return headway + np.abs(self.outside) * (soonest / setting.gain_schedule) * track.trend
 
     def _move(self, track: Track, setting: Setting, change: Array) -> None:
-        multiplier, drift = self.multiplier, track.drift - setting.target
-        self.stuck = self.stuck and any_set(drift * multiplier > 0)
+        multiplier = self.multiplier
         if any_set(capped := np.abs(multiplier) > setting.most_pulls * setting.pull):
+            # Anti-windup: once the limit is met after all, such a multiplier is far too large.
+            is_met = capped & (setting.pull > 0) & ((track.drift - setting.target) * multiplier < 0)
+            multiplier = np.where(is_met, _clip(multiplier, c.RANGE * setting.pull), multiplier)
             capped = capped & ((change * multiplier > 0) | (setting.pull == 0))
             change = change * ~capped
-            is_plain = (drift * multiplier > 0) & (drift * drift > track.variance / 4)
-            self.stuck |= any_set(capped & is_plain & (setting.pull > 0))
         multiplier = multiplier + track.rate * c.MEMORY * change
         self.multiplier = multiplier if setting.equality else np.maximum(multiplier, 0.0)
 

@@ -11,10 +11,12 @@ from torch import Tensor
 from torchcsa._common import Array, all_set, any_set, padded, to_device
 from torchcsa._state import Stateful, fields
 from torchcsa.estimators.estimator import Estimator, Reading
+from torchcsa.estimators.stacked import StackEstimator
 from torchcsa.switching import constants as c
 from torchcsa.switching.law import Law, Setting
 from torchcsa.switching.prices import Prices, RowPrices
 from torchcsa.switching.sensitivity import Sensitivity
+from torchcsa.switching.stall import Divergence, Stall
 from torchcsa.switching.track import Track
 
 
@@ -23,15 +25,17 @@ class Pace(NamedTuple):
 
     Attributes:
         objective: The norm of the objective's gradient, and `had_objective` if it ever had one.
-        youth, steps_left: As in `Setting`.
+        lr_share: The learning rate, as a share of its peak.
+        youth, gain_schedule: As in `Setting`.
         proportional: Whether a step's length follows the gradient's, as under SGD.
     """
 
     objective: float
     had_objective: bool
     lr: float
+    lr_share: float
     youth: float
-    steps_left: float
+    gain_schedule: float
     warming_up: bool
     proportional: bool
     tolerance: float
@@ -58,13 +62,14 @@ class Multipliers(Stateful):
         **dict.fromkeys(fields("carry patience wait length least_length urgency"), float),
         **dict.fromkeys(fields("equality unprobed arrived calm"), bool),
     }
-    PARTS = ("law", "sensitivity", "prices")
+    PARTS = ("law", "sensitivity", "prices", "stall", "divergence")
     idle, probes_used, patience, wait = 0, 0, 1.0, 1.0
     carry = length = least_length = urgency = 0.0
     equality = unprobed = arrived = calm = False
 
     def __init__(self) -> None:
         self.law, self.sensitivity = Law(), Sensitivity()
+        self.stall, self.divergence = Stall(), Divergence()
         self.prices: Any = Prices()
 
     def observe(self, estimator: Estimator, track: Track, reading: Reading, pace: Pace) -> None:
@@ -72,10 +77,14 @@ class Multipliers(Stateful):
         if estimator.size > law.size:
             self.grow(estimator, estimator.size)
         self.idle, self.wait = 0, track.wait / track.steps
-        self.prices.observe(law.weight, track.wait, self.sensitivity.probes > 0)
+        self.prices.observe(law.weight, track.wait, pace.lr_share, self.sensitivity.probes > 0)
         setting = self._setting(estimator, track, pace)
         law.update(track, setting)
         self._summarise(setting.pull)
+        if (self.urgency > c.RANGE or self.stall.steps) and not pace.warming_up:
+            self.stall.observe(track, setting.target, law.weight / (setting.pull + c.TINY))
+        if self.equality:
+            self.divergence.observe(track, law.multiplier)
         self.arrived = self.arrived or not any_set(law.outside * (track.level - setting.target) > 0)
         self._look_ahead(track, setting.target, pace.warming_up)
 
@@ -97,8 +106,26 @@ class Multipliers(Stateful):
         law = self.law
         return self.sensitivity.aim(law.weight, law.threat, law.span)
 
+    def has_entries_to_probe(self, round_start: float) -> bool:
+        """Whether an entry wants weight, and has not been probed since probe `round_start`."""
+        if self.unprobed or self.sensitivity.is_shared:
+            return self.unprobed
+        return any_set((self.law.weight != 0) & (self.sensitivity.probed_at <= round_start))
+
+    def learn(self, direction: Array, norm: float, balance: float, top_speed: float) -> None:
+        """Take in a probe.
+
+        On the way to a limit the gradient can grow a hundredfold, as a saturated sigmoid's does.
+        The multiplier then shrinks alike, so that the constraint's steps keep their length.
+        """
+        law, before = self.law, self.sensitivity.steepest
+        self.sensitivity.learn(direction, norm, balance, top_speed)
+        if norm and not self.arrived:
+            factor = before / (self.sensitivity.steepest + c.TINY)
+            law.multiplier = law.multiplier * np.where((factor > 0) & (law.outside != 0), factor, 1)
+
     def probe_weights(self, direction: Array, amplitude: float) -> Any:
-        return padded(direction, self.law.size) * amplitude
+        return padded(direction, self.law.size) * amplitude / self.sensitivity.units
 
     def probe_length(self, reading: Reading) -> float:
         """The true length of the direction, where the batch has a say in it."""
@@ -116,7 +143,8 @@ class Multipliers(Stateful):
         self.equality = estimator.equality
         self.law.grow(size)
         self.prices.grow(size)
-        self.sensitivity.fit(None if estimator.width is None else size)
+        is_stack = isinstance(estimator, StackEstimator)
+        self.sensitivity.fit(None if estimator.width is None else size, has_own_units=is_stack)
 
     def _setting(
         self, estimator: Estimator, track: Track, pace: Pace, share: float = 1.0
@@ -130,7 +158,7 @@ class Multipliers(Stateful):
             pull = np.maximum(pull, (1e-6 if pace.had_objective else 1.0) * found.inverse_norm)
         elif pace.lr and not pace.warming_up:
             error = np.abs(track.level) if self.equality else np.maximum(track.level - target, 0.0)
-            lengths = error * found.inverse_norm / (3 * c.HORIZON * pace.lr)
+            lengths = error * found.inverse_norm / (3 * c.HORIZON * pace.lr / pace.lr_share)
             pull = np.maximum(pull, lengths * found.inverse_norm)
             # A gradient that has vanished, as at an impossible limit, is no reason for long steps.
             kept = np.minimum(c.LONGEST * found.norm / (found.steepest + c.TINY), 1.0)
@@ -140,7 +168,7 @@ class Multipliers(Stateful):
         most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
         # A surrogate's gradient does not tell how far the value moves.
         speed = 0.0 if estimator.has_surrogate else pace.lr * speed
-        is_adaptive, time = not pace.proportional, (pace.youth, pace.steps_left)
+        is_adaptive, time = not pace.proportional, (pace.youth, pace.gain_schedule)
         return Setting(self.equality, target, pull, speed, is_adaptive, *time, most_pulls)
 
     def _summarise(self, pull: Array) -> None:
@@ -176,6 +204,24 @@ class Multipliers(Stateful):
         self.patience = min(float(patience), foreseen, c.LONGEST_STRIDE)
 
 
+class StackMultipliers(Multipliers):
+    """For a stack of names, which share a probe as a vector's entries do but may differ in units.
+
+    The size and the speed of an entry's values tell its units roughly. So only an entry that is
+    far from the median in those gets units of its own, rounded to a power of ten.
+    """
+
+    def observe(self, estimator: Estimator, track: Track, reading: Reading, pace: Pace) -> None:
+        super().observe(estimator, track, reading, pace)
+        assert isinstance(estimator, StackEstimator)
+        law, in_stack = self.law, estimator.active
+        law.multiplier, law.weight = law.multiplier * in_stack, law.weight * in_stack
+        sizes = np.maximum(track.largest, c.HORIZON / 2 * law.fastest)
+        if any_set(sizes):
+            decades = np.log10(np.where(sizes > 0, sizes / np.median(sizes[sizes > 0]), 1.0))
+            self.sensitivity.units = 10 ** np.where(np.abs(decades) > 1.5, decades.round(), 0.0)
+
+
 class RowMultipliers(Multipliers):
     """For an indexed constraint. A step touches only the batch's rows.
 
@@ -209,7 +255,7 @@ class RowMultipliers(Multipliers):
         if not len(samples):
             return
         self.batch, self.wait = float(len(samples)), track.wait
-        self.prices.observe(rows, self._weights_of(rows, samples), not self.length)
+        self.prices.observe(rows, self._weights_of(rows, samples), pace.lr_share, not self.length)
         law, seen, spacing = self.law.at(rows), track.at(rows), self.law.size / self.batch
         if count := np.count_nonzero(self.equality | (law.multiplier > 0) | (seen.level > 0)):
             self.engaged += (count - self.engaged) / (c.FEWEST_SAMPLES if self.engaged else 1)
@@ -282,3 +328,9 @@ class RowMultipliers(Multipliers):
         multiplier, gain, bound = to_device(self._terms(rows), values)
         weight = multiplier + (gain * (values - self.target)).clamp(-bound, bound)
         return (weight if self.equality else weight.relu()) * (factor / max(len(rows), 1))
+
+
+def new_multipliers(estimator: Estimator) -> Multipliers:
+    if isinstance(estimator, StackEstimator):
+        return StackMultipliers()
+    return RowMultipliers() if estimator.width is None else Multipliers()

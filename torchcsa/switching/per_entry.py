@@ -24,7 +24,7 @@ class PerEntry(Stateful):
             setattr(self, name, padded(vector, size) if len(vector) else np.zeros(size))
         self.size = max(size, self.size)
 
-    def at(self, rows: Array | None) -> Any:
+    def at(self, rows: Array | slice | None) -> Any:
         """Itself, or a copy that holds only these rows."""
         if rows is None:
             return self

@@ -12,10 +12,14 @@ _LATENESS = 8
 
 
 class Prices(PerEntry):
-    """Attributes:
+    """The weighted average of a constraint's weights, which estimates its Lagrange multipliers.
 
-    pushed, descended: The factors that the weights and the objective had since the last lesson.
-    applied, objective: Their sums over the `steps` since the first probe.
+    Time is counted in steps at the peak learning rate. A step at a tenth of that rate moves the
+    parameters a tenth as far, so the step counts for a tenth.
+
+    Attributes:
+        pushed, descended: The factors that the weights and the objective had since the last lesson.
+        applied, objective: Their sums over the `steps` since the first probe.
     """
 
     VECTORS = ["applied"]
@@ -27,12 +31,12 @@ class Prices(PerEntry):
     pushed = descended = objective = steps = 0.0
     applied = np.zeros(0)
 
-    def observe(self, weight: Array, steps: float, has_begun: bool) -> None:
+    def observe(self, weight: Array, steps: float, lr_share: float, has_begun: bool) -> None:
         if has_begun:
-            self.steps += steps
-            kept = (self.steps / (self.steps + _LATENESS)) ** steps
-            self.applied = kept * self.applied + self.pushed * weight
-            self.objective = kept * self.objective + self.descended
+            self.steps += steps * lr_share
+            kept = (self.steps / (self.steps + _LATENESS)) ** (steps * lr_share)
+            self.applied = kept * self.applied + lr_share * self.pushed * weight
+            self.objective = kept * self.objective + lr_share * self.descended
         self.pushed = self.descended = 0.0
 
     def start_from(self, prices: Array) -> None:
@@ -53,14 +57,15 @@ class RowPrices(Prices):
     SCHEMA = {**Prices.SCHEMA, **dict.fromkeys(VECTORS, Vector())}
     impulse = visits = np.zeros(0)
 
-    def observe(self, rows: Array, weight: Array, is_idle: bool) -> None:  # type: ignore[override]
-        self.steps += bool(self.steps or self.pushed)
-        self.objective += self.steps**3 * self.descended
+    def observe(self, rows: Array, weight: Array, lr_share: float, is_idle: bool) -> None:  # type: ignore[override]
+        self.steps += lr_share * bool(self.steps or self.pushed)
+        counted = lr_share * self.steps**3
+        self.objective += counted * self.descended
         if self.steps and (self.pushed or is_idle):
-            self.visits[rows] += 1
-            rate = _LATENESS / (self.visits[rows] + _LATENESS - 1)
+            self.visits[rows] += lr_share
+            rate = _LATENESS * lr_share / (self.visits[rows] + (_LATENESS - 1) * lr_share + c.TINY)
             self.applied[rows] += rate * (weight - self.applied[rows])
-            self.impulse[rows] += self.steps**3 * self.pushed * self.size / len(rows) * weight
+            self.impulse[rows] += counted * self.pushed * self.size / len(rows) * weight
         self.pushed = self.descended = 0.0
 
     def start_from(self, prices: Array) -> None:

@@ -21,19 +21,21 @@ class Probes(Stateful):
 
     stage: "idle", or which of the two gradients comes next.
     direction, amplitude: The weights of the entries of `name` at length 1, and their factor.
+    round_start: The number of the latest probe of `name` before this round. A round probes each
+        of its entries that has weight.
     objective_squares: The squared norm of the objective's gradient, tensor by tensor.
     """
 
     SCHEMA = {
         **dict.fromkeys(("stage", "name"), str),
         **dict.fromkeys(("tensors", "entries"), int),
-        "amplitude": float,
+        **dict.fromkeys(("amplitude", "round_start"), float),
         "objective_squares": Vector("tensors"),
         "direction": Vector("entries"),
     }
     stage, name = "idle", ""
     tensors = entries = 0
-    amplitude = 0.0
+    amplitude = round_start = 0.0
     objective_squares = direction = np.zeros(0)
 
     def step(self, part: Multipliers, length: float, stretch: float) -> Step:
@@ -59,33 +61,43 @@ class Probes(Stateful):
             self.amplitude = length / norm
             return False
         balance = _overlap(self.objective_squares, profile.squares) / norm if norm else 0.0
-        found.learn(self.direction, norm, balance, profile.top_speed / weight if norm else 0.0)
+        part.learn(self.direction, norm, balance, profile.top_speed / weight if norm else 0.0)
         self.stage = "aim"
         return bool(norm)
 
     def schedule(
         self, parts: dict[str, Multipliers], now: int, length: float, probed: bool
     ) -> None:
+        """Decide what the next step probes. `probed` tells whether the latest step was a probe."""
         part = parts.get(self.name)
         if probed and part is not None and self.stage == "aim":
-            found = part.sensitivity
-            found.first = found.first if found.probes > 1 else now
-            # Without both gradients, the pull is a stand-in that may be far off.
-            is_found = not found.flat and self.objective_squares.any()
-            least = 2 * c.MEMORY if is_found else 1 + found.flat
-            pause = min(least + now - found.first, c.HORIZON / 2 * part.wait)
-            found.due = now + round(pause * math.sqrt(len(parts)))
-            self.stage = "aim" if part.unprobed and not found.flat else "idle"
+            pause = _pause(part, now, bool(self.objective_squares.any()))
+            part.sensitivity.due = now + round(pause * math.sqrt(len(parts)))
+            if part.sensitivity.flat or not part.has_entries_to_probe(self.round_start):
+                self.stage = "idle"
         if part is not None and self.stage == "aim":
             self._aim(part, length)
         elif self.stage == "constraint" and (part is None or part.idle > c.LONGEST * part.wait):
             self.stage = "idle"
         elif self.stage == "idle":
-            for name, part in parts.items():
-                due = now >= part.sensitivity.due or (part.unprobed and not part.sensitivity.flat)
-                if due and (part.length or part.unprobed) and not part.idle:
-                    self.stage, self.name = "objective", name
-                    return
+            self._start_round(parts, now, length, probed)
+
+    def _start_round(
+        self, parts: dict[str, Multipliers], now: int, length: float, probed: bool
+    ) -> None:
+        """Pick the constraint that is most overdue. One that was never probed comes first."""
+        due = {
+            name: 0 if part.unprobed and not part.sensitivity.flat else part.sensitivity.due
+            for name, part in parts.items()
+            if (part.length or part.unprobed) and not part.idle
+        }
+        name = min(due, key=due.__getitem__, default="")
+        if due and due[name] <= now:
+            self.stage, self.name = "objective", name
+            self.round_start = float(parts[name].sensitivity.probed_at.max())
+            if probed:
+                # The objective's gradient was measured for the round that has just ended.
+                self._aim(parts[name], length)
 
     def _aim(self, part: Multipliers, length: float) -> None:
         if (wanted := part.aim()) is None:
@@ -93,6 +105,16 @@ class Probes(Stateful):
             return
         self.stage, (self.direction, norm) = "constraint", wanted
         self.entries, self.amplitude = len(self.direction), min(length / norm, 1e30)
+
+
+def _pause(part: Multipliers, now: int, knows_objective: bool) -> float:
+    """The steps until a constraint's next round. They grow once it has reached its limit."""
+    found = part.sensitivity
+    found.first = found.first if found.probes > 1 else now
+    # Without both gradients, the pull is a stand-in that may be far off.
+    least = 2 * c.MEMORY if knows_objective and not found.flat else 1 + found.flat
+    pause = min(least + now - found.first, c.HORIZON / 2 * part.wait)
+    return min(pause, c.MEMORY) if found.is_growing and not part.arrived else pause
 
 
 def _overlap(objective: Array, constraint: Array) -> float:

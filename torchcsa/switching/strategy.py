@@ -74,6 +74,26 @@ class Observation(NamedTuple):
     age: float
 
 
+class Trouble(NamedTuple):
+    """Why a constraint is hard to meet.
+
+    Attributes:
+        lacks_gradient: It is violated, and the probes find no gradient.
+        diverges: It is an equality that never changes sign, and its multiplier keeps doubling.
+        has_stalled: It stays violated, although its gradient outweighs the objective's tenfold.
+        is_hopeless: It lacks a gradient, or has stalled with its multiplier at the maximum.
+        equality: Whether it is an equality.
+
+    A constraint with none of the first four outweighs the objective tenfold, and may be met.
+    """
+
+    lacks_gradient: bool
+    diverges: bool
+    has_stalled: bool
+    is_hopeless: bool
+    equality: bool
+
+
 class Strategy(ABC):
     """Attributes:
 
@@ -126,6 +146,6 @@ class Strategy(ABC):
     def forget(self, name: str) -> None:  # noqa: B027
         """The entries of `name` have been numbered afresh."""
 
-    def troubles(self) -> dict[str, str]:
-        """By name, "no gradient" or "stuck"."""
+    def troubles(self, estimators: Estimators) -> dict[str, Trouble]:
+        """By the user's names, the constraints that are hard or impossible to meet."""
         return {}

@@ -91,8 +91,12 @@ class Track(PerEntry):
 
     @property
     def noise_of_the_mean(self) -> Array:
-        """One sample's noise, for judging `mean`. The filter overstates it after long lessons."""
-        if self.grain == 1:
+        """One sample's noise, for judging `mean`.
+
+        The filter overstates it after long lessons, and where the samples alternate. Once there
+        are many samples, their spread is an upper bound.
+        """
+        if self.grain == 1 and self.count < c.HORIZON:
             return self.noise
         return np.minimum(self.noise, self.spread() / self.grain**0.5)
 

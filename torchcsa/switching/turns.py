@@ -1,7 +1,5 @@
 """The controller for CSPA, where the constraints have variables of their own."""
 
-import math
-
 import numpy as np
 
 from torchcsa.estimators.pooling import Estimators
@@ -57,7 +55,7 @@ class Turns(Controller):
                 part.sensitivity.learn(wanted[0], 1.0, 1.0, 0.0)
 
     def _pace(self, seen: Observation) -> Pace:
-        return Pace(1.0, True, 0.0, 0.0, math.inf, False, True, seen.tolerance)
+        return Pace(1.0, True, 0.0, 1.0, 0.0, 1.0, False, True, seen.tolerance)
 
 
 def _total_weight(part: Multipliers) -> float:

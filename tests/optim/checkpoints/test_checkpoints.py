@@ -123,15 +123,15 @@ def edit_part(*path, value):
 
 MULTIPLIER = "strategy", "multipliers", 0, 1, "law", "multiplier"
 DAMAGE = {
-    "no part": (edit_part("evidence", value=...), "lacks 'evidence'"),
-    "no field": (edit_part("window", "age", value=...), "lacks 'age'"),
+    "no part": (edit_part("evidence", value=...), "unknown format.*lacks 'evidence'"),
+    "no field": (edit_part("window", "age", value=...), "unknown format.*lacks 'age'"),
     "wrong type": (edit_part("window", "age", value="old"), "'age'.*str"),
     "NaN multiplier": (edit_part(*MULTIPLIER, value=np.full(2, np.nan)), "'multiplier'.*NaN"),
     "long multiplier": (edit_part(*MULTIPLIER, value=np.ones(3)), "'multiplier'.*shape"),
     "NaN output": (lambda state: state["state"][2]["csa_output"].fill_(np.nan), "csa_output.*NaN"),
     "NaN moment": (lambda state: state["state"][0]["exp_avg"].fill_(np.nan), "exp_avg.*NaN"),
     "NaN rate": (lambda state: state["param_groups"][0].update(lr=np.nan), "'lr' is NaN"),
-    "newer": (lambda state: state["param_groups"][0].update(csa_version=4), "Upgrade"),
+    "newer": (lambda state: state["param_groups"][0].update(csa_version=5), "Upgrade"),
     "plain": (lambda state: state["param_groups"][0].pop("csa_version"), "not the state"),
     "cut text": (cut_run, "truncated"),
     "no state": (lambda state: state.pop("state"), "truncated"),
@@ -156,6 +156,18 @@ def test_a_damaged_state_is_refused(damage, kind):
     with pytest.raises(ValueError, match=DAMAGE[damage][1]):
         opt.load_state_dict(state)
     assert same(snapshot(opt), before)
+
+
+@pytest.mark.parametrize("version", [0, 5, "4.1", None, 3, 4])
+def test_a_state_of_an_unknown_format_is_not_called_damaged(version):
+    model, opt = make("csa", "tracked")
+    train(model, opt, range(5))
+    state = copy.deepcopy(opt.state_dict())
+    state["param_groups"][0]["csa_version"] = version
+    edit_part(*MULTIPLIER[:-1], "wariness", value=...)(state)
+    with pytest.raises(ValueError, match="unknown format") as caught:
+        opt.load_state_dict(state)
+    assert "damaged" not in str(caught.value)
 
 
 def test_a_mismatched_state_is_refused():

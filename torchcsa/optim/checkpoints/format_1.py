@@ -73,7 +73,7 @@ def _controller(run: dict[str, Any], slots: dict[str, Any]) -> dict[str, Any]:
             "objective_mean": 1.0,
         }
         parts.append([name, {"multiplier": held, "arrived": bool(old["arrived"]), **prices}])
-    return {"multipliers": parts}
+    return {"multipliers": parts, "is_estimated": True}
 
 
 def _evidence(monitor: dict[str, Any], slots: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Turning the run of a format 2 checkpoint (up to commit acc88c5) into that of format 3.
+"""Turning the run of a format 2 checkpoint (up to commit acc88c5) into today's.
 
 The multipliers and the evidence carry over. The pulls do not, so training goes on with probes.
 """
@@ -10,6 +10,7 @@ import numpy as np
 from torchcsa._state import DamagedStateError
 from torchcsa.estimators.estimator import Reading
 from torchcsa.estimators.pooling import Estimators
+from torchcsa.optim.checkpoints.format_3 import migrated_window
 from torchcsa.optim.output.overwrite import Overwrites
 from torchcsa.optim.step.backlog import Tally
 from torchcsa.optim.step.faults import Growth
@@ -33,7 +34,8 @@ def migrate(old: dict[str, Any], strategy: Any) -> dict[str, Any]:
     }
     if strategy.keeps_multipliers:
         controller = type(strategy)()
-        controller.steps = controller.peak_step = evidence["steps"]
+        # Multipliers that are only estimated need the start-up boost of a new run.
+        controller.steps = 0 if rule.get("is_estimated") else evidence["steps"]
         controller.lr, controller.peak_lr = rule.get("lr", 0.0), old["window"]["peak_lr"]
         for name, fields in rule["multipliers"]:
             if len(fields["multiplier"]):
@@ -44,6 +46,7 @@ def migrate(old: dict[str, Any], strategy: Any) -> dict[str, Any]:
         **old,
         "strategy": rule,
         "evidence": {**evidence, "mean_objective": evidence["objective"], "tracks": saved_tracks},
+        "window": migrated_window(old["window"]),
         "growth": Growth().state(),
         "tally": Tally().state(),
         "overwrites": Overwrites().state([]),

@@ -7,6 +7,8 @@ shapes that a fresh optimizer shows. So all that has no fixed shape goes into on
 import copy
 import json
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -16,7 +18,7 @@ from torchcsa._distributed import any_sharded, local
 from torchcsa._state import DamagedStateError, from_json, to_json
 from torchcsa.estimators.pooling import Estimators
 from torchcsa.feasibility.evidence import Evidence
-from torchcsa.optim.checkpoints import format_1, format_2
+from torchcsa.optim.checkpoints import format_1, format_2, format_3
 from torchcsa.optim.inner.optimizers import Inner, params_of
 from torchcsa.optim.inner.unused import UnusedParameters
 from torchcsa.optim.inner.update import Updater
@@ -25,7 +27,7 @@ from torchcsa.optim.output.solution import Solution
 from torchcsa.optim.output.swap import Swap, write
 from torchcsa.optim.step.backlog import Backlog
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
 # The attributes of a `Learner` that declare their own state, under the same keys in the format.
 _PLAIN_PARTS = ("window", "presence", "diagnostics", "growth", "tally")
@@ -78,26 +80,23 @@ def save(updater: Updater, solution: Solution) -> dict[str, Any]:
 def load(updater: Updater, solution: Solution, saved: dict[str, Any]) -> None:
     """Check everything first, so that a refused state changes nothing."""
     learner, output = solution.learner, copy.copy(solution.output)
-    try:
+    with _refusing_damage():
         meta = _read_meta(saved, _setup(solution))
-        state = _migrated(meta, saved["param_groups"][0][VERSION], learner.strategy)
-        estimators = Estimators.from_state(state["estimators"])
-        learned = {
-            "estimators": estimators,
-            "strategy": learner.strategy.loaded(state["strategy"], estimators),
-            "evidence": Evidence.from_state(state["evidence"], estimators),
-            **{name: type(getattr(learner, name))().load(state[name]) for name in _PLAIN_PARTS},
-        }
-        output.load(state["output"])
-        unused = UnusedParameters().load(state["unused"])
-        overwrites = Overwrites.from_state(state["overwrites"], solution.params)
+        version = saved["param_groups"][0][VERSION]
+        with _refusing_other_layouts(version):
+            state = _migrated(meta, version, learner.strategy)
+            estimators = Estimators.from_state(state["estimators"])
+            learned = {
+                "estimators": estimators,
+                "strategy": learner.strategy.loaded(state["strategy"], estimators),
+                "evidence": Evidence.from_state(state["evidence"], estimators),
+                **{name: type(getattr(learner, name))().load(state[name]) for name in _PLAIN_PARTS},
+            }
+            output.load(state["output"])
+            unused = UnusedParameters().load(state["unused"])
+            overwrites = Overwrites.from_state(state["overwrites"], solution.params)
         entries = _read_entries(saved, meta)
         output.tensors, iterate = (_take(key, entries, solution) for key in (OUTPUT, ITERATE))
-    except (LookupError, TypeError, AttributeError, json.JSONDecodeError, DamagedStateError) as e:
-        cause = f"it lacks {e}" if isinstance(e, KeyError) else str(e)
-        raise ValueError(
-            f"The optimizer state is truncated or damaged: {cause}. Load another checkpoint."
-        ) from e
 
     _load_inner(updater.inner, saved["param_groups"], entries)
     # Weights that still equal the old output were not loaded by the user, so they go back.
@@ -115,9 +114,35 @@ def load(updater: Updater, solution: Solution, saved: dict[str, Any]) -> None:
         overwrites.excuse(solution.params, [0] * len(solution.params))
 
 
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, AttributeError, json.JSONDecodeError, DamagedStateError) as e:
+        cause = f"it lacks {e}" if isinstance(e, KeyError) else str(e)
+        raise ValueError(
+            f"The optimizer state is truncated or damaged: {cause}. Load another checkpoint."
+        ) from e
+
+
+@contextmanager
+def _refusing_other_layouts(version: int) -> Iterator[None]:
+    """JSON that parses was not cut short, so a missing field means that other code wrote it."""
+    try:
+        yield
+    except KeyError as error:
+        raise ValueError(
+            f"The optimizer state is in an unknown format: it says version {version}, but lacks "
+            f"{error}. It may come from a commit between two releases. Load it with the torchcsa "
+            "that saved it, or load only the model's weights."
+        ) from error
+
+
 def _migrated(meta: dict[str, Any], version: int, strategy: Any) -> dict[str, Any]:
     if version == FORMAT_VERSION:
         return meta["parts"]
+    if version == 3:
+        return format_3.migrate(meta["parts"])
     return format_2.migrate(
         format_1.migrate(meta, strategy) if version == 1 else meta["parts"], strategy
     )
@@ -145,8 +170,8 @@ def _read_meta(saved: dict[str, Any], setup: dict[str, Any]) -> dict[str, Any]:
         )
     if first[VERSION] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"The state has format version {first[VERSION]}, and this torchcsa reads up to "
-            f"{FORMAT_VERSION}. Upgrade torchcsa to load a newer checkpoint."
+            f"The state has the unknown format version {first[VERSION]!r}, and this torchcsa reads "
+            f"1 to {FORMAT_VERSION}. Upgrade torchcsa to load a newer checkpoint."
         )
     meta = from_json(first[RUN])
     for what, ours in setup.items():

@@ -16,7 +16,7 @@ from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.modules import Stamp, Surroundings, mode_dependent, share_buffers
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
-from torchcsa.feasibility.verdicts import Finding, Vantage, describe, warn_of_doubts
+from torchcsa.feasibility.verdicts import OUT_OF_REACH, Finding, Vantage, describe, warn_of_doubts
 from torchcsa.optim.output.iterates import Average
 from torchcsa.optim.output.solution import Solution
 
@@ -25,7 +25,7 @@ Evaluate = Callable[[], Any]
 
 def findings(solution: Solution) -> dict[str, Finding]:
     learner = solution.learner
-    learner.settle()
+    run = learner.by_name()
     share = learner.window.fraction if learner.uses_window else 0.0
     vantage = Vantage(
         latest_share=share if isinstance(solution.output, Average) else 1.0,
@@ -34,15 +34,18 @@ def findings(solution: Solution) -> dict[str, Finding]:
         blind_spot=_blind_spot(solution),
         is_deep=sum(param.dim() > 1 for param in solution.params) > 2,
     )
-    evidence = learner.evidence
+    evidence = run.evidence
     checks = evidence.checks_of(weights := solution.foreign(), solution.params, solution.models())
-    return evidence.findings(learner.estimators, learner.tally.sums, weights, vantage) | checks
+    found = evidence.findings(run.estimators, run.unlearned, weights, vantage)
+    for name, trouble in learner.strategy.troubles(learner.estimators).items():
+        if trouble.has_stalled and found[name].verdict == "violated":
+            found[name] = found[name]._replace(advice=OUT_OF_REACH)
+    return found | checks
 
 
 def report(solution: Solution) -> Report:
-    learner = solution.learner
-    found = findings(solution)
-    return learner.evidence.report(found, learner.estimators, learner.strategy.multipliers)
+    run = solution.learner.by_name()
+    return run.evidence.report(findings(solution), run.estimators, run.multipliers.get)
 
 
 def multipliers(solution: Solution) -> dict[str, Tensor]:
@@ -52,10 +55,10 @@ def multipliers(solution: Solution) -> dict[str, Tensor]:
             f'The switch rule {learner.strategy.name!r} keeps no multipliers. Use "tracked" or '
             '"soft".'
         )
-    learner.settle()
+    run = learner.by_name()
     dtype = torch.promote_types(first.dtype.to_real(), torch.float32)
-    for name, estimator in learner.estimators.items():
-        values = padded(np.asarray(learner.strategy.multipliers(name)), estimator.size)
+    for name, estimator in run.estimators.items():
+        values = padded(np.asarray(run.multipliers[name]), estimator.size)
         result[name] = torch.from_numpy(values.reshape(estimator.shape)).to(first.device, dtype)
     return result
 
@@ -64,8 +67,8 @@ def vouch(solution: Solution) -> None:
     """Raise on a clear violation, and warn of whatever else does not hold."""
     found, learner = findings(solution), solution.learner
     steps, checks = learner.evidence.steps, learner.evidence.checks
-    troubled = [] if checks else learner.strategy.troubles()
-    hopeless = {name for name in troubled if found[name].verdict == "violated"}
+    troubles = {} if checks else learner.strategy.troubles(learner.estimators)
+    hopeless = {n for n, t in troubles.items() if t.is_hopeless and found[n].verdict == "violated"}
     if failed := [name for name, item in found.items() if item.clear or name in hopeless]:
         raise NoFeasibleIterateError(
             f"After {steps} steps, {'; '.join(describe(name, found[name]) for name in failed)}. "
@@ -76,7 +79,7 @@ def vouch(solution: Solution) -> None:
         start = learner.settings.average_from or 1
         raise NoFeasibleIterateError(
             f"There is no output yet: of {steps} steps, none from step {start} on met the "
-            f"constraints {list(learner.estimators)}. Train longer."
+            f"constraints {list(found)}. Train longer."
         )
     warn_of_doubts(found, stacklevel=5)
 
@@ -141,10 +144,9 @@ def _blind_spot(solution: Solution) -> str:
 def _measurement(
     solution: Solution, evaluate: Evaluate, margin: Margin, models: Iterable[nn.Module]
 ) -> Measurement:
-    solution.learner.settle()
     scales = {
         name: (float(track.largest.max()), float(track.noise.min()))
-        for name, track in solution.learner.evidence.tracks.items()
+        for name, track in solution.learner.by_name().evidence.tracks.items()
         if track.largest.any()
     }
     return Measurement(evaluate, margin, solution.group, [*solution.models(), *models], scales)

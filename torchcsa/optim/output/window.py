@@ -8,7 +8,7 @@ class AveragingWindow(Stateful):
 
     Averaging removes the noise that pushing adds, and costs lag. So the output is the latest
     iterate until the constraints have pushed and have been reached. From then on step k weighs
-    about k³. The window closes again when nothing pushes, and when a probe finds that the
+    about k⁷. The window closes again when nothing pushes, and when a probe finds that the
     latest iterates have left it behind.
 
     Attributes:
@@ -33,4 +33,4 @@ class AveragingWindow(Stateful):
     @property
     def fraction(self) -> float:
         """The latest iterate's share of the output."""
-        return min(4 / (self.age + 3), 1.0)
+        return min(8 / (self.age + 7), 1.0)

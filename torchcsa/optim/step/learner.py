@@ -7,9 +7,12 @@ from the steps' measurements after each while the run is moving, and after sever
 from collections.abc import Collection
 
 from torchcsa._common import Array
+from torchcsa.constraints.constraint import Constraint
 from torchcsa.estimators.pooling import Estimators, Totals
+from torchcsa.estimators.stacked import stacked
 from torchcsa.feasibility.diagnostics import Diagnostics
 from torchcsa.feasibility.evidence import Evidence
+from torchcsa.feasibility.unstacking import ByName, unstacked
 from torchcsa.optim.output.window import AveragingWindow
 from torchcsa.optim.settings import Settings
 from torchcsa.optim.step.backlog import Backlog, Tally, Unread
@@ -47,6 +50,15 @@ class Learner:
         """Includes steps that have not been read yet, which may prove to have been skipped."""
         unread = self.backlog.unread
         return self.evidence.steps + bool(unread and not unread[-1].is_counted)
+
+    def stacked(self, named: dict[str, Constraint]) -> dict[str, Constraint]:
+        """A `SwitchRule` sees one vector anyway, so only the built-in controllers get stacks."""
+        return stacked(named, self.estimators) if self.strategy.keeps_multipliers else named
+
+    def by_name(self) -> ByName:
+        """The run under the user's own names, after any pending measurements have been read."""
+        self.settle()
+        return unstacked(self.estimators, self.evidence, self.tally.sums, self.strategy.multipliers)
 
     def plan(self, names: Collection[str], current: Totals | None = None) -> Step:
         eta = 0.0 if current is None else self.settings.tolerance(self.evidence.steps + 1)
@@ -161,7 +173,8 @@ class Learner:
         self.window.age *= self.strategy.observe(self.estimators, evidence.tracks, seen)
         self.tally = Tally()
         if self.diagnostics.is_due(evidence.steps, tally.steps):
-            self.diagnostics.review(evidence.steps, self.estimators, self.strategy.troubles())
+            troubles = self.strategy.troubles(self.estimators)
+            self.diagnostics.review(evidence.steps, self.estimators, troubles)
 
     def _advance_window(self) -> None:
         if self.uses_window:

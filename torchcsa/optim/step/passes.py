@@ -28,12 +28,12 @@ def names_of(functions: Functions, known: Collection[str]) -> list[str]:
     return list(known if None in functions else functions)  # type: ignore[arg-type]
 
 
-def call(functions: Functions, with_gradient: bool) -> Named:
+def call(functions: Functions, stack: Callable[[Named], Named], with_gradient: bool) -> Named:
     named: Named = {}
     with torch.set_grad_enabled(with_gradient):
         for name, function in functions.items():
             if (result := function()) is not None:
-                named |= by_name(result if name is None else {name: result}, allow_none=True)
+                named |= stack(by_name(result if name is None else {name: result}, allow_none=True))
     if functions and not with_gradient:
         # Autocast would hand its casts of the weights, which have no graph, to the next pass.
         torch.clear_autocast_cache()

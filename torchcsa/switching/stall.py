@@ -1,0 +1,70 @@
+"""Detects constraints that no multiplier can enforce. This only informs warnings."""
+
+import numpy as np
+
+from torchcsa._common import Array
+from torchcsa._state import Stateful
+from torchcsa.switching import constants as c
+from torchcsa.switching.track import Track
+
+# A violation that falls by less than this share in `HORIZON` measurements has stalled.
+LEAST_PROGRESS = 0.2
+
+
+class Stall(Stateful):
+    """A timer on the most heavily weighted entry of a constraint.
+
+    The timer starts when that entry is violated at a weight of over `RANGE` gradient-norm ratios.
+    It stops when the entry is met, or when its mean violation falls by `LEAST_PROGRESS`.
+
+    Attributes:
+        steps: The measurements since the timer started; 0 while it is stopped.
+        entry: The entry that is timed.
+        start: That entry's mean violation when the timer started.
+    """
+
+    SCHEMA = {"steps": int, "entry": int, "start": float}
+    steps, entry, start = 0, 0, 0.0
+
+    @property
+    def has_stalled(self) -> bool:
+        return self.steps >= c.HORIZON
+
+    def observe(self, track: Track, target: float, relative_weight: Array) -> None:
+        """`relative_weight` is each entry's signed weight, in gradient-norm ratios."""
+        entry = self.entry if self.steps else int(np.abs(relative_weight).argmax())
+        side = np.sign(relative_weight[entry])
+        recent, mean = side * (track.drift[entry] - target), side * (track.mean[entry] - target)
+        if not (recent > 0 and mean > (1 - LEAST_PROGRESS) * self.start):
+            self.steps, self.start = 0, 0.0
+        elif self.steps:
+            self.steps += track.steps
+        elif abs(relative_weight[entry]) > c.RANGE:
+            self.steps, self.entry, self.start = 1, entry, float(mean)
+
+
+class Divergence(Stateful):
+    """Detects an equality whose gradient vanishes where it holds, as that of a square does.
+
+    Such an equality has no Lagrange multiplier. Its value nears 0 and never changes sign, while
+    the multiplier keeps growing. The entry with the largest multiplier is checked for that.
+
+    Attributes:
+        steps: The measurements since the value changed sign, or since the latest check.
+        earlier: The size of the multiplier at the latest check; 0 if the sign has changed since.
+        is_found: Whether the multiplier doubled between the latest two checks.
+    """
+
+    SCHEMA = {"steps": int, "earlier": float, "is_found": bool}
+    steps, earlier, is_found = 0, 0.0, False
+
+    def observe(self, track: Track, multipliers: Array) -> None:
+        entry = np.abs(multipliers).argmax()
+        multiplier, value = float(multipliers[entry]), float(track.drift[entry])
+        self.steps += track.steps
+        if multiplier * value <= 0:
+            self.steps, self.earlier, self.is_found = 0, 0.0, False
+        elif self.steps >= c.HORIZON:
+            is_near = abs(value) < float(track.largest[entry]) / 10
+            self.is_found = is_near and 0 < 2 * self.earlier < abs(multiplier)
+            self.steps, self.earlier = 0, abs(multiplier)
