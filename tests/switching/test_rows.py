@@ -3,8 +3,13 @@
 import numpy as np
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import (
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 
-from tests.helpers import output, scalar, take_step
+from tests.helpers import output, same, scalar, snapshot, take_step
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa.estimators.visits import Visits
 
@@ -128,3 +133,36 @@ def test_one_violated_row_in_a_fixed_order_is_found(rule):
     opt.eval()
     # It rises for five steps between visits, and Adam's momentum lasts ten.
     assert 0.5 - 10 * 0.01 < x.item() < 0.51
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("rule", ["tracked", "soft"])
+@pytest.mark.parametrize("saver", ["torch.save", "distributed"])
+def test_many_rows_are_saved_in_a_hundred_bytes_each_and_resume(rule, saver, tmp_path):
+    size = 200_000
+
+    def start():
+        model = torch.nn.Linear(1, 1)
+        return model, CSAOptimizer(torch.optim.Adam(model.parameters(), 0.1), switch=rule)
+
+    def run(model, opt):
+        for k in range(12):
+            index = torch.arange(64) * 3000 + k % 3
+            scores = model(index[:, None] / size).flatten()
+            take_step(opt, -scores.mean(), Constraint(scores + 1, index=index, size=size))
+
+    (model, opt), (twin_model, twin) = start(), start()
+    run(model, opt)
+    twin_model.load_state_dict(model.state_dict())
+    if saver == "torch.save":
+        torch.save(opt.state_dict(), tmp_path / "opt.pt")
+        twin.load_state_dict(torch.load(tmp_path / "opt.pt", weights_only=True))
+    else:
+        dcp.save({"opt": get_optimizer_state_dict(model, opt)}, checkpoint_id=tmp_path)
+        state = {"opt": get_optimizer_state_dict(twin_model, twin)}
+        dcp.load(state, checkpoint_id=tmp_path)
+        set_optimizer_state_dict(twin_model, twin, state["opt"])
+    assert sum(file.stat().st_size for file in tmp_path.iterdir()) <= 100 * size + 50_000
+    run(model, opt)
+    run(twin_model, twin)
+    assert same(snapshot(opt), snapshot(twin)) and opt.multipliers()["constraint"].any()

@@ -36,10 +36,13 @@ class Visits(Stateful):
     def __init__(self, size: int) -> None:
         self.size, self.count = size, 0
         self.wait = self.variance = self.change = 0.0
-        self.seen_at, self.latest, self.covariance = np.zeros((3, size))
+        # There may be millions of rows, so each vector has the narrowest type that serves.
+        self.seen_at, self.latest = np.zeros(size, np.int32), np.zeros(size, np.float32)
+        self.covariance = np.zeros(size, np.float16)
 
     def lead(self, rows: Array) -> Array:
-        drift = self.covariance[rows] * (self.change / (self.variance + LEAST_VARIANCE))
+        covariance = self.covariance[rows].astype(np.float64)
+        drift = covariance * (self.change / (self.variance + LEAST_VARIANCE))
         return drift * (SURE_SHARE * max(1 - self.variance, 0.0) / 2)
 
     def observe(self, rows: Array, values: Array) -> None:
@@ -50,7 +53,7 @@ class Visits(Stateful):
             self._regress(
                 known, self.count - self.seen_at[known], values[again] - self.latest[known]
             )
-        self.seen_at[rows], self.latest[rows] = self.count, values
+        self.seen_at[rows], self.latest[rows] = self.count, values.clip(-1e38, 1e38)
 
     def _regress(self, rows: Array, waits: Array, changes: Array) -> None:
         # The pooled figures remember about an epoch, and each row a quarter of its visits.
@@ -61,4 +64,5 @@ class Visits(Stateful):
         self.change += rate * (rms(changes) - self.change)
         if self.change:
             own = lateness * changes / self.change - self.covariance[rows]
-            self.covariance[rows] += own * (4 / (self.count * len(rows) / self.size + 20))
+            change = own * (4 / (self.count * len(rows) / self.size + 20))
+            self.covariance[rows] = (self.covariance[rows] + change).clip(-1e4, 1e4)

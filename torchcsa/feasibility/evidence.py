@@ -1,6 +1,5 @@
 """All that a run knows about whether its solution is feasible."""
 
-import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +13,14 @@ from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.estimators.pooling import Estimators, Totals
 from torchcsa.feasibility.modules import Stamp, mode_dependent
 from torchcsa.feasibility.report import ConstraintReport, Report
-from torchcsa.feasibility.verdicts import FASTEST_RATE, FINISH, Finding, Vantage, from_training
+from torchcsa.feasibility.verdicts import (
+    FASTEST_RATE,
+    FINISH,
+    READ_BY_VERDICTS,
+    Finding,
+    Vantage,
+    from_training,
+)
 from torchcsa.switching.strategy import Step
 from torchcsa.switching.track import Track
 
@@ -170,7 +176,7 @@ class Evidence(Stateful):
 
     def _up_to_date(self, name: str, estimator: Estimator, sums: Any, rate: float) -> Track:
         """A copy of its track, with the steps that the host has not learned from yet."""
-        track = copy.copy(self.tracks.get(name, Track()))
+        track = self.tracks.get(name, Track()).at(slice(None), READ_BY_VERDICTS)
         if sums is not None and track.size == estimator.size and estimator.width is not None:
             values = estimator.values(*sums[:2])
             if np.isfinite(values).all():

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcsa._common import Array, padded
+from torchcsa._state import fields
 from torchcsa.estimators.estimator import Estimator
 from torchcsa.switching.constants import FEWEST_SAMPLES, MEMORY
 from torchcsa.switching.track import Track
@@ -26,6 +27,9 @@ YOUNG = 50
 DOUBT = 2.0
 # The most that one step counts for: evidence rests on about 40 steps or more.
 FASTEST_RATE = 0.05
+
+# The vectors of a `Track` that `from_training` computes with.
+READ_BY_VERDICTS = fields("level variance drift mass total square concentration quiet")
 
 FINISH = "call opt.finish to measure and enforce it, or opt.verify to measure it"
 OUT_OF_REACH = "the limit seems out of reach, so loosen it, or improve the model or its training"

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcsa._common import Array, all_set, any_set
-from torchcsa._state import Vector, fields
+from torchcsa._state import fields
 from torchcsa.switching import constants as c
-from torchcsa.switching.per_entry import PerEntry
+from torchcsa.switching.per_entry import EXTREME, SIGN, PerEntry, vector_schema
 from torchcsa.switching.track import Track
 
 
@@ -60,7 +60,13 @@ class Law(PerEntry):
     VECTORS = fields(
         "multiplier weight threat span gain pace firmness fastest speed outside wariness"
     )
-    SCHEMA = {"size": int, "strain": float, **dict.fromkeys(VECTORS, Vector())}
+    ROW_TYPES = {
+        **dict.fromkeys(("weight", "outside"), SIGN),
+        **dict.fromkeys(("firmness", "wariness"), np.float16),
+        # These are worked out afresh on each visit.
+        **dict.fromkeys(("threat", "speed"), EXTREME),
+    }
+    SCHEMA = {"size": int, "strain": float, **vector_schema(VECTORS, ROW_TYPES)}
     strain = 0.0
     multiplier = weight = threat = span = gain = pace = np.zeros(0)
     firmness = fastest = speed = outside = wariness = np.zeros(0)

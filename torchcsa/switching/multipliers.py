@@ -141,8 +141,8 @@ class Multipliers(Stateful):
 
     def grow(self, estimator: Estimator, size: int) -> None:
         self.equality = estimator.equality
-        self.law.grow(size)
-        self.prices.grow(size)
+        self.law.grow(size, is_indexed=estimator.width is None)
+        self.prices.grow(size, is_indexed=estimator.width is None)
         is_stack = isinstance(estimator, StackEstimator)
         self.sensitivity.fit(None if estimator.width is None else size, has_own_units=is_stack)
 
@@ -312,7 +312,7 @@ class RowMultipliers(Multipliers):
         law = self.law
         if not self.usual_gain:
             return np.array([0.0, 1.0, 1e30])[:, None]
-        gain = law.gain[rows]
+        gain = law.gain[rows].astype(np.float64)
         bound = c.LONGEST / 2 * np.where(gain > 0, gain * law.span[rows], self.usual_reach)
         return np.stack(
             [law.multiplier[rows], np.where(gain > 0, gain, self.usual_gain).clip(max=1e30), bound]

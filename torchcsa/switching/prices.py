@@ -54,6 +54,7 @@ class RowPrices(Prices):
     """
 
     VECTORS = ["applied", "impulse", "visits"]
+    ROW_TYPES = {"visits": np.float16}
     SCHEMA = {**Prices.SCHEMA, **dict.fromkeys(VECTORS, Vector())}
     impulse = visits = np.zeros(0)
 
@@ -62,10 +63,12 @@ class RowPrices(Prices):
         counted = lr_share * self.steps**3
         self.objective += counted * self.descended
         if self.steps and (self.pushed or is_idle):
-            self.visits[rows] += lr_share
-            rate = _LATENESS * lr_share / (self.visits[rows] + (_LATENESS - 1) * lr_share + c.TINY)
-            self.applied[rows] += rate * (weight - self.applied[rows])
-            self.impulse[rows] += counted * self.pushed * self.size / len(rows) * weight
+            own = self.at(rows)
+            own.visits += lr_share
+            rate = _LATENESS * lr_share / (own.visits + (_LATENESS - 1) * lr_share + c.TINY)
+            own.applied += rate * (weight - own.applied)
+            own.impulse += counted * self.pushed * self.size / len(rows) * weight
+            self.put(rows, own)
         self.pushed = self.descended = 0.0
 
     def start_from(self, prices: Array) -> None:
@@ -76,5 +79,6 @@ class RowPrices(Prices):
     def average(self) -> Array:
         # A row that happens to miss pushes makes up for it with more weight, which is not its
         # price. The impulse allows for that, but it needs many visits to be smooth.
-        trust = self.visits**2 / (self.visits**2 + (3 * c.MEMORY) ** 2)
-        return self.applied + trust * (self.impulse / (self.objective or 1.0) - self.applied)
+        own = self.at(slice(None))
+        trust = own.visits**2 / (own.visits**2 + (3 * c.MEMORY) ** 2)
+        return own.applied + trust * (own.impulse / (self.objective or 1.0) - own.applied)

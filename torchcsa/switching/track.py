@@ -3,10 +3,10 @@
 import numpy as np
 
 from torchcsa._common import Array
-from torchcsa._state import Vector, fields
+from torchcsa._state import fields
 from torchcsa.estimators.estimator import Reading
 from torchcsa.switching import constants as c
-from torchcsa.switching.per_entry import PerEntry
+from torchcsa.switching.per_entry import EXTREME, SIGN, PerEntry, vector_schema
 
 
 class Track(PerEntry):
@@ -35,10 +35,15 @@ class Track(PerEntry):
         "seen latest level slope variance bias drift slow_drift jump "
         "mass total square concentration quiet largest lowest"
     )
+    ROW_TYPES = {
+        "seen": SIGN,
+        **dict.fromkeys(("largest", "lowest"), EXTREME),
+        **dict.fromkeys(("mass", "concentration"), np.float16),
+    }
     SCHEMA = {
         **dict.fromkeys(fields("size count last_step repeats steps"), int),
         **dict.fromkeys(fields("gap visits fresh wait share stray_age grain"), float),
-        **dict.fromkeys(VECTORS, Vector()),
+        **vector_schema(VECTORS, ROW_TYPES),
         "stray": list,
     }
     count = last_step = repeats = steps = 0
@@ -52,7 +57,7 @@ class Track(PerEntry):
         """`reading` is the mean of `steps` steps up to `now`, and `rate` its share of the means."""
         samples, known, rows = reading
         is_growing, coverage = size > self.size or rows is not None, len(samples) / max(size, 1)
-        self.grow(size)
+        self.grow(size, is_indexed=rows is not None)
         elapsed = now - self.last_step if self.count else steps
         self.gap += (elapsed / steps - self.gap) / min(max(self.count, 1), c.FEWEST_SAMPLES)
         self.count, self.last_step, self.steps = self.count + steps, now, steps
@@ -73,7 +78,7 @@ class Track(PerEntry):
         """Let the means so far lapse."""
         self.count, self.stray = 0, []
         for name in ("mass", "total", "square", "concentration", "quiet"):
-            setattr(self, name, np.zeros(self.size))
+            setattr(self, name, np.zeros_like(getattr(self, name)))
 
     @property
     def rate(self) -> float:

@@ -48,6 +48,7 @@ def migrate(old: dict[str, Any], strategy: Any) -> dict[str, Any]:
         "evidence": {**evidence, "mean_objective": evidence["objective"], "tracks": saved_tracks},
         "window": migrated_window(old["window"]),
         "growth": Growth().state(),
+        "cones": [],
         "tally": Tally().state(),
         "overwrites": Overwrites().state([]),
     }

@@ -1,6 +1,6 @@
 """Turns the run of a format 3 checkpoint (commit 2f1b96e) into that of format 4.
 
-Everything carries over. Format 4 adds a few fields to the controller, which start as in a new run.
+Everything carries over. Format 4 adds a few fields, which start as in a new run.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 
 
 def migrate(old: dict[str, Any]) -> dict[str, Any]:
-    rule = old["strategy"]
+    rule, old = old["strategy"], {**old, "cones": []}
     old = {**old, "window": migrated_window(old["window"])}
     if "multipliers" not in rule:
         return old

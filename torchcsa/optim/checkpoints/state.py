@@ -2,6 +2,7 @@
 
 torch.distributed.checkpoint keeps only per-parameter tensors and group keys, and loads into the
 shapes that a fresh optimizer shows. So all that has no fixed shape goes into one JSON string.
+Large arrays go beside that string in a tuple, which it also saves as a single object.
 """
 
 import copy
@@ -19,6 +20,7 @@ from torchcsa._state import DamagedStateError, from_json, to_json
 from torchcsa.estimators.pooling import Estimators
 from torchcsa.feasibility.evidence import Evidence
 from torchcsa.optim.checkpoints import format_1, format_2, format_3
+from torchcsa.optim.inner.normal_cone import NormalCone
 from torchcsa.optim.inner.optimizers import Inner, params_of
 from torchcsa.optim.inner.unused import UnusedParameters
 from torchcsa.optim.inner.update import Updater
@@ -70,6 +72,8 @@ def save(updater: Updater, solution: Solution) -> dict[str, Any]:
     groups[0][VERSION] = FORMAT_VERSION
     parts = {name: getattr(learner, name).state() for name in _LEARNED}
     parts |= {"output": output.state(), "unused": updater.unused.state()}
+    cones = updater.cones
+    parts["cones"] = [[i, cones[p].state()] for i, p in enumerate(params) if p in cones]
     parts["overwrites"] = solution.overwrites.state([iterate.get(p, p) for p in params])
     groups[0][RUN] = to_json(
         {"setup": _setup(solution), "keys": keys, "settings": settings, "parts": parts}
@@ -94,7 +98,9 @@ def load(updater: Updater, solution: Solution, saved: dict[str, Any]) -> None:
             }
             output.load(state["output"])
             unused = UnusedParameters().load(state["unused"])
-            overwrites = Overwrites.from_state(state["overwrites"], solution.params)
+            params = solution.params
+            cones = {params[i]: NormalCone(params[i]).load(own) for i, own in state["cones"]}
+            overwrites = Overwrites.from_state(state["overwrites"], params)
         entries = _read_entries(saved, meta)
         output.tensors, iterate = (_take(key, entries, solution) for key in (OUTPUT, ITERATE))
 
@@ -105,7 +111,7 @@ def load(updater: Updater, solution: Solution, saved: dict[str, Any]) -> None:
         solution.swap.leave()
     learned["strategy"] = learner.strategy.adopt(learned["strategy"])
     vars(learner).update(learned, backlog=Backlog(), has_output=bool(output.tensors))
-    updater.unused, updater.placeholders = unused, []
+    updater.unused, updater.cones, updater.placeholders = unused, cones, []
     solution.output, solution.swap, solution.overwrites = output, Swap(), overwrites
     if iterate:
         write(iterate)
@@ -196,7 +202,7 @@ def _read_entries(saved: dict[str, Any], meta: dict[str, Any]) -> list[dict[str,
         if missing := set(settings) - set(group):
             raise KeyError(min(missing))
         for key, value in group.items():
-            numbers = value if isinstance(value, tuple | list) else [value]
+            numbers = value if isinstance(value, tuple | list) and key != RUN else [value]
             if any(isinstance(x, float | Tensor) and math.isnan(x) for x in numbers):
                 raise DamagedStateError(f"a group's {key!r} is NaN")
     names = [name for group in saved["param_groups"] for name in group["params"]]

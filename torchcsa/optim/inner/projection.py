@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcsa._distributed import assign, local, whole
+from torchcsa.domains.box import Box
 from torchcsa.domains.domain import Domain
 from torchcsa.optim.inner.hooks import plain_step
+from torchcsa.optim.inner.normal_cone import NormalCone
 
 Bounded = list[tuple[Tensor, Domain]]
 
@@ -47,15 +49,23 @@ def enter_domains(bounded: Bounded) -> None:
 
 
 def step_within(
-    optimizer: torch.optim.Optimizer, closure: Any = None, stretch: float = 1.0
+    optimizer: torch.optim.Optimizer,
+    cones: dict[Tensor, NormalCone],
+    closure: Any = None,
+    stretch: float = 1.0,
 ) -> None:
-    """One step of `optimizer`, then the prox-mapping of each domain."""
+    """One step of `optimizer`, then the prox-mapping of each domain. It keeps `cones` current."""
     bounded = [pair for pair in bounded_params(optimizer.param_groups) if pair[0].grad is not None]
-    starts = [None if domain.euclidean else whole(param).clone() for param, domain in bounded]
+    gradients: dict[Tensor, Any] = {p: p.grad for p, d in bounded if _needs_cone(optimizer, p, d)}
+    starts = {p: whole(p).clone() for p, d in bounded if p in gradients or not d.euclidean}
     rates = [] if stretch == 1 else [(g, g["lr"]) for g in optimizer.param_groups if _smooths(g)]
+    corrected = {}
     try:
         for group, lr in rates:
             group["lr"] = lr * stretch
+        for param, gradient in gradients.items():
+            cones[param] = cones.get(param) or NormalCone(param)
+            param.grad = corrected[param] = cones[param].corrected(gradient)
         if closure is None:
             plain_step(optimizer)
         else:
@@ -63,13 +73,31 @@ def step_within(
     finally:
         for group, lr in rates:
             group["lr"] = lr
-    for (param, domain), start in zip(bounded, starts, strict=True):
-        if start is not None:
-            assign(param, domain.prox(start, start - whole(param)))
+        for param, gradient in gradients.items():
+            param.grad = gradient
+    for param, domain in bounded:
+        if param in corrected:
+            ends = starts[param], whole(param)
+            assign(param, cones[param].project(domain, *ends, whole(corrected[param])))
+        elif not domain.euclidean:
+            assign(param, domain.prox(starts[param], starts[param] - whole(param)))
         elif domain.elementwise:
             local(param).copy_(domain.project(local(param)))
         else:
             assign(param, domain.project(whole(param)))
+
+
+def _needs_cone(optimizer: torch.optim.Optimizer, param: Any, domain: Domain) -> bool:
+    """A plain gradient step needs none, and neither does a box, whose faces follow the axes.
+
+    A sparse gradient must stay sparse, and LBFGS computes its gradients itself.
+    """
+    return not (
+        isinstance(optimizer, torch.optim.SGD | torch.optim.ASGD | torch.optim.LBFGS)
+        or isinstance(domain, Box)
+        or domain.elementwise
+        or param.grad.is_sparse
+    )
 
 
 def _smooths(group: dict[str, Any]) -> bool:

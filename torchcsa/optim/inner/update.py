@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcsa.optim.inner.normal_cone import NormalCone
 from torchcsa.optim.inner.optimizers import Inner
 from torchcsa.optim.inner.projection import step_within
 from torchcsa.optim.inner.unused import UnusedParameters
@@ -16,12 +17,14 @@ from torchcsa.switching.strategy import Step
 class Updater:
     """Attributes:
 
+    cones: For each parameter that an adaptive optimizer moves within a domain, its correction.
     placeholders: Parameters whose inner state only gives a checkpoint its shape.
     replayed: The step that LBFGS's further calls of the closure must follow.
     """
 
     def __init__(self, inner: Inner) -> None:
         self.inner, self.unused = inner, UnusedParameters()
+        self.cones: dict[Tensor, NormalCone] = {}
         self.placeholders: list[Tensor] = []
         self.replayed: Step | None = None
         self.needs_closure = any(isinstance(each, torch.optim.LBFGS) for each in inner)
@@ -52,12 +55,12 @@ class Updater:
         self.unused.even_out(moving, len(inner.moved_by(False)) if on_y else 0, roots)
         for optimizer in inner.sides[-1 if step.objective else 0]:
             if not isinstance(optimizer, torch.optim.LBFGS):
-                step_within(optimizer, stretch=step.stretch)
+                step_within(optimizer, self.cones, stretch=step.stretch)
                 continue
             # LBFGS calls the closure again and again, and must see one function throughout.
             self.replayed = step
             try:
-                step_within(optimizer, closure)
+                step_within(optimizer, self.cones, closure)
             finally:
                 self.replayed = None
 
