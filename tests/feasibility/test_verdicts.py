@@ -264,3 +264,9 @@ def test_nine_in_ten_converged_runs_of_a_plain_model_get_a_true_verdict():
     assert estimated >= 8
     if estimated < 9:
         pytest.xfail("both parity runs are still swinging at this rate, and get no verdict")
+
+
+def test_a_slice_of_the_model_that_evaluate_makes_does_not_void_the_verdict():
+    model, opt = trained(parity, 10)
+    report = opt.finish(model, lambda: C.at_most(model[:2](X).mean(1), 2.0))
+    assert report.constraints["at_most"].verdict == "verified"

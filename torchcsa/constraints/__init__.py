@@ -17,6 +17,9 @@ Arguments that they share:
 - `probabilities`: `logits` holds the output of a sigmoid or a softmax.
 - `threshold`: the probability above which a yes-or-no decision is positive.
 - `multilabel`: each logit is a decision of its own, and `labels` has the logits' shape.
+- `surrogate`: the smooth stand-in for a rate's step function 1[score > 0], which gives the
+  gradient: `"softplus"`, `"sigmoid"`, `"sharp_sigmoid"`, `"hinge"`, or an increasing, elementwise
+  function of the scores. Unset, it suits the kind of limit, and is sharper beside other limits.
 """
 
 from torchcsa.constraints.constraint import Constraint

@@ -10,7 +10,7 @@ from torchcsa._common import Array, counting_number
 from torchcsa._distributed import gathered
 
 DEFAULT_NAME = "constraint"
-# The host keeps about 200 bytes for each indexed row.
+# The host keeps about 100 bytes for each indexed row.
 MOST_ROWS = 20_000_000
 
 
@@ -45,6 +45,7 @@ class Constraint:
         index: Any = None,
         size: int | None = None,
     ) -> None:
+        refuse_a_constraint("A constraint's value", value)
         if not isinstance(value, Tensor):
             raise TypeError(
                 f"A constraint's value must be a tensor, but it is a {type(value).__name__}. "
@@ -56,6 +57,7 @@ class Constraint:
                 "`quantity - limit`, which is wanted ≤ 0, rather than a comparison or a count."
             )
         if surrogate is not None:
+            refuse_a_constraint("A surrogate", surrogate)
             if not isinstance(surrogate, Tensor):
                 raise TypeError(
                     f"A surrogate must be a tensor, but it is a {type(surrogate).__name__}."
@@ -86,6 +88,10 @@ class Constraint:
         """The differentiable stand-in for `value`, if there is one."""
         return self._surrogate
 
+    def _among_several(self) -> "Constraint":
+        """This constraint, with the default surrogate that works beside other constraints."""
+        return self
+
     def _run_checks(self) -> None:
         for check in self._checks:
             if check.flag:
@@ -93,6 +99,16 @@ class Constraint:
 
     def __repr__(self) -> str:
         return f"Constraint(value={self.value.detach()})"
+
+
+def refuse_a_constraint(name: str, item: Any) -> None:
+    """Raise if `item`, which should be a tensor, is a whole constraint."""
+    if isinstance(item, Constraint):
+        raise TypeError(
+            f"{name} must be a tensor, but it is a constraint ({item._default_name}), which has a "
+            "limit of its own. Pass it to select as a constraint. To make such a constraint c hold "
+            "with equality, pass Constraint(c.value, c.surrogate, equality=True)."
+        )
 
 
 def _read_index(index: Any, size: Any, value: Tensor) -> Array:

@@ -9,6 +9,7 @@ from torchcsa._common import non_negative
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries.confusion import Rate, rate_constraint
 from torchcsa.constraints.entries.forms import Pairs
+from torchcsa.constraints.entries.surrogates import Surrogate
 from torchcsa.constraints.general import mean_constraint
 from torchcsa.constraints.inputs.classifier import UNLABELLED, Classes, Options, read_batch
 from torchcsa.constraints.inputs.values import read_limit
@@ -29,6 +30,7 @@ def demographic_parity(
     threshold: float = 0.5,
     multilabel: bool = False,
     class_dim: int | None = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """Any two groups' positive rates differ by at most `gap`.
 
@@ -64,6 +66,7 @@ def equal_opportunity(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """Any two groups' true-positive rates differ by at most `gap`."""
     options = Options.among(locals())
@@ -87,6 +90,7 @@ def equalized_odds(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """Any two groups' true-positive rates, and false-positive rates, differ by at most `gap`."""
     options = Options.among(locals())

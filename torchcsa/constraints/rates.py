@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries.confusion import Rate, error_constraint, rate_constraint
+from torchcsa.constraints.entries.surrogates import Surrogate
 from torchcsa.constraints.inputs.classifier import (
     UNLABELLED,
     Batch,
@@ -35,6 +36,7 @@ def false_positive_rate(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of true negatives that are predicted positive is at most `at_most`.
 
@@ -63,6 +65,7 @@ def false_negative_rate(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of true positives that are predicted negative is at most `at_most`."""
     options = Options.among(locals())
@@ -85,6 +88,7 @@ def recall(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of true positives that are predicted positive is at least `at_least`."""
     options = Options.among(locals())
@@ -107,6 +111,7 @@ def precision(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of predicted positives that are true positives is at least `at_least`.
 
@@ -132,6 +137,7 @@ def error_rate(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of decisions that are wrong is at most `at_most`.
 
@@ -157,6 +163,7 @@ def churn(
     multilabel: bool = False,
     class_dim: int | None = None,
     pos_label: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of predictions that differ from a reference model's is at most `at_most`.
 
@@ -188,6 +195,7 @@ def positive_rate(
     threshold: float = 0.5,
     multilabel: bool = False,
     class_dim: int | None = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of rows predicted positive is at most `at_most`, at least `at_least`, or both."""
     options = Options.among(locals())

@@ -195,7 +195,7 @@ class Measurement:
                 f"Constraint {name!r} has no gradient path to the parameters. Give it a "
                 "surrogate, and do not turn gradients off inside evaluate."
             )
-        whole = self.steering[name]
+        whole, part = self.steering[name], part._among_several() if len(self.whole) > 1 else part
         if isinstance(whole, MeanConstraint | TailConstraint):
             mask = _steering_rows(part.rows, *place) if self.split else None
         if isinstance(whole, MeanConstraint):

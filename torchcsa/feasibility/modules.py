@@ -164,8 +164,13 @@ class Stamp:
     """Tells whether all that a check's modules hold, besides `params`, is still as it was."""
 
     def __init__(self, models: list[nn.Module], params: list[Tensor]) -> None:
-        # A module with no state, such as a loss that `evaluate` makes, need not live on.
-        self.models = [weakref.ref(m) for m in models if any(True for _ in _state_of(m))]
+        # A module with no state of its own, such as a loss or a slice of the model that `evaluate`
+        # makes, need not live on.
+        self.models, seen = [], set[Tensor]()
+        for model in models:
+            if not seen.issuperset(state := list(_state_of(model))):
+                self.models.append(weakref.ref(model))
+                seen.update(state)
         self.digest: bytes | None = self._digest(params)
 
     def holds(self, params: list[Tensor]) -> bool:

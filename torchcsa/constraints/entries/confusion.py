@@ -1,5 +1,6 @@
 """Turning decisions into constraints on the rates of a confusion matrix."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,8 +16,11 @@ from torchcsa.constraints.entries.surrogates import (
     Surrogate,
     log_loss,
     narrow_step,
+    sharp_ramp,
+    sharp_step,
     sharpened,
     signed_sum,
+    stepped_log_loss,
     wide_step,
 )
 from torchcsa.constraints.inputs.classifier import Batch
@@ -48,12 +52,13 @@ def error_constraint(name: str, form: Form, batch: Batch) -> MeanConstraint:
     assert truth is not None
     parts = [(predicted - truth).abs(), mass, scores, mass * (1 - 2 * truth)]
     constraint = _from_parts(name, form, batch, parts, columns)
-    constraint.smooth = narrow_step
+    constraint.smooth, constraint.smooth_among_several = batch.surrogate or narrow_step, None
     return constraint
 
 
-def _surrogate_for(form: Form) -> Surrogate:
-    return log_loss if form.kind in ("floor", "cap") else wide_step
+def _default_surrogates(form: Form) -> tuple[Surrogate, Surrogate]:
+    """For a run's only constraint, where a wide one generalises best; and for one of several."""
+    return (log_loss, sharp_ramp) if form.kind in ("floor", "cap") else (wide_step, sharp_step)
 
 
 def _dense(
@@ -76,7 +81,7 @@ def _dense(
     parts = [*(torch.cat(tables, 1) for tables in each), None]
     constraint = _from_parts(name, form, batch, parts, _columns(decisions.columns, rates))
     # Two gaps pull against each other, and the wide step would be met by shrinking every score.
-    constraint.smooth = sharpened(3.0)
+    constraint.smooth = batch.surrogate or sharpened(3.0)
     return constraint
 
 
@@ -94,7 +99,11 @@ def _from_parts(
 ) -> MeanConstraint:
     samples, mass, scores, slope = parts
     constraint = MeanConstraint(name, form, scores, columns, batch.groups, batch.rows.checks)
-    return constraint.of_rates(samples, mass, _surrogate_for(form), slope, batch.logits)
+    smooth, among_several = (
+        (batch.surrogate, None) if batch.surrogate else _default_surrogates(form)
+    )
+    constraint.smooth_among_several = among_several
+    return constraint.of_rates(samples, mass, smooth, slope, batch.logits)
 
 
 def _columns(columns: tuple[str, ...], rates: Sequence[Rate]) -> tuple[str, ...]:
@@ -107,6 +116,7 @@ class _ClassRates(MeanConstraint):
     """Rates of exclusive classes. Training counts by index, so its cost is that of the logits."""
 
     is_rate = True
+    _is_among_several = False
 
     def __init__(self, name: str, form: Form, batch: Batch, rates: Sequence[Rate]) -> None:
         assert isinstance(batch.decisions, Exclusive)
@@ -141,7 +151,8 @@ class _ClassRates(MeanConstraint):
         rows: Any = None,
         smooth: Surrogate | None = None,
     ) -> Tensor:
-        if [rate.among for rate in self.rates] == ["positives"]:
+        smooth = smooth or self.batch.surrogate
+        if self._is_on_own_classes:
             return self._on_own_classes(self.own_factors(factors, keys), rows, smooth)
         if smooth is None and self._are_shares:
             return self._on_shares(self.own_factors(factors, keys), rows)
@@ -153,11 +164,21 @@ class _ClassRates(MeanConstraint):
         part = _dense(
             "", self.form, batch, decisions, self.rates, floors and [floors[c] for c in active]
         )
+        part = part._among_several() if self._is_among_several else part
         return part.weighted_sum(table[..., active].reshape(len(factors), -1), keys, rows, smooth)
 
     @property
     def surrogate(self) -> Tensor:
-        return self._laid_out.surrogate
+        laid_out = self._laid_out._among_several() if self._is_among_several else self._laid_out
+        if self._is_on_own_classes and self.batch.surrogate is None:
+            laid_out = copy.copy(laid_out)
+            laid_out.smooth = self._default_on_own_classes
+        return laid_out.surrogate
+
+    def _among_several(self) -> MeanConstraint:
+        twin = copy.copy(self)
+        twin._is_among_several = True
+        return twin
 
     def on_host(self) -> MeanConstraint:
         return self._laid_out.on_host()
@@ -178,6 +199,17 @@ class _ClassRates(MeanConstraint):
         if (chosen := self.decisions.classes) is None:
             return table
         return table.index_select(1, sent(np.array(chosen), table.device))
+
+    @property
+    def _is_on_own_classes(self) -> bool:
+        """Whether each row counts only towards the rate of its own class, as for recall."""
+        return [rate.among for rate in self.rates] == ["positives"]
+
+    @property
+    def _default_on_own_classes(self) -> Surrogate:
+        if isinstance(self.form, Limits):
+            return stepped_log_loss
+        return _default_surrogates(self.form)[self._is_among_several]
 
     @property
     def _are_shares(self) -> bool:
@@ -206,9 +238,8 @@ class _ClassRates(MeanConstraint):
         table = to_device(-factors if self.rates[0].misses else factors, decisions.mass)
         per_row = table[0 if places is None else places, decisions.labels].unsqueeze(1)
         mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
-        return signed_sum(
-            smooth or _surrogate_for(self.form), per_row * mass, decisions.on_own_class().scores
-        )
+        smooth = smooth or self._default_on_own_classes
+        return signed_sum(smooth, per_row * mass, decisions.on_own_class().scores)
 
 
 class _ClassErrors(_ClassRates):
@@ -233,6 +264,10 @@ class _ClassErrors(_ClassRates):
     def _laid_out(self) -> MeanConstraint:
         batch = self.batch._replace(decisions=self.decisions.on_own_class())
         return error_constraint(self._default_name, self.form, batch)
+
+    @property
+    def surrogate(self) -> Tensor:
+        return self._laid_out.surrogate
 
     def _labels(self) -> tuple[str, ...]:
         return ("",)

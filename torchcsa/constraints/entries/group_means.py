@@ -34,6 +34,7 @@ class MeanConstraint(Constraint):
         samples: (rows, columns), the true quantity.
         mass: (rows, columns), each row's weight in each column's mean.
         smooth: For a rate, the stand-in for 1[score > 0]. It runs only where a gradient is needed.
+        smooth_among_several: Takes its place if the run has other constraints too.
         slope: What that step adds to a row's weighted sample; unset, `mass`.
         logits: What the user passed as logits, to check that they are not probabilities.
     """
@@ -41,6 +42,7 @@ class MeanConstraint(Constraint):
     samples: Tensor
     mass: Tensor
     smooth: Surrogate | None = None
+    smooth_among_several: Surrogate | None = None
     slope: Tensor | None = None
     logits: Tensor | None = None
     is_rate = False
@@ -193,7 +195,8 @@ class MeanConstraint(Constraint):
         twin = copy.copy(self)
         twin.samples = twin._differentiable = self.samples.cpu().double()
         twin.mass = self.mass.cpu().double()
-        twin.smooth, twin.slope, twin._checks = None, None, ()
+        twin.smooth = twin.smooth_among_several = twin.slope = None
+        twin._checks = ()
         # The range is all that is still needed of them.
         if self.logits is not None:
             ends = self.logits.detach().aminmax() if self.logits.numel() else None
@@ -219,6 +222,13 @@ class MeanConstraint(Constraint):
             ]
             whole.given_groups = Groups(keys, torch.cat(indices))
         return whole
+
+    def _among_several(self) -> "MeanConstraint":
+        if self.smooth_among_several is None:
+            return self
+        twin = copy.copy(self)
+        twin.smooth = self.smooth_among_several
+        return twin
 
     def _stand_in(self, side: int) -> Tensor:
         """For each row's weighted sample, where the mean is to go down (1) or up (−1)."""

@@ -4,6 +4,8 @@ Each is for pushing the step down. Pushing it up lowers the same function of −
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -33,6 +35,24 @@ def sharpened(factor: float) -> Surrogate:
     return lambda scores: wide_step(factor * scores)
 
 
+sharp_step = sharpened(5.0)
+
+
+def sharp_ramp(scores: Tensor) -> Tensor:
+    """For a floor or a cap beside other limits: a sharp step, and a ramp on its wrong side.
+
+    The gradient of `log_loss` is nearly parallel to that of a mean prediction or a group's loss, so
+    their multipliers would climb against each other. The step moves the rows at the boundary, which
+    those other limits hardly feel, and the ramp brings more rows to the boundary.
+    """
+    return torch.add(sharp_step(scores), F.softplus(scores, beta=4), alpha=0.5)
+
+
+def stepped_log_loss(scores: Tensor) -> Tensor:
+    """For floors on the recall of classes, which compete for the rows between them."""
+    return torch.add(wide_step(3 * scores), log_loss(scores), alpha=0.5)
+
+
 def narrow_step(scores: Tensor) -> Tensor:
     """For errors and chances, where `log_loss` would often repeat the objective.
 
@@ -43,9 +63,43 @@ def narrow_step(scores: Tensor) -> Tensor:
     return rise + 0.1 * counted.asinh() + _TAIL * scores.asinh()
 
 
+NAMED: dict[str, Surrogate] = {
+    "softplus": log_loss,
+    "sigmoid": wide_step,
+    "sharp_sigmoid": sharp_step,
+    "hinge": lambda scores: (1 + scores).relu(),
+}
+
+
+def read_surrogate(choice: Any) -> Surrogate | None:
+    """The function for the user's `surrogate=`; None if they left it out."""
+    if callable(choice):
+        return partial(_checked, choice)
+    if choice is None or (isinstance(choice, str) and choice in NAMED):
+        return None if choice is None else NAMED[choice]
+    raise ValueError(
+        f"surrogate must be one of {list(NAMED)} or a function of the scores, but it is {choice!r}."
+    )
+
+
+def _checked(function: Surrogate, scores: Tensor) -> Tensor:
+    result = function(scores)
+    if not isinstance(result, Tensor) or result.shape != scores.shape:
+        raise ValueError(
+            "surrogate must return a tensor with one value for each score, as torch.sigmoid does. "
+            "Do not take its mean."
+        )
+    if scores.requires_grad and not result.requires_grad:
+        raise ValueError(
+            "surrogate returned a tensor without a gradient. Pass a smooth function that rises "
+            "with the score, such as torch.sigmoid."
+        )
+    return result
+
+
 def signed_sum(surrogate: Surrogate, factors: Tensor, scores: Tensor) -> Tensor:
     """Stands in for Σ factors·1[scores > 0], up to a constant."""
-    if surrogate is wide_step:
+    if surrogate in (wide_step, sharp_step):
         # It is odd about its middle, so both sides have the same slope.
-        return (factors * wide_step(scores)).sum()
+        return (factors * surrogate(scores)).sum()
     return (factors.abs() * surrogate(factors.sign() * scores)).sum()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import probability, widen
+from torchcsa.constraints.entries.surrogates import Surrogate, read_surrogate
 from torchcsa.constraints.inputs.decisions import Decisions, Exclusive, Independent, labels_for
 from torchcsa.constraints.inputs.groups import Groups, GroupsOnDevice, read_groups
 from torchcsa.constraints.inputs.rows import Rows, as_array, checkable, is_missing, shape_of
@@ -30,6 +31,7 @@ class Options(NamedTuple):
     multilabel: bool = False
     class_dim: int | None = None
     pos_label: Any = None
+    surrogate: Any = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -38,12 +40,16 @@ class Options(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """`logits` is None where the user has said that they are probabilities."""
+    """`logits` is None where the user has said that they are probabilities.
+
+    `surrogate` is the user's choice, or None for the default.
+    """
 
     decisions: Decisions
     groups: Groups | GroupsOnDevice | None
     logits: Tensor | None
     rows: Rows
+    surrogate: Surrogate | None = None
 
 
 def read_batch(
@@ -78,7 +84,8 @@ def read_batch(
         decisions = _exclusive(table, labels, chosen, rows, options)
     else:
         decisions = _independent(widen(table), labels, known, chosen, rows, options)
-    return Batch(decisions, members, None if options.probabilities else table, rows)
+    surrogate = read_surrogate(options.surrogate)
+    return Batch(decisions, members, None if options.probabilities else table, rows, surrogate)
 
 
 def as_table(array: Any, axis: int | None) -> Any:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcsa._common import finite, widen
 from torchcsa._distributed import gathered
+from torchcsa.constraints.constraint import refuse_a_constraint
 from torchcsa.constraints.entries.forms import Limits
 from torchcsa.constraints.inputs.rows import Rows, shape_of
 
@@ -23,6 +24,7 @@ def above_zero(scores: Tensor) -> Tensor:
 
 def require_floats(name: str, values: Any) -> None:
     if not isinstance(values, Tensor) or not values.is_floating_point():
+        refuse_a_constraint(name, values)
         found = values.dtype if isinstance(values, Tensor) else type(values).__name__
         raise TypeError(
             f"{name} must be a floating-point tensor computed by the model, but it is {found}."

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._distributed import gathered
-from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.constraint import Constraint, refuse_a_constraint
 from torchcsa.estimators.pooling import Estimators, Totals
 from torchcsa.optim.step.presence import Presence
 from torchcsa.switching.strategy import Step
@@ -22,7 +22,8 @@ def constraint_term(
     total = None
     for name, weights in step.weights.items():
         if name in named:
-            term = estimators[name].weighted(named[name], weights, _per_batch(totals, name))
+            item = named[name]._among_several() if len(estimators) > 1 else named[name]
+            term = estimators[name].weighted(item, weights, _per_batch(totals, name))
             if (coverage := presence.coverage(name)) != 1:
                 term = term / coverage
             total = term if total is None else total + term
@@ -41,6 +42,7 @@ def with_objective(term: Tensor | None, loss: Tensor | None, weight: float) -> T
 def as_loss(objective: Any) -> Tensor:
     loss = objective() if callable(objective) else objective
     if not isinstance(loss, Tensor):
+        refuse_a_constraint("The objective", loss)
         raise TypeError(
             f"The objective must be a tensor, but it is a {type(loss).__name__}. Pass the loss "
             "itself, without .item()."
