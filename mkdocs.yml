@@ -41,6 +41,8 @@ nav:
       - applications.md
       - faq.md
   - Gallery:
+      - gallery/five-limits.md
+      - gallery/held-out.md
       - gallery/fairness.md
       - gallery/which-limit.md
       - gallery/recall.md
@@ -53,6 +55,7 @@ nav:
       - gallery/metric-svm.md
   - Benchmarks:
       - benchmarks.md
+      - benchmarks/several-limits.md
       - benchmarks/fine-tuning.md
       - benchmarks/language-model.md
       - benchmarks/problems.md

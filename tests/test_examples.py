@@ -30,7 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run_script
 
 
-def write_adult(folder, rows=600):
+def write_adult(folder, rows=600, threshold=55, noise=0):
     generator = np.random.default_rng(0)
     for name, title, stop in (
         ("adult.data", "", ""),
@@ -38,7 +38,8 @@ def write_adult(folder, rows=600):
     ):
         lines = []
         for age, male in generator.integers([20, 0], [70, 2], (rows, 2)):
-            sex, income = ("Female", "Male")[male], ">50K" if age + 10 * male > 55 else "<=50K"
+            score = age + 10 * male + (noise and generator.normal(0, noise))
+            sex, income = ("Female", "Male")[male], ">50K" if score > threshold else "<=50K"
             lines.append(f"{age}, a, 1, b, 9, c, ?, d, White, {sex}, 0, 0, 40, e, {income}{stop}\n")
         (folder / name).write_text(title + "".join(lines))
 
@@ -56,6 +57,19 @@ def test_adult_parity_ends_with_a_certificate(run, tmp_path):
     output = run("adult_parity.py", "--data", tmp_path, "--epochs", 50)
     assert float(re.search(r"Test accuracy ([\d.]+)%", output)[1]) > 75
     assert "95% bound" in output
+
+
+@pytest.mark.slow
+def test_five_limits_are_verified(run, tmp_path):
+    write_adult(tmp_path, threshold=64, noise=8)
+    assert run("five_limits.py", "--data", tmp_path).count("verified") == 5
+
+
+@pytest.mark.slow
+def test_held_out_batches_keep_the_flips_on_test_rows_within_their_cap(run, tmp_path):
+    write_adult(tmp_path, 4000, noise=8)
+    output = run("negative_flips.py", "--data", tmp_path, "--seeds", 1)
+    assert re.search(r"cap_on_held_out_rows: .* within the cap", output)
 
 
 @pytest.mark.slow

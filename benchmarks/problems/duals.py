@@ -14,7 +14,7 @@ from torch import Tensor
 from torchcsa import Constraint
 
 
-def _flat(item: Constraint) -> tuple[Tensor, Tensor]:
+def values_and_surrogates(item: Constraint) -> tuple[Tensor, Tensor]:
     """Values and surrogates, with 0 where a batch has no evidence."""
     values, surrogates = item.value, item.surrogate
     if surrogates is None:
@@ -40,7 +40,7 @@ class Cooper(Unconstrained):
 
     def __call__(self, loss: Tensor, limits: dict[str, Constraint]) -> Tensor:
         for name, item in limits.items():
-            values, surrogates = _flat(item)
+            values, surrogates = values_and_surrogates(item)
             if name not in self.parts:
                 self.parts[name] = self._build(item, values)
             constraint, ascent = self.parts[name]
@@ -84,7 +84,7 @@ class HumanCompatible(Unconstrained):
 
     def __call__(self, loss: Tensor, limits: dict[str, Constraint]) -> Tensor:
         for name, item in limits.items():
-            values, surrogates = _flat(item)
+            values, surrogates = values_and_surrogates(item)
             entries = (values + surrogates - surrogates.detach()).float()
             if item.index is not None:
                 entries = entries.new_zeros(item.size).index_put((item.index,), entries)
