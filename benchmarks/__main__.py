@@ -6,7 +6,7 @@ import sys
 # `pretrained` and `language_model` have no quick mode. The tests run their problems, as examples.
 NAMES = (
     "fine_tuning several_limits suite search ablation decisions objectives honesty confidence "
-    "feasibility step_cost portfolio_speed psd_step convergence paper endurance"
+    "feasibility repair_cost step_cost portfolio_speed psd_step convergence paper endurance"
 )
 
 if __name__ == "__main__":

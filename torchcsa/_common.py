@@ -119,12 +119,18 @@ def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
 
 @torch.no_grad()
 def fingerprint(tensors: Sequence[Any]) -> bytes:
-    """Tells values apart, short of a coincidence, without keeping a copy."""
+    """A checksum of the values' bits and places, which tells them apart without keeping a copy.
+
+    It is a sum of integers, so it does not depend on the device or on the number of threads.
+    """
     own = (getattr(tensor, "to_local", tensor.detach)() for tensor in tensors)
     dense = (part.coalesce().values() if part.is_sparse else part for part in own)
-    parts = (widen(piece).reshape(-1) for part in dense for (piece,) in in_pieces(part))
-    # Every other number's sum also tells a reordering.
-    numbers = [torch.stack([part[::2].sum(), part[1::2].sum(), part.norm()]) for part in parts]
+    pieces = (widen(p).reshape(-1) for part in dense for (p,) in in_pieces(part.contiguous()))
+    sums = []
+    for piece in pieces:
+        bits = piece.view(torch.int32) if piece.numel() else piece.int()
+        odd = torch.arange(1, 2 * len(bits), 2, device=bits.device) if len(bits) else bits.long()
+        sums.append(odd.square_().mul_(bits).sum())
     return (
-        to_host(torch.cat([n.to(numbers[0].device) for n in numbers])).tobytes() if numbers else b""
+        torch.stack([s.to(sums[0].device) for s in sums]).cpu().numpy().tobytes() if sums else b""
     )

@@ -59,6 +59,7 @@ def kl_divergence(
     rows = Rows(tuple(pair[0].shape[:-1]), logits.device, where)
     values = rows.cleaned(_Divergence.apply(*pair).reshape(-1, 1))
     constraint = MeanConstraint("kl_divergence", form, values, [""], None, rows.checks)
+    constraint.logits = logits
     return constraint.of_values(rows.mass(values, None))
 
 

@@ -123,7 +123,7 @@ def mean_gap(
 
 
 def _gap(gap: float | None) -> Pairs:
-    return Pairs(1.0, read_limit("gap", gap, 1, rate=True)[0])
+    return Pairs(1.0, non_negative("gap", read_limit("gap", gap, 1, rate=True)[0]))
 
 
 def _given(groups: Any) -> Any:

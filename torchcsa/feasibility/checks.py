@@ -6,13 +6,13 @@ from typing import Any
 from torch import nn
 
 from torchcsa._distributed import active_group, drop_gathered_weights, refuse_flattened
-from torchcsa.estimators.pooling import Estimators
-from torchcsa.feasibility.evidence import Evidence
+from torchcsa.feasibility.evidence import report_of
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
+from torchcsa.feasibility.objective import Objective
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
-from torchcsa.feasibility.verdicts import Finding, warn_of_doubts
+from torchcsa.feasibility.verdicts import warn_of_doubts
 
 
 def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
@@ -34,22 +34,24 @@ def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
     """
     data = _measurement(model, evaluate, Margin(0.0, None, None))
     data.measure()
-    return _report(data.findings({}, 0.0))
+    return report_of(data.findings({}, 0.0))
 
 
 def make_feasible(
     model: nn.Module,
     evaluate: Callable[[], Any],
     *,
+    objective: Callable[[], Any] | None = None,
     margin: float = 0.0,
     confidence: float | None = None,
     unseen_rows: int | None = None,
 ) -> Report:
     """Move a model's trainable parameters, in place, until every constraint holds in eval mode.
 
-    It moves them as little as it can, and not at all if the constraints hold already. Buffers and
-    modes stay as they were. It warns if the data cannot show a constraint, as when it has only one
-    group. Under `torch.distributed`, call it on every rank.
+    It moves them as little as it can, or with `objective` as cheaply, and not at all if the
+    constraints hold already. Buffers and modes stay as they were. It warns if the data cannot show
+    a constraint, as when it has only one group.
+    Under `torch.distributed`, call it on every rank.
 
     Args:
         model: Any module.
@@ -57,6 +59,9 @@ def make_feasible(
             It is called many times and must not turn gradients off. For data that does not
             fit in one batch, let it yield the constraints of each batch of a loader. Plain
             tensors are then averaged with equal weights, unless it yields `(constraints, rows)`.
+        objective: Returns the loss, or yields it or `(loss, rows)` batch by batch. The repair then
+            keeps that loss low, in about 300 passes over the data, and the report gives the loss
+            before and after. Compute it on the training rows.
         margin: Make every inequality at most `-margin`.
         confidence: Widen each inequality's margin by its sampling error, so that they hold
             on unseen data with about this probability. That needs constraints from
@@ -69,10 +74,11 @@ def make_feasible(
     """
     data = _measurement(model, evaluate, Margin(margin, confidence, unseen_rows))
     params: Any = list(model.parameters())
-    repair(data, [{"params": params}], params, {})
+    loss = None if objective is None else Objective(objective, data)
+    repair(data, [{"params": params}], params, {}, loss)
     found = data.findings({}, 0.0)
     warn_of_doubts(found, stacklevel=3)
-    return _report(found)
+    return report_of(found) if loss is None else loss.added_to(report_of(found))
 
 
 def require_module(model: Any) -> None:
@@ -89,8 +95,4 @@ def _measurement(model: nn.Module, evaluate: Callable[[], Any], margin: Margin) 
     params: Any = list(model.parameters())
     for param in params[:1]:
         refuse_flattened(param)
-    return Measurement(evaluate, margin, active_group(None, params), [model], {})
-
-
-def _report(found: dict[str, Finding]) -> Report:
-    return Evidence().report(found, Estimators(), lambda _: None)
+    return Measurement(evaluate, margin, active_group(None, params), [model], params, {})

@@ -21,6 +21,7 @@ from torchcsa.feasibility.verdicts import (
     Vantage,
     from_training,
 )
+from torchcsa.switching.constants import LONGEST_STRIDE
 from torchcsa.switching.strategy import Step
 from torchcsa.switching.track import Track
 
@@ -118,7 +119,7 @@ class Evidence(Stateful):
                 finding = Finding("unknown", reason, relation=finding.relation, limit=finding.limit)
             elif self.moved:
                 finding = finding.doubted(f"a repair moved the solution without it; {FINISH}")
-            elif self.steps - past.last_step > 20 + 5 * past.gap:
+            elif self.steps - past.last_step > LONGEST_STRIDE + 2 * past.gap:
                 finding = finding.doubted(f"it was last seen at step {past.last_step}; {FINISH}")
             found[name] = finding
         return found
@@ -147,7 +148,11 @@ class Evidence(Stateful):
             )
         objective = math.nan if self.objective is None else self.objective
         share = 1 - sum(past.share for past in self.tracks.values())
-        return Report(self.steps, self.skipped, objective, share, self.tolerance, constraints)
+        smoothed = math.nan if self.mean_objective is None else self.mean_objective
+        return Report(
+            *(self.steps, self.skipped, objective, share, self.tolerance, constraints),
+            _smoothed_objective=smoothed,
+        )
 
     def state(self) -> dict[str, Any]:
         is_portable = self.stamp is None or self.stamp.digest == b""
@@ -185,6 +190,11 @@ class Evidence(Stateful):
         # A skipped step may have brought entries that have no track.
         track.grow(estimator.size)
         return track
+
+
+def report_of(findings: dict[str, Finding]) -> Report:
+    """The report on a model that was measured, and not trained here."""
+    return Evidence().report(findings, Estimators(), lambda _: None)
 
 
 def _place_in_training(finding: Finding, estimator: Estimator | None) -> int:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from torchcsa._common import Array, to_device, to_host
 from torchcsa._distributed import Touch, gather
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries import forms
-from torchcsa.constraints.entries.data_set import NO_BATCHES, Named, batches_of, joined, on_host
+from torchcsa.constraints.entries.data_set import Named, NoBatchesError, batches_of, joined, on_host
 from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.entries.logit_checks import warn_of_probabilities
 from torchcsa.constraints.entries.surrogates import Surrogate
@@ -24,12 +24,25 @@ from torchcsa.estimators.estimator import Estimator
 from torchcsa.feasibility import verdicts
 from torchcsa.feasibility.margins import Margin, ways_to_fail
 from torchcsa.feasibility.modules import as_shipped
+from torchcsa.feasibility.trust import OTHER_MODEL, RANDOM_EVALUATE, Usage, seeded
 from torchcsa.feasibility.verdicts import Finding
 
 # With `confidence`, this share of the rows gives the direction and the rest only the length.
 GRADIENT_SHARE = 1 / 3
 # `make_feasible` brings an equality within this share of what counts as met.
 EQUALITY_AIM = 0.1
+# A random `evaluate` is called this often, and must hold by this many deviations of those calls.
+DRAWS, NOISE_MARGIN = 12, 3.0
+UNKNOWN_WEIGHTS = (
+    "it holds as a plain mean over items of unequal sizes, and not in each. If they are batches, "
+    "yield (constraints, rows) or use torchcsa.constraints; if they are different limits, return "
+    "a dict"
+)
+WITHIN_THE_NOISE = (
+    "evaluate gives other values on each call, and the limit holds by less than they differ. "
+    "Turn drop_last off, average over more samples, or repair it with opt.finish"
+)
+_OF_ONE_MEASUREMENT = ("batches", "whole", "judged", "steering", "values", "sides", "taking_part")
 
 
 class Measurement:
@@ -37,6 +50,7 @@ class Measurement:
 
     Args:
         models: Modules known to take part. `taking_part` adds those that `evaluate` has called.
+        params: The weights that the verdicts are about.
         scales: For each name that training has seen, the size of its values and their noise.
     """
 
@@ -46,6 +60,7 @@ class Measurement:
         margin: Margin,
         group: Any,
         models: list[nn.Module],
+        params: list[Tensor],
         scales: dict[str, tuple[float, float]],
     ) -> None:
         if not callable(evaluate):
@@ -61,11 +76,18 @@ class Measurement:
         self.suspects: list[str] | None = None
         self.split = False
         self.smooth: Surrogate | None = None
+        self.usage, self.passes = Usage(params), 0
+        self.on_pass: Callable[[], Any] = lambda: None
+        self.is_random = self.is_unseeded = self.has_unknown_weights = False
+        self.noise_margins: dict[str, Array] | None = None
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self._seed = self._seeds_used = 0
 
     def spare_rows_for_gradients(self, parameters: int) -> None:
         """A move along their own gradient fits the rows, which would then vouch for too much."""
         if self.margin.confidence is None or parameters <= 2:
             return
+        self.measure()
         self.split = True
         if not np.allclose(self.measure(), self.measure(), rtol=1e-3, atol=1e-6):
             self.split = False
@@ -76,8 +98,71 @@ class Measurement:
             )
 
     def measure(self) -> Array:
-        """Every side plus its margin: inf if not finite, −inf if the data has no rows for it."""
-        batches = self._batches()
+        """Every side plus its margins: inf if not finite, −inf if the data has no rows for it."""
+        if self.noise_margins is None:
+            return self.measure_noise()
+        sides = self._measure()
+        return np.concatenate([sides[n] + self.noise_margins.get(n, 0.0) for n in sides])
+
+    def measure_noise(self) -> Array:
+        """`measure`, after finding out how much the calls of `evaluate` differ at these weights.
+
+        Every other call is made under one seed. Where seeds matter, that seed's values get a
+        margin that brings them to `NOISE_MARGIN` standard deviations above the mean of several.
+        """
+        is_first, self.noise_margins = self.noise_margins is None, {}
+        draws = [self._measure(is_watched=is_first)]
+        latest = dict(vars(self))
+        while len(draws) < (DRAWS if self.is_random else 2):
+            self._seed = self._seeds_used = self._seeds_used + 1
+            try:
+                draws.append(self._measure())
+            except NoBatchesError:
+                # An iterator that serves once is enough for a model that needs no repair.
+                break
+            finally:
+                self._seed = 0
+            self.is_random |= not self._agree(draws[0], draws[-1])
+        if self.is_random:
+            self.is_unseeded = not self._agree(draws[0], self._measure())
+            self.noise_margins = {name: _noise_margin(name, draws) for name in draws[0]}
+        vars(self).update({key: latest[key] for key in _OF_ONE_MEASUREMENT})
+        return np.concatenate([own + self.noise_margins.get(n, 0.0) for n, own in draws[0].items()])
+
+    def require_repeatable(self) -> None:
+        if self.is_unseeded:
+            raise ValueError(RANDOM_EVALUATE)
+
+    def call(self, function: Callable[[], Any], with_gradients: bool) -> Any:
+        """Run the user's code as the model will run when shipped, under this call's seed."""
+        wanted = with_gradients or self.needs_gradients
+        try:
+            with (
+                as_shipped(self.models, self.group) as modules,
+                _with_gradients(wanted),
+                seeded(self._seed),
+            ):
+                result = function()
+        except RuntimeError as error:
+            # A constraint on a derivative calls autograd itself.
+            if wanted or "require grad" not in str(error).replace("requires", "require"):
+                raise
+            self.needs_gradients = True
+            return self.call(function, True)
+        self._called = modules
+        self.on_pass()
+        return result
+
+    def _agree(self, first: dict[str, Array], second: dict[str, Array]) -> bool:
+        """Whether two calls differ by no more than summing in another order would make them."""
+        return first.keys() == second.keys() and all(
+            own.shape == second[name].shape
+            and np.allclose(own, second[name], rtol=1e-5, atol=1e-6 * self.scales[name][0])
+            for name, own in first.items()
+        )
+
+    def _measure(self, is_watched: bool = False) -> dict[str, Array]:
+        batches = self._batches(is_watched)
         self.batches = gather(batches, self.group)
         self.whole = self.judged = self.steering = joined(self.batches)
         if self.split:
@@ -90,18 +175,40 @@ class Measurement:
             self.steering = joined([(steering, rows) for _, steering, rows in parts])
         self.values = {name: _entries(item) for name, item in self.whole.items()}
         if self.suspects is None:
+            self._check_first_call(len(batches))
             self.suspects = [n for n, item in self.whole.items() if warn_of_probabilities(n, item)]
             sizes = {name: (_size(values), 0.0) for name, values in self.values.items()}
             self.scales = sizes | self.scales
         risks = sum(map(ways_to_fail, self.whole.values()))
         self.sides = {name: self._sides(name, risks) for name in self.whole}
-        return np.concatenate(list(self.sides.values()))
+        return self.sides
 
-    def worst(self, name: str) -> tuple[float, str]:
-        """The largest excess at the latest measurement, and that in the user's units if others."""
-        finding = self._bare_finding(name)
-        words = f" ({finding.quantity:.4g}, {finding.relation} {finding.limit:.4g})"
-        return finding.estimate, words if finding.limit else ""
+    def _check_first_call(self, batches: int) -> None:
+        if not any(gather([self.usage.is_used], self.group)):
+            raise ValueError(OTHER_MODEL)
+        for name, item in self.whole.items():
+            if _is_plain(item) and self.shapes.get(name, item.value.shape) != item.value.shape:
+                shapes = self.shapes[name], tuple(item.value.shape)
+                if min(map(np.prod, shapes)) > 1 and np.prod(shapes[0]) != np.prod(shapes[1]):
+                    raise ValueError(
+                        f"Constraint {name!r} has the shape {shapes[1]}, but had {shapes[0]} in "
+                        "training, where each place in it counted as one fixed limit. If it has an "
+                        "entry for each row of a batch, train with Constraint(values, index=, "
+                        "size=), or on its mean."
+                    )
+        sizes = gather([self.usage.rows if batches else []], self.group)
+        calls = [rows for own in sizes for rows in own]
+        is_even = not calls or (len(set(calls)) == 1 and len(calls) >= len(self.batches))
+        self.has_unknown_weights = not is_even and all(rows == 1 for _, rows in self.batches)
+
+    def _depends_on_unknown_weights(self, name: str, eta: float) -> bool:
+        """Whether a plain mean over batches of unequal sizes could be over, rightly weighted."""
+        item = self.whole[name]
+        if not (self.has_unknown_weights and _is_plain(item)):
+            return False
+        parts = [named[name].value for named, _ in self.batches if name in named]
+        slack = self._slack(name, 0.0) if item.equality else 0.0
+        return any(bool(((p.abs() if item.equality else p) > eta + slack).any()) for p in parts)
 
     def findings(self, estimators: dict[str, Estimator], eta: float) -> dict[str, Finding]:
         """The verdicts of the latest measurement."""
@@ -122,10 +229,22 @@ class Measurement:
                 finding = finding._replace(advice=f"the data lacks {lacking}; check on more rows")
             elif name in (self.suspects or ()):
                 finding = finding._replace(advice="its logits look like probabilities")
+            elif self._depends_on_unknown_weights(name, eta):
+                finding = finding._replace(advice=UNKNOWN_WEIGHTS)
+            elif self._is_within_the_noise(name, excess - slack * item.equality):
+                finding = finding._replace(advice=WITHIN_THE_NOISE)
             else:
                 finding = finding._replace(verdict="verified")
             found[name] = finding._replace(slack=slack * item.equality)
         return found
+
+    def _is_within_the_noise(self, name: str, excess: float) -> bool:
+        margins = (self.noise_margins or {}).get(name)
+        if margins is None:
+            return False
+        if self.whole[name].equality:
+            return excess + margins.max(initial=0.0) > 0
+        return bool((self.values[name] + margins > 0).any())
 
     def minority_shares(self) -> dict[str, float]:
         """For each comparison of groups' rates, how many decisions differ from the usual one."""
@@ -156,8 +275,9 @@ class Measurement:
         }
         # Gradients are averaged over the ranks, but each rank's rows are a part of one sum.
         ranks = 1 if self.group is None else dist.get_world_size(self.group)
-        number = -1
-        with as_shipped(self.models, self.group), _with_gradients(True):
+
+        def run() -> int:
+            self.passes, number = self.passes + 1, -1
             for number, (named, rows) in enumerate(batches_of(self.evaluate())):
                 terms = [
                     self._weighted(name, named[name], own[name] * ranks, (number, half), rows)
@@ -169,24 +289,20 @@ class Measurement:
                     # FSDP2 waits for every rank's gradient.
                     start = terms[0] if terms else others[0].new_zeros(())
                     Touch.apply(sum(terms[1:], start), *others).backward()
-        if number < 0 and self.group is None:
-            raise ValueError(NO_BATCHES)
+            return number + 1
 
-    def _batches(self) -> list[tuple[Named, float]]:
-        try:
-            with (
-                as_shipped(self.models, self.group) as self.taking_part,
-                _with_gradients(self.needs_gradients),
-            ):
+        if not self.call(run, with_gradients=True) and self.group is None:
+            raise NoBatchesError
+
+    def _batches(self, is_watched: bool) -> list[tuple[Named, float]]:
+        def run() -> list[tuple[Named, float]]:
+            self.passes += 1
+            with self.usage.watching(self.models) if is_watched else nullcontext():
                 return [(on_host(named), rows) for named, rows in batches_of(self.evaluate())]
-        except RuntimeError as error:
-            # A constraint on a derivative calls autograd itself.
-            if self.needs_gradients or "require grad" not in str(error).replace(
-                "requires", "require"
-            ):
-                raise
-        self.needs_gradients = True
-        return self._batches()
+
+        batches = self.call(run, with_gradients=False)
+        self.taking_part = self._called
+        return batches
 
     def _weighted(self, name: str, part: Any, weights: Array, place: tuple, rows: float) -> Tensor:
         """One batch's part of weights·entries."""
@@ -256,6 +372,19 @@ def _with_gradients(wanted: bool) -> Iterator[None]:
             yield
     finally:
         torch.clear_autocast_cache()
+
+
+def _is_plain(item: Constraint) -> bool:
+    return type(item) is Constraint and item.size is None
+
+
+def _noise_margin(name: str, draws: list[dict[str, Array]]) -> Array:
+    """What brings the first draw's sides to well above the mean of all draws' sides."""
+    first = draws[0][name]
+    table = np.stack([draw[name] for draw in draws if len(draw.get(name, ())) == len(first)])
+    table = np.where(np.isfinite(table), table, np.where(np.isfinite(first), first, 0.0))
+    deviation = table.std(0) * (len(table) / max(len(table) - 1, 1)) ** 0.5
+    return np.maximum(table.mean(0) + NOISE_MARGIN * deviation - table[0], 0.0)
 
 
 def _entries(constraint: Constraint) -> Array:

@@ -50,7 +50,7 @@ def _outermost(params: list[Tensor]) -> list[nn.Module]:
         kinds.add(kind := waiting.pop())
         waiting += kind.__subclasses__()
     wanted, parents, holders = set(map(id, params)), dict[int, list[Any]](), []
-    for module in [each for each in gc.get_objects() if type(each) in kinds]:
+    for module in [each for each in _live_objects() if type(each) in kinds]:
         for child in vars(module).get("_modules", {}).values():
             parents.setdefault(id(child), []).append(module)
         if not wanted.isdisjoint(map(id, vars(module).get("_parameters", {}).values())):
@@ -61,6 +61,16 @@ def _outermost(params: list[Tensor]) -> list[nn.Module]:
             seen[id(module)] = module
             holders += parents.get(id(module), [])
     return [module for key, module in seen.items() if key not in parents]
+
+
+def _live_objects() -> list[Any]:
+    """`gc.get_objects` leaves out what `gc.freeze` has set aside."""
+    if not gc.get_freeze_count():
+        return gc.get_objects()
+    gc.unfreeze()
+    objects = gc.get_objects()
+    gc.freeze()
+    return objects
 
 
 def mode_dependent(models: Iterable[nn.Module]) -> str:

@@ -49,6 +49,10 @@ class Point:
                     target.copy_(operation(*pieces))
         self._written()
 
+    def add(self, step: Vector) -> None:
+        """Write the projection of the present values plus `step`."""
+        self.combine(torch.add, step, [whole(param) for param in self.params])
+
     def take_gradient(self, group: Any) -> Vector:
         vector = []
         for param in self.params:

@@ -3,10 +3,12 @@
 Each round linearises the violated entries and finds the shortest move that would fix them. A
 hard rate follows its surrogate only loosely, so the move's length comes from a search on the
 true values. The point found is then pulled back towards the start as far as it stays feasible.
+With an objective, `descent.py` first finds a better point from which to start that search.
 """
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,16 +21,26 @@ from tqdm.auto import tqdm
 from torchcsa._common import Array
 from torchcsa.constraints.entries.surrogates import sharpened
 from torchcsa.errors import NoFeasibleIterateError
+from torchcsa.feasibility.descent import descend
+from torchcsa.feasibility.failure import Candidate
+from torchcsa.feasibility.linearisation import Linearisation
 from torchcsa.feasibility.measurement import Measurement
-from torchcsa.feasibility.point import SKETCH, Point, Vector, agreed, norm, sketch
+from torchcsa.feasibility.objective import Objective
+from torchcsa.feasibility.point import Point, Vector
+from torchcsa.feasibility.trust import RANDOM_EVALUATE
 
+# With an objective: the passes to aim for in all, the fewest that the descent gets, and the
+# fewest that are kept for the repair after it.
+MOST_PASSES, FEWEST_PASSES, LAST_REPAIR_PASSES = 300, 100, 60
+# A repair that raises the loss by less than this share of it is left as it is.
+NEGLIGIBLE = 0.002
+# With a random `evaluate`, the most times that the search is run.
+CONFIRMATIONS = 4
 ROUNDS = 100
 # The search gives up after this many rounds in a row without progress.
 PATIENCE = 12
 # A round goes at least this part of its move, even uphill, so that it cannot sit in a dip.
 SHORTEST = 1 / 64
-# Gradients taken in a round. More violated entries than this are bundled.
-MOST_DIRECTIONS = 24
 # Each round aims past the limit by this part of the distance, doubling up to the second.
 FIRST_OVERSHOOT, LAST_OVERSHOOT = 1e-3, 0.5
 # That distance is at least this part of the first, or many entries would creep up on their limits.
@@ -45,6 +57,7 @@ def repair(
     groups: list[dict[str, Any]],
     params: list[Tensor],
     output: dict[Tensor, Tensor],
+    objective: Objective | None,
 ) -> bool:
     """Leave a feasible point in the model and return whether it moved; or raise, unmoved."""
     point = Point(groups)
@@ -55,7 +68,14 @@ def repair(
         data.spare_rows_for_gradients(point.size)
         quiet = data.group is not None and dist.get_rank(data.group) > 0
         with tqdm(desc="make_feasible", unit=" passes", delay=3, leave=False, disable=quiet) as bar:
-            return _Search(data, point, params, bar).run(start)
+            data.on_pass = bar.update
+            if objective is None:
+                moved = _shortest_repair(data, point, params, start)
+            else:
+                moved = _cheap_repair(data, objective, point, params, start)
+        if moved:
+            _warn_of_spectral_norm(data.taking_part)
+        return moved
     except BaseException:
         point.write(start)
         raise
@@ -64,16 +84,69 @@ def repair(
             param.grad = gradient
 
 
+def _shortest_repair(data: Measurement, point: Point, params: list[Tensor], start: Vector) -> bool:
+    """If `evaluate` is random, the search can fit its one draw, so other draws must confirm it."""
+    moved = False
+    for _ in range(CONFIRMATIONS):
+        if _Search(data, point, params).run(start):
+            moved = True
+            if data.is_random and (data.measure_noise() > 0).any():
+                continue
+        return moved
+    raise ValueError(f"No repair held on further calls. {RANDOM_EVALUATE}")
+
+
+def _cheap_repair(
+    data: Measurement, objective: Objective, point: Point, params: list[Tensor], start: Vector
+) -> bool:
+    """The shortest repair; or if that raises the loss, a cheaper one where the descent finds it."""
+    objective.before = objective.after = objective.measure()
+    if not _shortest_repair(data, point, params, start):
+        return False
+    shortest = objective.after = objective.measure()
+    if shortest <= objective.before + NEGLIGIBLE * abs(objective.before):
+        return True
+    point.write(start)
+    data.smooth = None
+    reserved = max(data.passes, LAST_REPAIR_PASSES) + 20
+    descend(
+        data, objective, point, params, max(MOST_PASSES - data.passes - reserved, FEWEST_PASSES)
+    )
+    with suppress(NoFeasibleIterateError):
+        _shortest_repair(data, point, params, point.read())
+        if (loss := objective.measure()) < shortest:
+            objective.after = loss
+            return True
+    # Finding the shortest repair again is slower than keeping it, but takes no memory.
+    point.write(start)
+    data.smooth = None
+    _shortest_repair(data, point, params, start)
+    objective.after = objective.measure()
+    return True
+
+
+def _warn_of_spectral_norm(models: list[torch.nn.Module]) -> None:
+    modules = (module for model in models for module in model.modules())
+    if any(type(m).__name__ == "_SpectralNorm" or hasattr(m, "weight_u") for m in modules):
+        warnings.warn(
+            "The repair moved weights that are under spectral normalisation, whose power iteration "
+            "does not run in eval mode, so their norms may now exceed 1. To restore them, run a "
+            "few forward passes in training mode, and repair again until nothing moves.",
+            stacklevel=6,
+        )
+
+
 class _Search:
-    def __init__(self, data: Measurement, point: Point, params: list[Tensor], bar: Any) -> None:
-        self.data, self.point, self.params, self.bar = data, point, params, bar
-        self.best: dict[str, tuple[float, str]] = {}
+    def __init__(self, data: Measurement, point: Point, params: list[Tensor]) -> None:
+        self.data, self.point, self.params = data, point, params
         self.first_distance = 0.0
 
     def run(self, start: Vector) -> bool:
         values = self._measure()
         if (values <= 0).all():
             return False
+        self.data.require_repeatable()
+        closest = Candidate.latest(self.data, values)
         shares = self.data.minority_shares()
         sizes, least, stalled = np.maximum(np.abs(values), 1e-300), np.inf, 0
         watched, setbacks = np.zeros(len(values), dtype=bool), 0
@@ -82,7 +155,9 @@ class _Search:
                 break
             # Each entry counts in units of its largest violation, since their own may differ.
             sizes = np.maximum(sizes, values)
-            left = float((values[values > 0] / sizes[values > 0]).sum())
+            left = _violation(values, sizes)
+            if left < _violation(closest.values, sizes):
+                closest = Candidate.latest(self.data, values)
             least, stalled = min(left, least), 0 if left < 0.99 * least else stalled + 1
             if stalled == PATIENCE:
                 break
@@ -99,18 +174,7 @@ class _Search:
                 self._pull_back(start)
                 self._warn_of_a_constant(shares)
                 return True
-        failing = [n for n, part in self.data.by_name(values).items() if not (part <= 0).all()]
-        reasons = [
-            f"the best value of constraint {name!r} was {self.best[name][0]:+.4g}"
-            f"{self.best[name][1]}"
-            if np.isfinite(self.best[name][0])
-            else f"constraint {name!r} has no finite value on this data"
-            for name in failing
-        ]
-        raise NoFeasibleIterateError(
-            f"make_feasible found no weights that meet all the constraints and their margins: "
-            f"{'; '.join(reasons)}. Loosen the limit or the margin, or train longer."
-        )
+        raise closest.error()
 
     def _warn_of_a_constant(self, before: dict[str, float]) -> None:
         for name, share in self.data.minority_shares().items():
@@ -122,66 +186,28 @@ class _Search:
                 )
 
     def _measure(self) -> Array:
-        values = self.values = self.data.measure()
-        self.bar.update()
-        for name in self.data.whole:
-            self.best[name] = min(self.data.worst(name), self.best.get(name, (np.inf, "")))
-        return values
+        self.values = self.data.measure()
+        return self.values
 
     def _visit(self, operation: Callable[..., Tensor], first: Vector, second: Vector) -> Array:
         self.point.combine(operation, first, second)
         return self._measure()
 
-    def _gradient(self, weights: Array, half: int | None = None) -> Vector:
-        if self.data.split and half is None:
-            return agreed(self._gradient(weights, 0), self._gradient(weights, 1))
-        for param in self.params:
-            param.grad = None
-        self.data.backward(weights, half)
-        return self.point.take_gradient(self.data.group)
-
-    def _direction(self, weights: Array, values: Array) -> tuple[Vector, float]:
-        """The gradient of a bundle at length 1, as far as the domains allow; and its length."""
-        gradient = self._gradient(weights)
-        if 0 < (length := norm(gradient)) < np.inf:
-            for part in gradient:
-                part.div_(length)
-            self.point.keep_within_domains(gradient, abs(float(weights @ values)) / length)
-        return gradient, length
-
     def _plan(
         self, values: Array, watched: Array, overshoot: float, nearest: float
     ) -> tuple[Vector, Callable[[Array], float]] | None:
         """The move, and a measure of the violation that it is meant to remove."""
-        known = np.where(np.isfinite(values), values, 0.0)
-        wanted = _bundles(values, watched)
-        # A large model's gradients are taken again when they are needed, and not held.
-        can_hold = len(wanted) == 1 or self.point.size <= SKETCH
-        bundles, lengths, sketches, held = [], [], [], []
-        for weights in wanted:
-            direction, length = self._direction(weights, known)
-            if 0 < length < np.inf:
-                bundles.append(weights)
-                lengths.append(length)
-                sketches.append(sketch(direction))
-                held.append(direction if can_hold else None)
-            del direction
-        if not bundles:
-            return None
-        blend, table = np.stack(bundles) / np.array(lengths)[:, None], np.stack(sketches)
-        if (distance := float((blend @ known).max())) <= 0 or not table.any():
+        linear = Linearisation(self.data, self.point, self.params, values, watched)
+        if not linear.table.any() or (distance := float(linear.distances.max())) <= 0:
             return None
         self.first_distance = self.first_distance or distance
         distance = max(distance, nearest * self.first_distance)
 
-        duals = _shortest_move(table @ table.T, blend @ known / distance + overshoot)
-        move: Vector = []
-        for dual, weights, kept in zip(duals.tolist(), bundles, held, strict=True):
-            if dual:
-                move = _added(move, kept or self._direction(weights, known)[0], -dual * distance)
+        duals = linear.duals(linear.distances / distance + overshoot)
+        move = linear.combined(-duals * distance, [])
         if not move:
             return None
-        scales, aim = blend.max(0), overshoot * distance / 2
+        scales, aim = linear.blend.max(0), overshoot * distance / 2
 
         def remaining(trial: Array) -> float:
             if (trial == np.inf).any():
@@ -239,35 +265,8 @@ class _Search:
             )
 
 
-def _shortest_move(gram: Array, target: Array) -> Array:
-    """The duals of the shortest move that lowers each linearised entry by its target.
-
-    The ridge keeps the move bounded when entries conflict.
-    """
-    from scipy.optimize import nnls
-
-    factor = np.linalg.cholesky(gram + np.eye(len(gram)) * 1e-6 * gram.max())
-    return nnls(factor.T, np.linalg.solve(factor, target), maxiter=100 * len(gram))[0]
-
-
-def _added(total: Vector, term: Vector, factor: float) -> Vector:
-    if not total:
-        return [part.mul_(factor) for part in term]
-    return [a.add_(b, alpha=factor) for a, b in zip(total, term, strict=True)]
-
-
-def _bundles(values: Array, watched: Array) -> list[Array]:
-    """Weights over the entries, one vector for each gradient to take."""
-    violated = np.flatnonzero(values > 0)
-    chunks = np.array_split(violated, min(len(violated), MOST_DIRECTIONS))
-    met = np.flatnonzero(watched & (values <= 0) & np.isfinite(values))
-    chunks += list(met[np.argsort(-values[met])][: MOST_DIRECTIONS - len(chunks), None])
-    bundles = []
-    for chunk in chunks:
-        weights = np.zeros(len(values))
-        weights[chunk] = values[chunk] / values[chunk].max() if len(chunk) > 1 else 1.0
-        bundles.append(weights)
-    return bundles
+def _violation(values: Array, sizes: Array) -> float:
+    return float((values[values > 0] / sizes[values > 0]).sum())
 
 
 def _bisect(passes: Callable[[float], bool], low: float, high: float, halvings: int) -> float:

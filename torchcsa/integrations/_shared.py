@@ -1,12 +1,12 @@
 """What the integrations have in common."""
 
-import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from torch import nn
 
-from torchcsa.feasibility.report import MOST_GROUPS_SHOWN, Report
+from torchcsa.feasibility.report import Report
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.optim.output import judging
 
@@ -25,26 +25,10 @@ def unwrapped(optimizer: Any) -> CooperativeOptimizer:
 
 def scalars(optimizer: CooperativeOptimizer) -> dict[str, float]:
     """The numbers worth logging, by tag."""
-    report, smoothed = optimizer.report(), optimizer._run.learner.evidence.mean_objective
-    tags = {"objective": report.objective, "share/objective": report.objective_share}
-    tags["objective_smoothed"] = math.nan if smoothed is None else smoothed
+    tags = optimizer.report().metrics()
     if (lr := optimizer.param_groups[-1].get("lr")) is not None:
         tags["step_size"] = float(lr)
-    for name, item in report.constraints.items():
-        own = {
-            key: getattr(item, key)
-            for key in ("value", "estimate", "quantity", "limit", "multiplier")
-        }
-        own |= {
-            "threshold": report.tolerance,
-            "threshold_with_slack": report.tolerance + item.slack,
-        }
-        if len(item.groups) <= MOST_GROUPS_SHOWN:
-            own |= {f"groups/{label}": mean for label, mean in item.groups.items()}
-        tags |= {f"constraints/{name}/{key}": value for key, value in own.items()}
-        tags[f"share/constraints/{name}"] = item.share
-    tags["all_constraints_hold"] = float(all(item.holds for item in report.constraints.values()))
-    return {tag: value for tag, value in tags.items() if math.isfinite(value)}
+    return tags
 
 
 class Checker:
@@ -52,7 +36,8 @@ class Checker:
 
     Args:
         evaluate: Takes the model, and returns or yields its constraints; None to go by training.
-        finish: Whether to finish, or a dict of keywords for `opt.finish`.
+        finish: Whether to finish, or a dict of keywords for `opt.finish`. Its `objective` takes
+            the model, as `evaluate` does.
     """
 
     def __init__(
@@ -64,7 +49,8 @@ class Checker:
             raise TypeError("evaluate must be a function that takes the model.")
         if self.finishes and evaluate is None:
             raise ValueError("finish needs evaluate: a function from the model to its constraints.")
-        if unknown := self.options.keys() - {"batches", "margin", "confidence", "unseen_rows"}:
+        known = {"objective", "batches", "margin", "confidence", "unseen_rows"}
+        if unknown := self.options.keys() - known:
             raise TypeError(f"finish holds {sorted(unknown)}, which opt.finish does not take.")
 
     def is_within_limits(self, opt: CooperativeOptimizer, model: nn.Module) -> bool:
@@ -77,7 +63,10 @@ class Checker:
 
     def finish(self, opt: CooperativeOptimizer, model: nn.Module) -> None:
         if (evaluate := self.evaluate) is not None and self.finishes:
-            opt.finish(model, lambda: evaluate(model), **self.options)
+            options = dict(self.options)
+            if options.get("objective") is not None:
+                options["objective"] = partial(options["objective"], model)
+            opt.finish(model, lambda: evaluate(model), **options)
         elif evaluate is not None:
             self.is_within_limits(opt, model)
 

@@ -83,8 +83,7 @@ class TensorBoardLogger:
         for name, item in report.constraints.items():
             if name in self._opt._run.learner.evidence.checks and math.isfinite(item.quantity):
                 self._writer.add_scalar(f"constraints/{name}/measured", item.quantity, report.steps)
-        holds = all(item.holds for item in report.constraints.values())
-        self._writer.add_scalar("all_constraints_verified", float(holds), report.steps)
+        self._writer.add_scalar("all_constraints_verified", float(report.holds), report.steps)
         self._writer.add_text("checks", textwrap.indent(str(report), "    "), report.steps)
 
 

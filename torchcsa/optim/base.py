@@ -188,6 +188,7 @@ class CooperativeOptimizer(Optimizer):
         model: nn.Module,
         evaluate: Callable[[], Any],
         *,
+        objective: Callable[[], Any] | None = None,
         batches: Iterable[Any] | None = None,
         margin: float = 0.0,
         confidence: float | None = None,
@@ -201,7 +202,7 @@ class CooperativeOptimizer(Optimizer):
 
         Args:
             model: The module that holds the optimizer's parameters.
-            evaluate: As for `torchcsa.make_feasible`, like the last three arguments.
+            evaluate: As for `torchcsa.make_feasible`, like `objective` and the last three.
             batches: Inputs from which to recompute BatchNorm's statistics: tensors, tuples whose
                 first item is the input, or dicts of keywords. Unset, the statistics stay.
 
@@ -209,7 +210,7 @@ class CooperativeOptimizer(Optimizer):
             NoFeasibleIterateError: If no such weights are found. Nothing has changed then.
         """
         wanted = Margin(margin, confidence, unseen_rows)
-        return judging.finish(self._run.solution, model, evaluate, batches, wanted)
+        return judging.finish(self._run.solution, model, evaluate, objective, batches, wanted)
 
     def verify(self, evaluate: Callable[[], Any]) -> Report:
         """Measure the constraints on the solution in eval mode, and change nothing in the model.
@@ -218,8 +219,8 @@ class CooperativeOptimizer(Optimizer):
         model's weights or buffers change.
 
         Args:
-            evaluate: As for `torchcsa.make_feasible`. It is called once, with gradients off; or
-                again with them on, if it takes derivatives itself.
+            evaluate: As for `torchcsa.make_feasible`. It is called twice, to see whether it is
+                random. Gradients are off unless it takes derivatives itself.
         """
         return judging.verify(self._run.solution, evaluate)
 
@@ -227,10 +228,11 @@ class CooperativeOptimizer(Optimizer):
         self,
         evaluate: Callable[[], Any],
         *,
+        objective: Callable[[], Any] | None = None,
         margin: float = 0.0,
         confidence: float | None = None,
         unseen_rows: int | None = None,
-    ) -> None:
+    ) -> Report:
         """Move the solution as little as needed until every constraint holds in eval mode.
 
         The arguments are those of `torchcsa.make_feasible`. The weights in the model do not change
@@ -239,7 +241,8 @@ class CooperativeOptimizer(Optimizer):
         Raises:
             NoFeasibleIterateError: If no such weights are found. The solution stays as it was.
         """
-        judging.make_feasible(self._run.solution, evaluate, Margin(margin, confidence, unseen_rows))
+        wanted = Margin(margin, confidence, unseen_rows)
+        return judging.make_feasible(self._run.solution, evaluate, objective, wanted)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole run, the output included. It loads with `weights_only=True`."""

@@ -13,7 +13,11 @@ from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.entries.tail_mean import TailConstraint
 
 Named = dict[str, Constraint]
-NO_BATCHES = "There are no batches. Make a fresh iterator over the data on each call."
+
+
+class NoBatchesError(ValueError):
+    def __str__(self) -> str:
+        return "There are no batches. Make a fresh iterator over the data on each call."
 
 
 def batches_of(source: Any) -> Iterator[tuple[Named, float]]:
@@ -39,11 +43,16 @@ def on_host(named: Named) -> Named:
 def joined(batches: list[tuple[Named, float]]) -> Named:
     """Each constraint over the rows of all the batches that have it, from copies on the host."""
     if not batches:
-        raise ValueError(NO_BATCHES)
+        raise NoBatchesError
     whole: Named = {}
     for name in dict.fromkeys(name for named, _ in batches for name in named):
         parts: list[Any] = [named[name] for named, _ in batches if name in named]
         head = parts[0]
+        if any(_limit_of(part) != _limit_of(head) for part in parts):
+            raise ValueError(
+                f"The items named {name!r} state different limits, so they are not batches of one "
+                'constraint. Give each a name in a dict, such as {"first": a, "second": b}.'
+            )
         if isinstance(head, MeanConstraint | TailConstraint):
             whole[name] = head.joined(parts)
         elif head.size is not None:
@@ -58,6 +67,12 @@ def joined(batches: list[tuple[Named, float]]) -> Named:
             mean: Any = sum(p.value * w for p, w in zip(parts, weights, strict=True))
             whole[name] = _like(head, mean / sum(weights), None)
     return whole
+
+
+def _limit_of(item: Constraint) -> tuple:
+    """What the batches of one constraint have in common."""
+    known = (getattr(item, name, None) for name in ("form", "limit", "tail"))
+    return item._default_name, item.equality, item.size, *known
 
 
 def _like(model: Constraint, value: Tensor, rows: Any) -> Constraint:

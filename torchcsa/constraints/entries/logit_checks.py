@@ -33,9 +33,9 @@ def come_from_a_sigmoid(constraint: Constraint) -> bool:
 
 def probabilities_message(name: str) -> str:
     return (
-        f"The logits of constraint {name!r} look like probabilities: all lie between 0 and 1, "
-        "and a logit above 0 counts as positive. Pass the scores before the sigmoid or softmax, "
-        "or probabilities=True."
+        f"The logits of constraint {name!r} look like probabilities: all lie between 0 and 1. "
+        "Pass the scores before the sigmoid or softmax; or probabilities=True to a rate, and the "
+        "logarithms to kl_divergence."
     )
 
 

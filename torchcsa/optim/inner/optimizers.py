@@ -64,7 +64,7 @@ class Inner:
     def state(self) -> defaultdict[Tensor, Any]:
         if len(self.optimizers) == 1:
             return self.optimizers[0].state
-        return defaultdict(dict, {p: s for optimizer in self for p, s in optimizer.state.items()})
+        return _JoinedState([optimizer.state for optimizer in self])
 
     @state.setter
     def state(self, state: defaultdict[Tensor, Any]) -> None:
@@ -108,6 +108,34 @@ class Inner:
         for optimizer in self:
             if callable(method := getattr(optimizer, mode, None)):
                 method()
+
+
+class _JoinedState(defaultdict):
+    """The states of several optimizers as one dict. What is removed from it is removed in them."""
+
+    def __init__(self, states: list[dict[Tensor, Any]]) -> None:
+        super().__init__(dict, {param: own for state in states for param, own in state.items()})
+        self._states = states
+
+    def __reduce__(self) -> tuple:
+        return defaultdict, (dict, dict(self))
+
+    def copy(self) -> Any:
+        return defaultdict(dict, self)
+
+    __copy__ = copy
+
+    def clear(self) -> None:
+        for param in list(self):
+            del self[param]
+
+    def pop(self, param: Any, *default: Any) -> Any:
+        for state in self._states:
+            state.pop(param, None)
+        return super().pop(param, *default)
+
+    def __delitem__(self, param: Any) -> None:
+        self.pop(param)
 
 
 def _listed(item: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Judging the solution, by what training saw or by measuring it; and repairing it."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,17 @@ from torchcsa.feasibility.checks import require_module
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.modules import Stamp, Surroundings, mode_dependent, share_buffers
+from torchcsa.feasibility.objective import Objective
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
-from torchcsa.feasibility.verdicts import OUT_OF_REACH, Finding, Vantage, describe, warn_of_doubts
+from torchcsa.feasibility.verdicts import (
+    FINISH,
+    OUT_OF_REACH,
+    Finding,
+    Vantage,
+    describe,
+    warn_of_doubts,
+)
 from torchcsa.optim.output.iterates import Average
 from torchcsa.optim.output.solution import Solution
 
@@ -40,12 +49,14 @@ def findings(solution: Solution) -> dict[str, Finding]:
     for name, trouble in learner.strategy.troubles(learner.estimators).items():
         if trouble.has_stalled and found[name].verdict == "violated":
             found[name] = found[name]._replace(advice=OUT_OF_REACH)
-    return found | checks
+    lapsed = Finding("unknown", f"the weights have changed since it was checked; {FINISH}")
+    return found | {name: lapsed for name in evidence.checks if name not in found} | checks
 
 
 def report(solution: Solution) -> Report:
     run = solution.learner.by_name()
-    return run.evidence.report(findings(solution), run.estimators, run.multipliers.get)
+    result = run.evidence.report(findings(solution), run.estimators, run.multipliers.get)
+    return replace(result, _takes_turns=solution.learner.strategy.name != "soft")
 
 
 def multipliers(solution: Solution) -> dict[str, Tensor]:
@@ -73,7 +84,8 @@ def vouch(solution: Solution) -> None:
         raise NoFeasibleIterateError(
             f"After {steps} steps, {'; '.join(describe(name, found[name]) for name in failed)}. "
             "Train longer, loosen the limit, or try opt.finish. opt.eval() gives the weights "
-            "regardless."
+            "regardless.",
+            report(solution),
         )
     if not solution.output.tensors and not (found and checks.keys() >= found.keys()):
         start = learner.settings.average_from or 1
@@ -92,20 +104,30 @@ def verify(solution: Solution, evaluate: Evaluate, models: Iterable[nn.Module] =
 
 
 def make_feasible(
-    solution: Solution, evaluate: Evaluate, margin: Margin, models: Iterable[nn.Module] = ()
+    solution: Solution,
+    evaluate: Evaluate,
+    objective: Evaluate | None,
+    margin: Margin,
+    models: Iterable[nn.Module] = (),
 ) -> Report:
     data = _measurement(solution, evaluate, margin, models)
+    loss = None if objective is None else Objective(objective, data)
     groups = [group for optimizer in solution.inner.sides[0] for group in optimizer.param_groups]
     with solution.swapped_in():
         is_foreign = solution.foreign() is not None
         stored: Any = solution.swap.iterate if is_foreign else solution.output.tensors
-        moved = repair(data, groups, solution.params, stored)
+        moved = repair(data, groups, solution.params, stored, loss)
         solution.adopt()
-        return _recorded(solution, data, 0.0, moved or is_foreign)
+        return _recorded(solution, data, 0.0, moved or is_foreign, loss)
 
 
 def finish(
-    solution: Solution, model: nn.Module, evaluate: Evaluate, batches: Any, margin: Margin
+    solution: Solution,
+    model: nn.Module,
+    evaluate: Evaluate,
+    objective: Evaluate | None,
+    batches: Any,
+    margin: Margin,
 ) -> Report:
     require_module(model)
     owners = [module for owner in solution.models() for module in owner.modules()]
@@ -120,7 +142,7 @@ def finish(
         if batches is not None:
             batchnorm.refresh(model, batches, solution.group)
         share_buffers(model, solution.group)
-        result = make_feasible(solution, evaluate, margin, [model])
+        result = make_feasible(solution, evaluate, objective, margin, [model])
     except BaseException:
         before.restore()
         if was_training:
@@ -144,20 +166,26 @@ def _blind_spot(solution: Solution) -> str:
 def _measurement(
     solution: Solution, evaluate: Evaluate, margin: Margin, models: Iterable[nn.Module]
 ) -> Measurement:
+    run = solution.learner.by_name()
     scales = {
         name: (float(track.largest.max()), float(track.noise.min()))
-        for name, track in solution.learner.by_name().evidence.tracks.items()
+        for name, track in run.evidence.tracks.items()
         if track.largest.any()
     }
-    return Measurement(evaluate, margin, solution.group, [*solution.models(), *models], scales)
+    models = [*solution.models(), *models]
+    data = Measurement(evaluate, margin, solution.group, models, solution.params, scales)
+    data.shapes = {name: own.shape for name, own in run.estimators.items() if own.kind == "plain"}
+    return data
 
 
-def _recorded(solution: Solution, data: Measurement, eta: float, moved: bool) -> Report:
+def _recorded(
+    solution: Solution, data: Measurement, eta: float, moved: bool, loss: Objective | None = None
+) -> Report:
     learner, params = solution.learner, solution.params
     found, weights = data.findings(learner.estimators, eta), solution.foreign()
     earlier = {} if moved else learner.evidence.checks_of(weights, params, solution.models())
     learner.evidence.record(earlier | found, weights, Stamp(data.taking_part, params), moved)
-    result = report(solution)
+    result = report(solution) if loss is None else loss.added_to(report(solution))
     for listener in solution.listeners:
         listener(result)
     return result

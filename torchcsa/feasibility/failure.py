@@ -1,0 +1,57 @@
+"""The error of a repair that finds no feasible model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchcsa._common import Array
+from torchcsa.errors import NoFeasibleIterateError
+from torchcsa.feasibility.evidence import report_of
+from torchcsa.feasibility.measurement import Measurement
+from torchcsa.feasibility.verdicts import Finding
+
+
+class Candidate(NamedTuple):
+    """One model that a repair has measured.
+
+    Attributes:
+        values: Each entry's excess, with its margin.
+        shortfalls: By name, the largest of those.
+    """
+
+    values: Array
+    shortfalls: dict[str, float]
+    findings: dict[str, Finding]
+
+    @classmethod
+    def latest(cls, data: Measurement, values: Array) -> "Candidate":
+        parts = data.by_name(values).items()
+        shortfalls = {name: float(part.max(initial=-np.inf)) for name, part in parts}
+        return cls(values, shortfalls, data.findings({}, 0.0))
+
+    def error(self) -> NoFeasibleIterateError:
+        lines = [_line(name, self.findings[name], own) for name, own in self.shortfalls.items()]
+        message = (
+            "make_feasible found no weights that meet all the constraints and their margins. In "
+            "the model that came closest:\n{}\nLoosen those limits or the margin, or train longer."
+        )
+        return NoFeasibleIterateError(message.format("\n".join(lines)), report_of(self.findings))
+
+
+def _line(name: str, finding: Finding, shortfall: float) -> str:
+    if shortfall == np.inf:
+        return f"- constraint {name!r} has no finite value on this data"
+    entry = f", {finding.entry}" if finding.entry else ""
+    line = (
+        f"- constraint {name!r} was {finding.estimate:+.4g} from its limit "
+        f"({finding.quantity:.4g}, {finding.relation} {finding.limit:.4g}{entry})"
+    )
+    margin = shortfall - finding.estimate
+    if margin > 1e-5 * max(abs(finding.limit), abs(shortfall)):
+        line += f", and needs a margin of {margin:.2g}"
+    if shortfall <= 0:
+        return f"{line}: met"
+    if finding.relation == "equal to":
+        return f"{line}: allow a tolerance of about {shortfall:.2g}"
+    loosened = finding.limit + (shortfall if finding.relation == "at most" else -shortfall)
+    return f"{line}: loosen it to about {loosened:.3g}"

@@ -1,0 +1,86 @@
+"""The loss that a repair keeps low, on a whole data set."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+
+from torchcsa._common import positive
+from torchcsa._distributed import gather, gathered
+from torchcsa.constraints.entries.data_set import NoBatchesError
+from torchcsa.feasibility.measurement import Measurement
+from torchcsa.feasibility.report import Report
+
+
+class Objective:
+    """Calls the user's `objective=` in eval mode, and pools its batches and ranks.
+
+    Attributes:
+        before, after: The loss before and after the repair.
+    """
+
+    def __init__(self, function: Callable[[], Any], data: Measurement) -> None:
+        if not callable(function):
+            raise TypeError(
+                "objective must be a function that computes the loss afresh, such as "
+                "lambda: criterion(model(x), y)."
+            )
+        self.function, self.data = function, data
+        self.before = self.after = float("nan")
+        self._rows = 0.0
+
+    def measure(self) -> float:
+        """The mean loss."""
+        return self._pooled(with_backward=False)
+
+    def backward(self) -> float:
+        """Accumulate the mean loss's gradient, and return that loss. Call `measure` once first."""
+        return self._pooled(with_backward=True)
+
+    def added_to(self, report: Report) -> Report:
+        return replace(report, objective=self.after, objective_before_repair=self.before)
+
+    def _pooled(self, with_backward: bool) -> float:
+        group = self.data.group
+        # Gradients are averaged over the ranks, but each rank's rows are a part of one sum.
+        ranks = 1 if group is None else dist.get_world_size(group)
+
+        def run() -> list[tuple[float, float]]:
+            self.data.passes += 1
+            own = []
+            for loss, rows in _batches(self.function()):
+                if with_backward:
+                    _require_gradient(loss)
+                    (loss * (rows * ranks / self._rows)).backward()
+                own.append((float(loss.detach()), rows))
+            return own
+
+        batches = gather(self.data.call(run, with_gradients=with_backward), group)
+        if not batches:
+            raise NoBatchesError
+        self._rows = sum(rows for _, rows in batches)
+        return sum(loss * rows for loss, rows in batches) / self._rows
+
+
+def _batches(source: Any) -> Iterator[tuple[Tensor, float]]:
+    is_single = isinstance(source, Tensor) or not isinstance(source, Iterable)
+    for item in [source] if is_single else source:
+        loss, rows = item if isinstance(item, tuple) and len(item) == 2 else (item, 1)
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            found = (
+                f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else type(loss).__name__
+            )
+            raise TypeError(
+                f"objective must return or yield a scalar tensor, but it gave a {found}. Return "
+                "the mean loss, without .item()."
+            )
+        yield gathered(loss).reshape(()), positive("rows", rows)
+
+
+def _require_gradient(loss: Tensor) -> None:
+    if not loss.requires_grad:
+        raise ValueError(
+            "objective has no gradient path to the parameters. Do not turn gradients off inside it."
+        )
