@@ -95,4 +95,4 @@ def _measurement(model: nn.Module, evaluate: Callable[[], Any], margin: Margin) 
     params: Any = list(model.parameters())
     for param in params[:1]:
         refuse_flattened(param)
-    return Measurement(evaluate, margin, active_group(None, params), [model], params, {})
+    return Measurement(evaluate, margin, active_group(None, params), [model], params, {}, {})

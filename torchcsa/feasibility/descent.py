@@ -17,7 +17,7 @@ from torchcsa._common import Array
 from torchcsa.feasibility.linearisation import Linearisation
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.objective import Objective
-from torchcsa.feasibility.point import Point, sketch
+from torchcsa.feasibility.point import Point, Vector, sketch
 
 # The share of each violation that a round removes, at the start and at the end of the passes.
 FIRST_SHARE, LAST_SHARE = 0.1, 0.7
@@ -27,32 +27,47 @@ GROWTH = 3.0
 
 def descend(
     data: Measurement, objective: Objective, point: Point, params: list[Tensor], passes: int
-) -> None:
-    """Move the model in place for about this many passes, or until the loss is back to `before`."""
-    first, size = data.passes, _StepSize()
+) -> Vector:
+    """Move the model for about this many passes, and leave and return the path's best point.
+
+    The last point need not be the best, since a rate's surrogate can fall while the rate does not.
+    `objective.after` must be the loss after the shortest repair, which sets a violation's price.
+    """
+    first, size = data.call.passes, _StepSize()
     values = data.measure()
-    watched = values > 0
-    while (done := (data.passes - first) / passes) < 1 and not (values == np.inf).any():
-        watched |= values > 0
+    watched, sizes = values > 0, np.maximum(np.abs(values), 1e-300)
+    # The last part of a violation costs about twice as much to remove as the average part.
+    price = 2 * (objective.after - objective.before) / watched.sum()
+    best, least = point.read(), np.inf
+    while (done := (data.call.passes - first) / passes) < 1 and not (values == np.inf).any():
+        watched, sizes = watched | (values > 0), np.maximum(sizes, values)
         linear = Linearisation(data, point, params, values, watched)
         loss = objective.backward()
         gradient = point.take_gradient(data.group)
         slope = sketch(gradient)
         if not (linear.table.any() and np.isfinite(loss) and np.isfinite(slope).all()):
-            return
+            break
+        if (merit := loss + price * relative_violation(values, sizes)) < least:
+            least = merit
+            point.read_into(best)
         # Lowering the loss beyond where it was is training, which is not the repair's job.
         is_low = loss <= objective.before
         if is_low and (values <= 0).all():
-            return
-        t = size.following(slope, linear) * (not is_low)
+            break
+        t = 0.0 if is_low else size.following(slope, linear)
         share = FIRST_SHARE + (LAST_SHARE - FIRST_SHARE) * done
         duals = linear.duals(share * linear.distances - t * (linear.table @ slope))
-        size.remember(
-            -t * slope - duals @ linear.table, slope, linear, duals / t if t else 0 * duals
-        )
+        size.remember(slope, linear, duals, t)
         point.add(linear.combined(-duals, [part.mul_(-t) for part in gradient]))
         del gradient, linear
         values = data.measure()
+    point.write(best)
+    return best
+
+
+def relative_violation(values: Array, sizes: Array) -> float:
+    """The sum of the entries' violations, each as a share of its size."""
+    return float((values[values > 0] / sizes[values > 0]).sum())
 
 
 class _StepSize:
@@ -76,5 +91,8 @@ class _StepSize:
             self.size = min(estimate, GROWTH * self.size) if self.size else estimate
         return self.size
 
-    def remember(self, step: Array, slope: Array, linear: Linearisation, factors: Array) -> None:
+    def remember(self, slope: Array, linear: Linearisation, duals: Array, t: float) -> None:
+        """Keep the step, the entries' multipliers and the Lagrangian's gradient."""
+        factors = duals / t if t else np.zeros_like(duals)
+        step = -t * slope - duals @ linear.table
         self.latest = step, factors @ linear.blend, slope + factors @ linear.table

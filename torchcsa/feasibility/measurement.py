@@ -2,8 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -22,27 +22,16 @@ from torchcsa.constraints.entries.surrogates import Surrogate
 from torchcsa.constraints.entries.tail_mean import TailConstraint
 from torchcsa.estimators.estimator import Estimator
 from torchcsa.feasibility import verdicts
+from torchcsa.feasibility.caller import Caller
 from torchcsa.feasibility.margins import Margin, ways_to_fail
-from torchcsa.feasibility.modules import as_shipped
-from torchcsa.feasibility.trust import OTHER_MODEL, RANDOM_EVALUATE, Usage, seeded
+from torchcsa.feasibility.noise import WITHIN_THE_NOISE, Noise, Sides
+from torchcsa.feasibility.trust import UNKNOWN_WEIGHTS, Usage, is_plain, require_trained_shapes
 from torchcsa.feasibility.verdicts import Finding
 
 # With `confidence`, this share of the rows gives the direction and the rest only the length.
 GRADIENT_SHARE = 1 / 3
 # `make_feasible` brings an equality within this share of what counts as met.
 EQUALITY_AIM = 0.1
-# A random `evaluate` is called this often, and must hold by this many deviations of those calls.
-DRAWS, NOISE_MARGIN = 12, 3.0
-UNKNOWN_WEIGHTS = (
-    "it holds as a plain mean over items of unequal sizes, and not in each. If they are batches, "
-    "yield (constraints, rows) or use torchcsa.constraints; if they are different limits, return "
-    "a dict"
-)
-WITHIN_THE_NOISE = (
-    "evaluate gives other values on each call, and the limit holds by less than they differ. "
-    "Turn drop_last off, average over more samples, or repair it with opt.finish"
-)
-_OF_ONE_MEASUREMENT = ("batches", "whole", "judged", "steering", "values", "sides", "taking_part")
 
 
 class Measurement:
@@ -52,6 +41,7 @@ class Measurement:
         models: Modules known to take part. `taking_part` adds those that `evaluate` has called.
         params: The weights that the verdicts are about.
         scales: For each name that training has seen, the size of its values and their noise.
+        shapes: The shape that each plain tensor had in training.
     """
 
     def __init__(
@@ -62,6 +52,7 @@ class Measurement:
         models: list[nn.Module],
         params: list[Tensor],
         scales: dict[str, tuple[float, float]],
+        shapes: dict[str, tuple[int, ...]],
     ) -> None:
         if not callable(evaluate):
             raise TypeError(
@@ -69,19 +60,14 @@ class Measurement:
                 "lambda: demographic_parity(model(x), groups, gap=0.05)."
             )
         self.evaluate, self.margin, self.group, self.scales = evaluate, margin, group, scales
-        self.models = self.taking_part = models
-        self.needs_gradients = False
+        self.call, self.usage, self.noise = Caller(models, group), Usage(params), Noise()
+        self.taking_part, self.shapes = models, shapes
         self.whole: Named = {}
         self.values: dict[str, Array] = {}
         self.suspects: list[str] | None = None
         self.split = False
         self.smooth: Surrogate | None = None
-        self.usage, self.passes = Usage(params), 0
-        self.on_pass: Callable[[], Any] = lambda: None
-        self.is_random = self.is_unseeded = self.has_unknown_weights = False
-        self.noise_margins: dict[str, Array] | None = None
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        self._seed = self._seeds_used = 0
+        self.has_unknown_weights = False
 
     def spare_rows_for_gradients(self, parameters: int) -> None:
         """A move along their own gradient fits the rows, which would then vouch for too much."""
@@ -99,70 +85,19 @@ class Measurement:
 
     def measure(self) -> Array:
         """Every side plus its margins: inf if not finite, −inf if the data has no rows for it."""
-        if self.noise_margins is None:
-            return self.measure_noise()
+        if not self.whole:
+            return self.measure_with_noise()
+        return self.noise.added_to(self._measure())
+
+    def measure_with_noise(self) -> Array:
+        """`measure`, with a fresh estimate of how much the calls differ at these weights."""
         sides = self._measure()
-        return np.concatenate([sides[n] + self.noise_margins.get(n, 0.0) for n in sides])
+        sizes = {name: size for name, (size, _) in self.scales.items()}
+        self.noise.estimate(sides, lambda seed: copy.copy(self)._measure(seed), sizes)
+        return self.noise.added_to(sides)
 
-    def measure_noise(self) -> Array:
-        """`measure`, after finding out how much the calls of `evaluate` differ at these weights.
-
-        Every other call is made under one seed. Where seeds matter, that seed's values get a
-        margin that brings them to `NOISE_MARGIN` standard deviations above the mean of several.
-        """
-        is_first, self.noise_margins = self.noise_margins is None, {}
-        draws = [self._measure(is_watched=is_first)]
-        latest = dict(vars(self))
-        while len(draws) < (DRAWS if self.is_random else 2):
-            self._seed = self._seeds_used = self._seeds_used + 1
-            try:
-                draws.append(self._measure())
-            except NoBatchesError:
-                # An iterator that serves once is enough for a model that needs no repair.
-                break
-            finally:
-                self._seed = 0
-            self.is_random |= not self._agree(draws[0], draws[-1])
-        if self.is_random:
-            self.is_unseeded = not self._agree(draws[0], self._measure())
-            self.noise_margins = {name: _noise_margin(name, draws) for name in draws[0]}
-        vars(self).update({key: latest[key] for key in _OF_ONE_MEASUREMENT})
-        return np.concatenate([own + self.noise_margins.get(n, 0.0) for n, own in draws[0].items()])
-
-    def require_repeatable(self) -> None:
-        if self.is_unseeded:
-            raise ValueError(RANDOM_EVALUATE)
-
-    def call(self, function: Callable[[], Any], with_gradients: bool) -> Any:
-        """Run the user's code as the model will run when shipped, under this call's seed."""
-        wanted = with_gradients or self.needs_gradients
-        try:
-            with (
-                as_shipped(self.models, self.group) as modules,
-                _with_gradients(wanted),
-                seeded(self._seed),
-            ):
-                result = function()
-        except RuntimeError as error:
-            # A constraint on a derivative calls autograd itself.
-            if wanted or "require grad" not in str(error).replace("requires", "require"):
-                raise
-            self.needs_gradients = True
-            return self.call(function, True)
-        self._called = modules
-        self.on_pass()
-        return result
-
-    def _agree(self, first: dict[str, Array], second: dict[str, Array]) -> bool:
-        """Whether two calls differ by no more than summing in another order would make them."""
-        return first.keys() == second.keys() and all(
-            own.shape == second[name].shape
-            and np.allclose(own, second[name], rtol=1e-5, atol=1e-6 * self.scales[name][0])
-            for name, own in first.items()
-        )
-
-    def _measure(self, is_watched: bool = False) -> dict[str, Array]:
-        batches = self._batches(is_watched)
+    def _measure(self, seed: int = 0) -> Sides:
+        batches = self._batches(seed)
         self.batches = gather(batches, self.group)
         self.whole = self.judged = self.steering = joined(self.batches)
         if self.split:
@@ -175,7 +110,7 @@ class Measurement:
             self.steering = joined([(steering, rows) for _, steering, rows in parts])
         self.values = {name: _entries(item) for name, item in self.whole.items()}
         if self.suspects is None:
-            self._check_first_call(len(batches))
+            self._check_first_call()
             self.suspects = [n for n, item in self.whole.items() if warn_of_probabilities(n, item)]
             sizes = {name: (_size(values), 0.0) for name, values in self.values.items()}
             self.scales = sizes | self.scales
@@ -183,28 +118,16 @@ class Measurement:
         self.sides = {name: self._sides(name, risks) for name in self.whole}
         return self.sides
 
-    def _check_first_call(self, batches: int) -> None:
-        if not any(gather([self.usage.is_used], self.group)):
-            raise ValueError(OTHER_MODEL)
-        for name, item in self.whole.items():
-            if _is_plain(item) and self.shapes.get(name, item.value.shape) != item.value.shape:
-                shapes = self.shapes[name], tuple(item.value.shape)
-                if min(map(np.prod, shapes)) > 1 and np.prod(shapes[0]) != np.prod(shapes[1]):
-                    raise ValueError(
-                        f"Constraint {name!r} has the shape {shapes[1]}, but had {shapes[0]} in "
-                        "training, where each place in it counted as one fixed limit. If it has an "
-                        "entry for each row of a batch, train with Constraint(values, index=, "
-                        "size=), or on its mean."
-                    )
-        sizes = gather([self.usage.rows if batches else []], self.group)
-        calls = [rows for own in sizes for rows in own]
-        is_even = not calls or (len(set(calls)) == 1 and len(calls) >= len(self.batches))
+    def _check_first_call(self) -> None:
+        self.usage.require_use(self.group)
+        require_trained_shapes(self.whole, self.shapes)
+        is_even = self.usage.shows_even_batches(len(self.batches), self.group)
         self.has_unknown_weights = not is_even and all(rows == 1 for _, rows in self.batches)
 
     def _depends_on_unknown_weights(self, name: str, eta: float) -> bool:
         """Whether a plain mean over batches of unequal sizes could be over, rightly weighted."""
         item = self.whole[name]
-        if not (self.has_unknown_weights and _is_plain(item)):
+        if not (self.has_unknown_weights and is_plain(item)):
             return False
         parts = [named[name].value for named, _ in self.batches if name in named]
         slack = self._slack(name, 0.0) if item.equality else 0.0
@@ -239,7 +162,7 @@ class Measurement:
         return found
 
     def _is_within_the_noise(self, name: str, excess: float) -> bool:
-        margins = (self.noise_margins or {}).get(name)
+        margins = self.noise.margins.get(name)
         if margins is None:
             return False
         if self.whole[name].equality:
@@ -277,7 +200,7 @@ class Measurement:
         ranks = 1 if self.group is None else dist.get_world_size(self.group)
 
         def run() -> int:
-            self.passes, number = self.passes + 1, -1
+            number = -1
             for number, (named, rows) in enumerate(batches_of(self.evaluate())):
                 terms = [
                     self._weighted(name, named[name], own[name] * ranks, (number, half), rows)
@@ -294,14 +217,13 @@ class Measurement:
         if not self.call(run, with_gradients=True) and self.group is None:
             raise NoBatchesError
 
-    def _batches(self, is_watched: bool) -> list[tuple[Named, float]]:
+    def _batches(self, seed: int) -> list[tuple[Named, float]]:
         def run() -> list[tuple[Named, float]]:
-            self.passes += 1
-            with self.usage.watching(self.models) if is_watched else nullcontext():
+            with nullcontext() if self.whole else self.usage.watching(self.call.models):
                 return [(on_host(named), rows) for named, rows in batches_of(self.evaluate())]
 
-        batches = self.call(run, with_gradients=False)
-        self.taking_part = self._called
+        batches = self.call(run, with_gradients=False, seed=seed)
+        self.taking_part = self.call.modules
         return batches
 
     def _weighted(self, name: str, part: Any, weights: Array, place: tuple, rows: float) -> Tensor:
@@ -361,30 +283,6 @@ class Measurement:
             place = int(item._rows[place])
             label = f"row {place}"
         return Finding("unknown", "", False, estimate, place, label, *statement, 0.0, groups)
-
-
-@contextmanager
-def _with_gradients(wanted: bool) -> Iterator[None]:
-    """A trainer may be in inference mode, and autocast must not reuse weights that moved."""
-    torch.clear_autocast_cache()
-    try:
-        with torch.inference_mode(False), torch.set_grad_enabled(wanted):
-            yield
-    finally:
-        torch.clear_autocast_cache()
-
-
-def _is_plain(item: Constraint) -> bool:
-    return type(item) is Constraint and item.size is None
-
-
-def _noise_margin(name: str, draws: list[dict[str, Array]]) -> Array:
-    """What brings the first draw's sides to well above the mean of all draws' sides."""
-    first = draws[0][name]
-    table = np.stack([draw[name] for draw in draws if len(draw.get(name, ())) == len(first)])
-    table = np.where(np.isfinite(table), table, np.where(np.isfinite(first), first, 0.0))
-    deviation = table.std(0) * (len(table) / max(len(table) - 1, 1)) ** 0.5
-    return np.maximum(table.mean(0) + NOISE_MARGIN * deviation - table[0], 0.0)
 
 
 def _entries(constraint: Constraint) -> Array:

@@ -48,7 +48,6 @@ class Objective:
         ranks = 1 if group is None else dist.get_world_size(group)
 
         def run() -> list[tuple[float, float]]:
-            self.data.passes += 1
             own = []
             for loss, rows in _batches(self.function()):
                 if with_backward:

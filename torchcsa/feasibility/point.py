@@ -32,6 +32,10 @@ class Point:
             for param in self.params
         ]
 
+    def read_into(self, vector: Vector) -> None:
+        for param, part in zip(self.params, vector, strict=True):
+            part.copy_(whole(param))
+
     def write(self, vector: Vector) -> None:
         for param, part in zip(self.params, vector, strict=True):
             assign(param, part)

@@ -21,13 +21,13 @@ from tqdm.auto import tqdm
 from torchcsa._common import Array
 from torchcsa.constraints.entries.surrogates import sharpened
 from torchcsa.errors import NoFeasibleIterateError
-from torchcsa.feasibility.descent import descend
+from torchcsa.feasibility.descent import descend, relative_violation
 from torchcsa.feasibility.failure import Candidate
 from torchcsa.feasibility.linearisation import Linearisation
 from torchcsa.feasibility.measurement import Measurement
+from torchcsa.feasibility.noise import UNSEEDED
 from torchcsa.feasibility.objective import Objective
 from torchcsa.feasibility.point import Point, Vector
-from torchcsa.feasibility.trust import RANDOM_EVALUATE
 
 # With an objective: the passes to aim for in all, the fewest that the descent gets, and the
 # fewest that are kept for the repair after it.
@@ -68,7 +68,7 @@ def repair(
         data.spare_rows_for_gradients(point.size)
         quiet = data.group is not None and dist.get_rank(data.group) > 0
         with tqdm(desc="make_feasible", unit=" passes", delay=3, leave=False, disable=quiet) as bar:
-            data.on_pass = bar.update
+            data.call.on_pass = bar.update
             if objective is None:
                 moved = _shortest_repair(data, point, params, start)
             else:
@@ -90,10 +90,13 @@ def _shortest_repair(data: Measurement, point: Point, params: list[Tensor], star
     for _ in range(CONFIRMATIONS):
         if _Search(data, point, params).run(start):
             moved = True
-            if data.is_random and (data.measure_noise() > 0).any():
+            if data.noise.margins and (data.measure_with_noise() > 0).any():
                 continue
         return moved
-    raise ValueError(f"No repair held on further calls. {RANDOM_EVALUATE}")
+    raise ValueError(
+        "evaluate is random, and no repair held on further calls of it. Turn drop_last off, or "
+        "average over more samples."
+    )
 
 
 def _cheap_repair(
@@ -108,12 +111,10 @@ def _cheap_repair(
         return True
     point.write(start)
     data.smooth = None
-    reserved = max(data.passes, LAST_REPAIR_PASSES) + 20
-    descend(
-        data, objective, point, params, max(MOST_PASSES - data.passes - reserved, FEWEST_PASSES)
-    )
+    reserved = max(data.call.passes, LAST_REPAIR_PASSES) + 20
+    passes = max(MOST_PASSES - data.call.passes - reserved, FEWEST_PASSES)
     with suppress(NoFeasibleIterateError):
-        _shortest_repair(data, point, params, point.read())
+        _shortest_repair(data, point, params, descend(data, objective, point, params, passes))
         if (loss := objective.measure()) < shortest:
             objective.after = loss
             return True
@@ -145,7 +146,8 @@ class _Search:
         values = self._measure()
         if (values <= 0).all():
             return False
-        self.data.require_repeatable()
+        if self.data.noise.is_unseeded:
+            raise ValueError(UNSEEDED)
         closest = Candidate.latest(self.data, values)
         shares = self.data.minority_shares()
         sizes, least, stalled = np.maximum(np.abs(values), 1e-300), np.inf, 0
@@ -155,8 +157,8 @@ class _Search:
                 break
             # Each entry counts in units of its largest violation, since their own may differ.
             sizes = np.maximum(sizes, values)
-            left = _violation(values, sizes)
-            if left < _violation(closest.values, sizes):
+            left = relative_violation(values, sizes)
+            if left < relative_violation(closest.values, sizes):
                 closest = Candidate.latest(self.data, values)
             least, stalled = min(left, least), 0 if left < 0.99 * least else stalled + 1
             if stalled == PATIENCE:
@@ -263,10 +265,6 @@ class _Search:
                 "evaluate gave different values for the same weights. Use the same rows on every "
                 "call, and no random noise."
             )
-
-
-def _violation(values: Array, sizes: Array) -> float:
-    return float((values[values > 0] / sizes[values > 0]).sum())
 
 
 def _bisect(passes: Callable[[float], bool], low: float, high: float, halvings: int) -> float:

@@ -1,22 +1,22 @@
 """Checks on the user's `evaluate`, which is opaque, before a verdict rests on it."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
-RANDOM_EVALUATE = (
-    "evaluate gives other values on each call, from a source that torch.manual_seed does not fix. "
-    "Give it the same rows and the same noise each time: turn drop_last off, and seed any "
-    "generator of its own inside evaluate."
-)
-OTHER_MODEL = (
-    "evaluate did not use this model's weights, so its values say nothing about them. Call the "
-    "model inside evaluate, and not a copy of it or logits that were computed before."
+from torchcsa._distributed import gather
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.entries.data_set import Named
+
+UNKNOWN_WEIGHTS = (
+    "it holds as a plain mean over items of unequal sizes, and not in each. If they are batches, "
+    "yield (constraints, rows) or use torchcsa.constraints; if they are different limits, return "
+    "a dict"
 )
 
 
@@ -47,6 +47,19 @@ class Usage(TorchFunctionMode):
         with register_module_forward_pre_hook(self._note_call), self:
             yield
 
+    def require_use(self, group: Any) -> None:
+        if not any(gather([self.is_used], group)):
+            raise ValueError(
+                "evaluate did not use this model's weights, so its values say nothing about them. "
+                "Call the model inside evaluate, and not a copy of it or logits that were computed "
+                "before."
+            )
+
+    def shows_even_batches(self, batches: int, group: Any) -> bool:
+        """False if the inputs differed in length, or if one forward pass gave several items."""
+        rows = gather(self.rows, group)
+        return not rows or (len(set(rows)) == 1 and len(rows) >= batches)
+
     def __torch_function__(
         self, func: Any, types: Any, args: tuple = (), kwargs: Any = None
     ) -> Any:
@@ -68,15 +81,20 @@ class Usage(TorchFunctionMode):
                 self.rows += inputs[0].shape[:1]
 
 
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Fix torch's random numbers within the block, and leave the user's streams as they were."""
-    generators = [torch.default_generator, *torch.cuda.default_generators]
-    states = [generator.get_state() for generator in generators]
-    try:
-        for generator in generators:
-            generator.manual_seed(0x5EED + seed)
-        yield
-    finally:
-        for generator, state in zip(generators, states, strict=True):
-            generator.set_state(state)
+def is_plain(item: Constraint) -> bool:
+    """Whether it is a bare tensor, which tells nothing of the rows behind it."""
+    return type(item) is Constraint and item.size is None
+
+
+def require_trained_shapes(named: Named, trained: dict[str, tuple[int, ...]]) -> None:
+    """A vector whose length differs from that in training probably has an entry for each row."""
+    for name, shape in trained.items():
+        if name in named and is_plain(item := named[name]):
+            sizes = math.prod(shape), item.value.numel()
+            if 1 < min(sizes) < max(sizes):
+                raise ValueError(
+                    f"Constraint {name!r} has the shape {tuple(item.value.shape)}, but had {shape} "
+                    "in training, where each place in it counted as one fixed limit. If it has an "
+                    "entry for each row of a batch, train with Constraint(values, index=, size=), "
+                    "or on its mean."
+                )

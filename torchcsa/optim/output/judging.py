@@ -173,9 +173,8 @@ def _measurement(
         if track.largest.any()
     }
     models = [*solution.models(), *models]
-    data = Measurement(evaluate, margin, solution.group, models, solution.params, scales)
-    data.shapes = {name: own.shape for name, own in run.estimators.items() if own.kind == "plain"}
-    return data
+    shapes = {name: own.shape for name, own in run.estimators.items() if own.kind == "plain"}
+    return Measurement(evaluate, margin, solution.group, models, solution.params, scales, shapes)
 
 
 def _recorded(

@@ -1,0 +1,69 @@
+"""Finds out whether `evaluate` is random, and how far inside its limits a model must then be."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import count
+
+import numpy as np
+
+from torchcsa._common import Array
+from torchcsa.constraints.entries.data_set import NoBatchesError
+
+# A random `evaluate` is called this often, and must hold by this many deviations of those calls.
+DRAWS, DEVIATIONS = 12, 3.0
+UNSEEDED = (
+    "evaluate gives other values on each call, from a source that torch.manual_seed does not fix. "
+    "Give it the same rows and the same noise each time: turn drop_last off, and seed any "
+    "generator of its own inside evaluate."
+)
+WITHIN_THE_NOISE = (
+    "evaluate gives other values on each call, and the limit holds by less than they differ. "
+    "Turn drop_last off, average over more samples, or repair it with opt.finish"
+)
+Sides = dict[str, Array]
+
+
+class Noise:
+    """Every measurement is made under seed 0, and this compares it with calls under other seeds.
+
+    Attributes:
+        margins: By name, what brings the values under seed 0 to `DEVIATIONS` standard deviations
+            above the mean of several seeds. It is empty unless `evaluate` is random.
+        is_unseeded: Whether two calls under the same seed differ.
+    """
+
+    def __init__(self) -> None:
+        self.margins: Sides = {}
+        self.is_unseeded = False
+        self._seeds = count(1)
+
+    def estimate(self, first: Sides, draw: Callable[[int], Sides], sizes: dict[str, float]) -> None:
+        """`first` is the measurement under seed 0, and `draw` makes one under a given seed."""
+        # An iterator that serves only once is enough for a model that needs no repair.
+        with suppress(NoBatchesError):
+            draws = [first, draw(next(self._seeds))]
+            if self.margins or not _agree(*draws, sizes=sizes):
+                draws += [draw(next(self._seeds)) for _ in range(DRAWS - 2)]
+                self.is_unseeded = not _agree(first, draw(0), sizes=sizes)
+                self.margins = {name: _margin(name, draws) for name in first}
+
+    def added_to(self, sides: Sides) -> Array:
+        return np.concatenate([own + self.margins.get(name, 0.0) for name, own in sides.items()])
+
+
+def _agree(*pair: Sides, sizes: dict[str, float]) -> bool:
+    """Whether two calls differ by no more than summing in another order would make them."""
+    first, second = pair
+    return first.keys() == second.keys() and all(
+        own.shape == second[name].shape
+        and np.allclose(own, second[name], rtol=1e-5, atol=1e-6 * sizes[name])
+        for name, own in first.items()
+    )
+
+
+def _margin(name: str, draws: list[Sides]) -> Array:
+    first = draws[0][name]
+    table = np.stack([draw[name] for draw in draws if len(draw.get(name, ())) == len(first)])
+    table = np.where(np.isfinite(table), table, np.where(np.isfinite(first), first, 0.0))
+    deviation = table.std(0, ddof=int(len(table) > 1))
+    return np.maximum(table.mean(0) + DEVIATIONS * deviation - table[0], 0.0)
