@@ -93,7 +93,8 @@ class Diagnostics(Stateful):
                     name,
                     f"The multiplier of the equality {name!r} keeps growing. {ONE_SIDED_EQUALITY}",
                 )
-            elif trouble.has_stalled:
+            # Feasible limits can pull hard against each other, so a conflict takes more evidence.
+            elif trouble.has_stalled and (len(heavy) == 1 or trouble.is_hopeless):
                 self._warn("stalled", min(heavy), _stall_message(name, trouble, heavy))
 
     def _warn(self, kind: str, name: str, message: str) -> None:

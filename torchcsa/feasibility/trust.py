@@ -30,7 +30,8 @@ class Usage(TorchFunctionMode):
 
     def __init__(self, params: list[Tensor]) -> None:
         super().__init__()
-        self.is_used = False
+        # A model without parameters has no weights that could be another model's.
+        self.is_used = not params
         self.rows: list[int] = []
         self._params = set(map(id, params))
         self._first: nn.Module | None = None

@@ -147,7 +147,8 @@ class Law(PerEntry):
         # Under heavy noise, as of a rare class, the pull understates the weight that is needed.
         doubt = np.sqrt(drift * drift + own + track.variance / 4)
         # A multiplier starts from nothing, in a run that may be short.
-        eager = self.gain + 2 * setting.youth * usual
+        # While the extrapolated trend is building it up already, a boost would overshoot.
+        eager = self.gain + 2 * setting.youth * (1 - self.wariness) * usual
         surplus = np.maximum(size - setting.scarcity * setting.pull, 0.0)
         self.pace = c.INTEGRAL * eager + c.COMPOUNDING * surplus / doubt
 

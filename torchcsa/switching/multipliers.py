@@ -107,8 +107,9 @@ class Multipliers(Stateful):
         return self.sensitivity.aim(law.weight, law.threat, law.span)
 
     def has_entries_to_probe(self, round_start: float) -> bool:
-        """Whether an entry wants weight, and has not been probed since probe `round_start`."""
-        if self.unprobed or self.sensitivity.is_shared:
+        """Whether an entry that wants weight has never been probed; or on the way to the limit,
+        whether it has not been since probe number `round_start`."""
+        if self.unprobed or self.sensitivity.is_shared or self.arrived:
             return self.unprobed
         return any_set((self.law.weight != 0) & (self.sensitivity.probed_at <= round_start))
 

@@ -21,8 +21,8 @@ class Probes(Stateful):
 
     stage: "idle", or which of the two gradients comes next.
     direction, amplitude: The weights of the entries of `name` at length 1, and their factor.
-    round_start: The number of the latest probe of `name` before this round. A round probes each
-        of its entries that has weight.
+    round_start: The number of the latest probe of `name` before this round. On the way to a
+        limit, a round probes each entry that has weight; later, only one.
     objective_squares: The squared norm of the objective's gradient, tensor by tensor.
     """
 
