@@ -58,8 +58,6 @@ def test_an_installed_copy_is_whole_and_trains(distribute, tmp_path):
 
     assert files_of(site / "torchcsa") == files_of(ROOT / "torchcsa") >= {Path("py.typed")}
     environment = {**os.environ, "PYTHONPATH": str(site)}
-    *_, report, _, location = run(
-        sys.executable, "-c", TRAIN, cwd=tmp_path, env=environment
-    ).splitlines()
+    *report, location = run(sys.executable, "-c", TRAIN, cwd=tmp_path, env=environment).splitlines()
     assert Path(location).is_relative_to(site)
-    assert "at most 0.05, verified" in report
+    assert "at most 0.05, verified" in "\n".join(report)

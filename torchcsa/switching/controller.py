@@ -44,6 +44,10 @@ class Controller(Stateful, Strategy):
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
         """The step, given the measured names that have weight."""
 
+    def _effect(self, step: Step) -> float:
+        """How much a step counts in the reported multipliers, against a plain one."""
+        return 1.0
+
     def _objective_probe(self, step: Step) -> Step:
         """`step` is the one that is due."""
         return step if step.weights else step._replace(profiled=True)
@@ -75,8 +79,7 @@ class Controller(Stateful, Strategy):
             self.ordinary = math.sqrt((1 - rate) * self.ordinary**2 + rate * norm * norm)
         planned = norm * step.rescale
         kept = step.max_norm / planned if planned > step.max_norm else 1.0
-        # A blend is scaled as a whole, and then counts for that much less.
-        kept *= step.objective if step.descends else 1.0
+        kept *= self._effect(step)
         for name, part in self.parts.items():
             part.prices.pushed += kept * step.turns.get(name, 0.0)
             part.prices.descended += kept * step.descends

@@ -34,6 +34,10 @@ class Soft(Controller):
         longest = self._longest(weighted, math.hypot(usual, *lengths.values()))
         return Step(1 / stretch, weights, shares, 1.0, longest, self._stretch(stretch), turns=turns)
 
+    def _effect(self, step: Step) -> float:
+        """A blend is shortened as a whole."""
+        return step.objective
+
     def _objective_probe(self, step: Step) -> Step:
         """A blend must match the objective's true length, which clipping would hide."""
         unclipped = min(self.ordinary / self.objective, 1.0) if self.objective else 1.0

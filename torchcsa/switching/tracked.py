@@ -32,6 +32,10 @@ class Tracked(Controller):
             self.pushing += ((not step.objective) - self.pushing) / (2 * c.MEMORY)
             self.pushing *= self.pushing > c.PROBE_LENGTH
 
+    def _effect(self, step: Step) -> float:
+        """The factor on the learning rate, which follows the multipliers. Plain SGD has none."""
+        return 1.0 if self.proportional else step.stretch
+
     def _act(self, weighted: dict[str, Multipliers]) -> Step:
         binds = bool(weighted) or any(part.binds for part in self.parts.values())
         stretch = self._stretch(min(1 / (1 - self.pushing), c.LONGEST_STRETCH) if binds else 1.0)
