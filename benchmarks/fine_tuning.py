@@ -142,7 +142,8 @@ def main() -> None:
     work += [(n, steps, EQUAL_PASSES, seed) for n, steps, seed in short if n in TWO_PASSES]
     outcomes = (Outcome(*result) for result in remembered(run, work, args, "fine_tuning"))
     found = dict(zip(work, outcomes, strict=True))
-    swept = ([Outcome(*run) for run in runs] for runs in remembered(sweep, short, args, "sweeps"))
+    first = [case for case in short if case[2] == SEEDS[0]]
+    swept = ([Outcome(*run) for run in runs] for runs in remembered(sweep, first, args, "sweeps"))
 
     of_short = {key: out for key, out in found.items() if key[1] in SHORT}
     show_summary("Short runs", (*RULES, AGAIN), of_short)
@@ -150,7 +151,7 @@ def main() -> None:
         show_summary("Long runs", (*RULES, AGAIN), of_long)
     two_passes = {key: out for key, out in of_short.items() if key[0] in TWO_PASSES}
     show_summary("Jobs with two passes", (EQUAL_PASSES, *RULES, AGAIN), two_passes)
-    show_sweeps(found, dict(zip(short, swept, strict=True)))
+    show_sweeps(found, dict(zip(first, swept, strict=True)))
     show_jobs(found)
 
 

@@ -9,6 +9,7 @@ from tests.fixtures import (
     format_2_trend,
     format_2_visits,
     format_3,
+    format_4,
     release_2f1b96e,
     release_1877650,
     release_acc88c5,
@@ -37,6 +38,7 @@ def opened(fixture, name):
             format_2_visits,
             release_acc88c5,
             format_3,
+            format_4,
             release_2f1b96e,
         )
         for name in fixture.CASES
