@@ -2,12 +2,15 @@
 
 import warnings
 
+import numpy as np
 from torch import Tensor
 
 from torchcsa._state import Stateful
 from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.entries import forms
 from torchcsa.constraints.entries import logit_checks as logits
-from torchcsa.estimators.estimator import Reading
+from torchcsa.estimators.estimator import Estimator, Reading
+from torchcsa.estimators.means import MeanEstimator
 from torchcsa.estimators.pooling import Estimators
 from torchcsa.switching.strategy import Trouble
 
@@ -16,6 +19,9 @@ LONG_SILENCE = 200
 # The steps that look at the range of the logits. A new model's may lie in [0, 1] for a while.
 RANGE_CHECKS = (0, 15, 31, 47)
 REVIEW_EVERY = 20
+# Training can also stall next to feasible limits, as when ReLU units have died. So a stall is
+# reported as a conflict only if some violation exceeds this fraction of its limit.
+CONFLICT_FRACTION = 0.25
 ONE_SIDED_EQUALITY = (
     "If its value never changes sign, as a square does not, its gradient vanishes where it holds "
     "and no multiplier can enforce it. State it as an inequality with a small limit then, such as "
@@ -93,9 +99,14 @@ class Diagnostics(Stateful):
                     name,
                     f"The multiplier of the equality {name!r} keeps growing. {ONE_SIDED_EQUALITY}",
                 )
+            elif trouble.has_stalled and len(heavy) == 1:
+                self._warn("stalled", name, _out_of_reach_message(name, trouble))
             # Feasible limits can pull hard against each other, so a conflict takes more evidence.
-            elif trouble.has_stalled and (len(heavy) == 1 or trouble.is_hopeless):
-                self._warn("stalled", min(heavy), _stall_message(name, trouble, heavy))
+            elif trouble.has_stalled and trouble.is_hopeless:
+                if all(_is_nearly_met(estimators.get(each)) for each in heavy):
+                    self._warn("slow", min(heavy), _slow_progress_message(heavy))
+                else:
+                    self._warn("stalled", min(heavy), _conflict_message(name, heavy))
 
     def _warn(self, kind: str, name: str, message: str) -> None:
         if (key := f"{kind}: {name}") not in self.given:
@@ -103,13 +114,36 @@ class Diagnostics(Stateful):
             warnings.warn(message, stacklevel=2)
 
 
-def _stall_message(name: str, trouble: Trouble, heavy: list[str]) -> str:
-    """`heavy` names the constraints that outweigh the objective tenfold, `name` among them."""
-    if len(heavy) > 1:
-        return (
-            f"Constraints {heavy} seem to conflict: each outweighs the objective tenfold, and "
-            f"{name!r} is still violated and hardly improving. Loosen one of them."
-        )
+def _is_nearly_met(estimator: Estimator | None) -> bool:
+    """Whether the constraint's average violation is at most `CONFLICT_FRACTION` of its limit.
+
+    A plain tensor does not state its limit, so the answer for one is False.
+    """
+    if not isinstance(estimator, MeanEstimator) or estimator.form is None:
+        return False
+    terms = forms.terms_of(estimator.form, len(estimator.keys), len(estimator.columns))
+    values = terms.entries(estimator.average)
+    violations = np.abs(values) if estimator.equality else values
+    return bool((violations <= CONFLICT_FRACTION * estimator.limits()).all())
+
+
+def _slow_progress_message(names: list[str]) -> str:
+    return (
+        f"Constraints {names} are close to their limits, but training has almost stopped getting "
+        "closer, and each outweighs the objective tenfold. The limits may well be feasible: "
+        "opt.finish will either meet them or say which to loosen. If the loss is then high, check "
+        "the model for dead units."
+    )
+
+
+def _conflict_message(violated: str, names: list[str]) -> str:
+    return (
+        f"Constraints {names} seem to conflict: each outweighs the objective tenfold, and "
+        f"{violated!r} is still violated and hardly improving. Loosen one of them."
+    )
+
+
+def _out_of_reach_message(name: str, trouble: Trouble) -> str:
     message = (
         f"The limit of constraint {name!r} seems out of reach: it outweighs the objective "
         "tenfold, and is still violated and hardly improving. Loosen the limit, or use a larger "
