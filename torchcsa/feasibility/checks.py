@@ -1,15 +1,18 @@
 """Checking and repairing any model, with no optimizer."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from torch import nn
 
 from torchcsa._distributed import active_group, drop_gathered_weights, refuse_flattened
+from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.evidence import report_of
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.objective import Objective
+from torchcsa.feasibility.pruning import pruned_zeros
 from torchcsa.feasibility.repair import repair
 from torchcsa.feasibility.report import Report
 from torchcsa.feasibility.verdicts import warn_of_doubts
@@ -48,10 +51,11 @@ def make_feasible(
 ) -> Report:
     """Move a model's trainable parameters, in place, until every constraint holds in eval mode.
 
-    It moves them as little as it can, or with `objective` as cheaply, and not at all if the
-    constraints hold already. Buffers and modes stay as they were. It warns if the data cannot show
-    a constraint, as when it has only one group.
-    Under `torch.distributed`, call it on every rank.
+    The repair makes the smallest change that it can find, or with `objective` the change that
+    raises the loss least. A model that already meets the constraints does not change. Buffers and
+    modes stay as they were, and the zeros of a pruned weight matrix stay zero. There is a warning
+    if a constraint cannot be checked on the data, as when the data has only one group. Under
+    `torch.distributed`, call this function on every rank.
 
     Args:
         model: Any module.
@@ -75,7 +79,20 @@ def make_feasible(
     data = _measurement(model, evaluate, Margin(margin, confidence, unseen_rows))
     params: Any = list(model.parameters())
     loss = None if objective is None else Objective(objective, data)
-    repair(data, [{"params": params}], params, {}, loss)
+    groups, zeros = [{"params": params}], pruned_zeros(params)
+    try:
+        repair(data, groups, params, {}, loss, zeros)
+    except NoFeasibleIterateError:
+        if not zeros:
+            raise
+        # The zeros may only be an initialisation, as in an identity matrix.
+        data.smooth = None
+        repair(data, groups, params, {}, loss)
+        warnings.warn(
+            "The model looks pruned, but make_feasible found no feasible weights that keep its "
+            "zeros, so it changed them. To forbid that, apply the mask with torch.nn.utils.prune.",
+            stacklevel=2,
+        )
     found = data.findings({}, 0.0)
     warn_of_doubts(found, stacklevel=3)
     return report_of(found) if loss is None else loss.added_to(report_of(found))

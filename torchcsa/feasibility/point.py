@@ -1,6 +1,6 @@
 """The parameters that `make_feasible` may move. Work is in place, to hold few copies of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,12 @@ from torch import Tensor
 
 from torchcsa._common import Array, as_real, in_pieces, to_host, wide_dtype, widen
 from torchcsa._distributed import any_sharded, assign, drop_gathered_weights, is_sharded, whole
+from torchcsa.domains.domain import Domain
 
+# For some parameters, a bool mask of the coordinates that must not move.
+Held = Mapping[Tensor, Tensor]
+# The most projections that are spent on finding a point of a domain with given held coordinates.
+MOST_PROJECTIONS = 100
 # A tensor for each parameter, whole and in float32 or wider.
 Vector = list[Tensor]
 # Longer vectors are folded to this length, which keeps inner products to about 1/256.
@@ -18,9 +23,10 @@ SKETCH = 2**16
 
 
 class Point:
-    def __init__(self, groups: list[dict[str, Any]]) -> None:
+    def __init__(self, groups: list[dict[str, Any]], held: Held | None = None) -> None:
         pairs = [(p, g.get("domain")) for g in groups for p in g["params"] if p.requires_grad]
         self.params, self.domains = [p for p, _ in pairs], [domain for _, domain in pairs]
+        self.held = {p: whole(held[p]).to(p.device) for p in self.params if held and p in held}
         self.size = sum(param.numel() for param in self.params)
 
     def read(self, stored: dict[Tensor, Tensor] | None = None) -> Vector:
@@ -45,7 +51,7 @@ class Point:
         """Write the projection of `operation(first, second)`."""
         for param, domain, a, b in zip(self.params, self.domains, first, second, strict=True):
             if domain is not None:
-                assign(param, domain.project(operation(a, b)))
+                assign(param, self._project(param, domain, operation(a, b)))
             elif is_sharded(param):
                 assign(param, operation(a, b).to(param.dtype))
             else:
@@ -64,6 +70,8 @@ class Point:
             # DDP may lend a view of its bucket, which the next backward pass overwrites.
             vector.append(part.to(wide_dtype(part.dtype), copy=group is not None))
             param.grad = None
+            if param in self.held:
+                vector[-1] = vector[-1].masked_fill(self.held[param], 0)
             if group is not None:
                 dist.all_reduce(as_real(vector[-1]), group=group)
                 vector[-1] /= dist.get_world_size(group)
@@ -79,7 +87,26 @@ class Point:
         for param, domain, part in zip(self.params, self.domains, gradient, strict=True):
             if domain is not None:
                 here = widen(whole(param))
-                part.copy_((here - domain.project(here - probe * part)) / probe)
+                part.copy_((here - self._project(param, domain, here - probe * part)) / probe)
+
+    def _project(self, param: Tensor, domain: Domain, target: Tensor) -> Tensor:
+        """The point of `domain` nearest to `target` whose held coordinates are those of `param`.
+
+        A projection may move every coordinate, as the simplex's does. So the target's held
+        coordinates are shifted until their projection is right, which is ascent on the dual.
+        """
+        result = domain.project(target)
+        if param not in self.held:
+            return result
+        mask, current = self.held[param], whole(param).to(result.dtype)
+        tolerance = torch.finfo(param.dtype).eps * float(current.abs().max())
+        for _ in range(MOST_PROJECTIONS):
+            error = (current - result) * mask
+            if error.abs().max() <= tolerance:
+                break
+            target = target + error
+            result = domain.project(target)
+        return torch.where(mask, current, result)
 
     def _written(self) -> None:
         if any_sharded(self.params):

@@ -27,7 +27,7 @@ from torchcsa.feasibility.linearisation import Linearisation
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.noise import UNSEEDED
 from torchcsa.feasibility.objective import Objective
-from torchcsa.feasibility.point import Point, Vector
+from torchcsa.feasibility.point import Held, Point, Vector
 
 # With an objective: the passes to aim for in all, the fewest that the descent gets, and the
 # fewest that are kept for the repair after it.
@@ -58,9 +58,13 @@ def repair(
     params: list[Tensor],
     output: dict[Tensor, Tensor],
     objective: Objective | None,
+    held: Held | None = None,
 ) -> bool:
-    """Leave a feasible point in the model and return whether it moved; or raise, unmoved."""
-    point = Point(groups)
+    """Leave a feasible point in the model and return whether it moved; or raise, unmoved.
+
+    `held` maps a parameter to a bool mask of its coordinates that must keep their values.
+    """
+    point = Point(groups, held)
     if not point.params:
         raise ValueError("No parameter is trainable, so nothing can move. Call requires_grad_().")
     start, gradients = point.read(output), [param.grad for param in params]
