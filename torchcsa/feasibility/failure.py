@@ -16,18 +16,16 @@ class Candidate(NamedTuple):
 
     Attributes:
         values: Each entry's excess, with its margin.
-        shortfalls: By name, the largest of those.
+        shortfalls: The same values, by name.
     """
 
     values: Array
-    shortfalls: dict[str, float]
+    shortfalls: dict[str, Array]
     findings: dict[str, Finding]
 
     @classmethod
     def latest(cls, data: Measurement, values: Array) -> "Candidate":
-        parts = data.by_name(values).items()
-        shortfalls = {name: float(part.max(initial=-np.inf)) for name, part in parts}
-        return cls(values, shortfalls, data.findings({}, 0.0))
+        return cls(values, data.by_name(values), data.findings({}, 0.0))
 
     def error(self) -> NoFeasibleIterateError:
         lines = [_line(name, self.findings[name], own) for name, own in self.shortfalls.items()]
@@ -38,7 +36,8 @@ class Candidate(NamedTuple):
         return NoFeasibleIterateError(message.format("\n".join(lines)), report_of(self.findings))
 
 
-def _line(name: str, finding: Finding, shortfall: float) -> str:
+def _line(name: str, finding: Finding, shortfalls: Array) -> str:
+    shortfall, others = float(shortfalls.max(initial=-np.inf)), (shortfalls > 0).sum() - 1
     if shortfall == np.inf:
         return f"- constraint {name!r} has no finite value on this data"
     entry = f", {finding.entry}" if finding.entry else ""
@@ -54,4 +53,5 @@ def _line(name: str, finding: Finding, shortfall: float) -> str:
     if finding.relation == "equal to":
         return f"{line}: allow a tolerance of about {shortfall:.2g}"
     loosened = finding.limit + (shortfall if finding.relation == "at most" else -shortfall)
-    return f"{line}: loosen it to about {loosened:.3g}"
+    line += f": loosen it to about {loosened:.3g}"
+    return f"{line}, and likewise for {others} more of its bounds or groups" if others else line

@@ -6,7 +6,6 @@ true values. The point found is then pulled back towards the start as far as it 
 With an objective, `descent.py` first finds a better point from which to start that search.
 """
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -28,6 +27,7 @@ from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.noise import UNSEEDED
 from torchcsa.feasibility.objective import Objective
 from torchcsa.feasibility.point import Held, Point, Vector
+from torchcsa.feasibility.repair_warnings import RepairWarnings
 
 # With an objective: the passes to aim for in all, the fewest that the descent gets, and the
 # fewest that are kept for the repair after it.
@@ -68,17 +68,18 @@ def repair(
     if not point.params:
         raise ValueError("No parameter is trainable, so nothing can move. Call requires_grad_().")
     start, gradients = point.read(output), [param.grad for param in params]
+    search = _Search(data, point, params)
     try:
         data.spare_rows_for_gradients(point.size)
         quiet = data.group is not None and dist.get_rank(data.group) > 0
         with tqdm(desc="make_feasible", unit=" passes", delay=3, leave=False, disable=quiet) as bar:
             data.call.on_pass = bar.update
             if objective is None:
-                moved = _shortest_repair(data, point, params, start)
+                moved = _shortest_repair(search, start)
             else:
-                moved = _cheap_repair(data, objective, point, params, start)
-        if moved:
-            _warn_of_spectral_norm(data.taking_part)
+                moved = _cheap_repair(search, objective, start)
+        if search.warnings is not None:
+            search.warnings.emit(has_objective=objective is not None)
         return moved
     except BaseException:
         point.write(start)
@@ -88,11 +89,11 @@ def repair(
             param.grad = gradient
 
 
-def _shortest_repair(data: Measurement, point: Point, params: list[Tensor], start: Vector) -> bool:
+def _shortest_repair(search: "_Search", start: Vector) -> bool:
     """If `evaluate` is random, the search can fit its one draw, so other draws must confirm it."""
-    moved = False
+    data, moved = search.data, False
     for _ in range(CONFIRMATIONS):
-        if _Search(data, point, params).run(start):
+        if search.run(start):
             moved = True
             if data.noise.margins and (data.measure_with_noise() > 0).any():
                 continue
@@ -103,12 +104,11 @@ def _shortest_repair(data: Measurement, point: Point, params: list[Tensor], star
     )
 
 
-def _cheap_repair(
-    data: Measurement, objective: Objective, point: Point, params: list[Tensor], start: Vector
-) -> bool:
+def _cheap_repair(search: "_Search", objective: Objective, start: Vector) -> bool:
     """The shortest repair; or if that raises the loss, a cheaper one where the descent finds it."""
+    data, point, params = search.data, search.point, search.params
     objective.before = objective.after = objective.measure()
-    if not _shortest_repair(data, point, params, start):
+    if not _shortest_repair(search, start):
         return False
     shortest = objective.after = objective.measure()
     if shortest <= objective.before + NEGLIGIBLE * abs(objective.before):
@@ -118,33 +118,23 @@ def _cheap_repair(
     reserved = max(data.call.passes, LAST_REPAIR_PASSES) + 20
     passes = max(MOST_PASSES - data.call.passes - reserved, FEWEST_PASSES)
     with suppress(NoFeasibleIterateError):
-        _shortest_repair(data, point, params, descend(data, objective, point, params, passes))
+        _shortest_repair(search, descend(data, objective, point, params, passes))
         if (loss := objective.measure()) < shortest:
             objective.after = loss
             return True
     # Finding the shortest repair again is slower than keeping it, but takes no memory.
     point.write(start)
     data.smooth = None
-    _shortest_repair(data, point, params, start)
+    _shortest_repair(search, start)
     objective.after = objective.measure()
     return True
-
-
-def _warn_of_spectral_norm(models: list[torch.nn.Module]) -> None:
-    modules = (module for model in models for module in model.modules())
-    if any(type(m).__name__ == "_SpectralNorm" or hasattr(m, "weight_u") for m in modules):
-        warnings.warn(
-            "The repair moved weights that are under spectral normalisation, whose power iteration "
-            "does not run in eval mode, so their norms may now exceed 1. To restore them, run a "
-            "few forward passes in training mode, and repair again until nothing moves.",
-            stacklevel=6,
-        )
 
 
 class _Search:
     def __init__(self, data: Measurement, point: Point, params: list[Tensor]) -> None:
         self.data, self.point, self.params = data, point, params
         self.first_distance = 0.0
+        self.warnings: RepairWarnings | None = None
 
     def run(self, start: Vector) -> bool:
         values = self._measure()
@@ -153,7 +143,8 @@ class _Search:
         if self.data.noise.is_unseeded:
             raise ValueError(UNSEEDED)
         closest = Candidate.latest(self.data, values)
-        shares = self.data.minority_shares()
+        self.warnings = self.warnings or RepairWarnings(self.data, self.point, self.params)
+        self.first_distance = 0.0
         sizes, least, stalled = np.maximum(np.abs(values), 1e-300), np.inf, 0
         watched, setbacks = np.zeros(len(values), dtype=bool), 0
         for attempt in range(ROUNDS):
@@ -178,18 +169,8 @@ class _Search:
             del plan
             if (values <= 0).all():
                 self._pull_back(start)
-                self._warn_of_a_constant(shares)
                 return True
         raise closest.error()
-
-    def _warn_of_a_constant(self, before: dict[str, float]) -> None:
-        for name, share in self.data.minority_shares().items():
-            if share < before[name] / 10:
-                warnings.warn(
-                    f"make_feasible met constraint {name!r} by giving nearly every row the same "
-                    "answer. Loosen the limit, give a margin more rows, or add a recall floor.",
-                    stacklevel=7,
-                )
 
     def _measure(self) -> Array:
         self.values = self.data.measure()
