@@ -153,7 +153,7 @@ def test_the_trainers_callbacks(pretending, tmp_path):
     callback.on_train_end(args, state, None, optimizer=opt, model=model)
     assert "objective" in logs and evaluate(model).value.max() <= -0.01
 
-    trainer = SimpleNamespace(optimizers=[opt], checkpoint_callbacks=[], global_step=0)
+    trainer = SimpleNamespace(optimizers=[opt], callbacks=[], global_step=0)
     callback = lightning.SolutionCallback(evaluate=evaluate, finish={"margin": 0.02})
     callback.on_train_start(trainer, model)
     callback.on_train_end(trainer, model)

@@ -1,5 +1,7 @@
+import inspect
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -106,6 +108,42 @@ def test_the_constraint_gets_columns_that_the_model_does_not_take(tmp_path):
     seen = []
     trainer_for(tmp_path, constraints=check, max_steps=3).train()
     assert seen == [True] * 3
+
+
+def test_extra_columns_take_the_models_precision(tmp_path):
+    def check(model, inputs):
+        seen.update({key: inputs[key].dtype for key in extra})
+
+    seen, trainer = {}, trainer_for(tmp_path, constraints=check, max_steps=1)
+    extra = {"list": [0.5, 1.5], "numpy": np.float64(0.5), "tensor": torch.ones(2).double()}
+    trainer.train_dataset = [row | extra for row in trainer.train_dataset]
+    trainer.train()
+    assert seen == dict.fromkeys(extra, torch.float32)
+
+
+@pytest.mark.parametrize(
+    ("signature", "received"),
+    [
+        ("model, budget=0.05", ["model"]),
+        ("model, budget=None, rows=3", ["model"]),
+        ("model, inputs, budget=0.05", ["model", "inputs"]),
+        ("model, batch=None, budget=0.05", ["model", "batch"]),
+        ("model, inputs=None, outputs=None, budget=0.05", ["model", "inputs", "outputs"]),
+        ("network, x, y, *, budget=0.05", ["network", "x", "y"]),
+    ],
+)
+def test_a_parameter_with_a_default_keeps_it(signature, received, tmp_path):
+    calls = []
+    constraints = eval(f"lambda {signature}: calls.append(locals())", {"calls": calls})
+    trainer_for(tmp_path, constraints=constraints, max_steps=1).train()
+    parameters = inspect.signature(constraints).parameters
+    assert [name for name, p in parameters.items() if calls[0][name] is not p.default] == received
+
+
+@pytest.mark.parametrize("constraints", [0.05, lambda a, b, c, d: 0, lambda model, *, budget: 0])
+def test_a_function_that_needs_other_arguments_is_refused(constraints, tmp_path):
+    with pytest.raises(TypeError, match=r"function of \(model\)"):
+        trainer_for(tmp_path, constraints=constraints)
 
 
 def test_the_best_checkpoint_is_the_best_within_the_limit(tmp_path):

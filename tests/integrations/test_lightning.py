@@ -115,17 +115,34 @@ def test_the_export_is_the_solution_or_an_error(tmp_path):
     assert not (tmp_path / "never.pt").exists()
 
 
-def test_checkpoints_within_an_epoch_hold_the_solution(tmp_path):
+@pytest.mark.parametrize("weights_only", [False, True])
+def test_checkpoints_within_an_epoch_hold_the_solution(weights_only, tmp_path):
     model = network()
     opt = build("csa", "tracked", model)
     train(model, opt, [*range(20)] * 7 + [*range(10)])
     iterate, solution = both_weights(model, opt)
 
     module = Module("csa", "tracked")
-    fit(module, tmp_path, 8, more=[ModelCheckpoint(tmp_path, "mid", every_n_train_steps=150)])
+    saver = ModelCheckpoint(
+        tmp_path, "mid", every_n_train_steps=150, save_weights_only=weights_only
+    )
+    fit(module, tmp_path, 8, more=[saver])
+    train(model, opt, range(10, 20))
+    assert torch.equal(flat(module), both_weights(model, opt)[1])
     module.load_state_dict(torch.load(tmp_path / "mid.ckpt")["state_dict"])
     assert torch.equal(flat(module), solution) and not torch.equal(iterate, solution)
     assert not module.opt.report().constraints["demographic_parity"].holds
+
+
+def test_a_checkpoint_within_an_epoch_restores_both_sets_of_weights(tmp_path):
+    model = network()
+    train(model, opt := build("csa", "tracked", model), [*range(20)] * 5 + [*range(10)])
+    saver = ModelCheckpoint(tmp_path, "mid", every_n_train_steps=110)
+    fit(module := Module("csa", "tracked"), tmp_path, 6, more=[saver])
+    checkpoint = torch.load(tmp_path / "mid.ckpt")
+    module.load_state_dict(checkpoint["state_dict"])
+    module.opt.load_state_dict(checkpoint["optimizer_states"][0])
+    assert torch.equal(both_weights(module, module.opt), both_weights(model, opt))
 
 
 class Unfreeze(BaseFinetuning):
@@ -159,16 +176,66 @@ def excess_in(weights):
     return parity(module).value.max().item()
 
 
-def test_the_best_checkpoint_is_within_the_limit(tmp_path):
+@pytest.mark.parametrize(("top_k", "last"), [(1, None), (2, True), (1, "link"), (-1, None)])
+def test_the_best_checkpoint_is_within_the_limit(top_k, last, tmp_path):
     """Training's limit is loosened half way, so the loss then falls, over the real limit."""
-    module, keeper = Module("csa", "tracked"), ModelCheckpoint(tmp_path, monitor="loss")
+    module = Module("csa", "tracked")
+    keeper = ModelCheckpoint(tmp_path, monitor="loss", save_top_k=top_k, save_last=last)
     module.training_step = lambda batch: module.opt.select(
         *problem(module.model, batch, 0.05 if module.current_epoch < 5 else 0.9)
     )
     trainer = fit(module, tmp_path, 9, more=[keeper], ours={"evaluate": parity})
-    assert excess_in(torch.load(keeper.best_model_path)["state_dict"]) <= 0
+    for path in (keeper.best_model_path, *keeper.best_k_models):
+        assert excess_in(torch.load(path)["state_dict"]) <= 0
     assert excess_in(module.state_dict()) > 0
     assert trainer.callback_metrics["loss"] < keeper.best_model_score
+    assert trainer.checkpoint_callback is keeper
+    if top_k == -1:
+        assert len(list(tmp_path.glob("epoch=*.ckpt"))) == 9
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [
+        ({"save_last": True}, "last.ckpt"),
+        ({"save_last": "link"}, "last.ckpt"),
+        ({"save_last": True, "save_on_train_epoch_end": False}, "last.ckpt"),
+        ({}, "over-limit.ckpt"),
+    ],
+)
+def test_a_crash_while_over_the_limit_can_be_resumed(options, name, tmp_path):
+    def crash(*_):
+        if module.global_step == 50:
+            raise ZeroDivisionError
+
+    def run(module, **more):
+        keeper = ModelCheckpoint(tmp_path, monitor="loss", **options)
+        ours = {"evaluate": lambda module: module.model[0].bias.square().sum() + 1}
+        fit(module, tmp_path, 3, more=[keeper], ours=ours, **more)
+        assert not keeper.best_model_path
+
+    module = Module("csa", "tracked")
+    module.on_train_batch_start = crash
+    with pytest.raises(ZeroDivisionError):
+        run(module)
+    assert torch.load(tmp_path / name)["global_step"] == 40
+    with pytest.warns(UserWarning, match="no best checkpoint"):
+        run(resumed := Module("csa", "tracked"), resume=tmp_path / name)
+    fit(whole := Module("csa", "tracked"), tmp_path / "whole", 3)
+    assert torch.equal(flat(resumed), flat(whole))
+
+
+def test_no_method_of_the_trainer_or_its_callbacks_is_replaced(tmp_path):
+    def check(*_):
+        for owner in (module.trainer, keeper):
+            replaced.append(
+                [name for name in vars(owner) if callable(getattr(type(owner), name, 0))]
+            )
+
+    module, keeper, replaced = Module("csa", "tracked"), ModelCheckpoint(tmp_path, "a", "loss"), []
+    module.on_train_epoch_start = check
+    fit(module, tmp_path, 1, more=[keeper])
+    assert replaced == [[], []]
 
 
 def test_finish_comes_before_the_export_also_for_a_run_resumed_at_its_end(tmp_path):

@@ -1,5 +1,8 @@
 """`ConstrainedTrainer` combined with TRL's own trainers."""
 
+import math
+from unittest import mock
+
 import pytest
 import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
@@ -26,21 +29,22 @@ def tokenizer():
     return PreTrainedTokenizerFast(tokenizer_object=words, pad_token="o", eos_token="p")
 
 
-def trainer_for(kind, folder, steps=100, **ours):
+def trainer_for(kind, folder, steps=100, config=None, **ours):
     import datasets
     import trl
 
     settings = {"max_steps": steps, "learning_rate": 0.02, "per_device_train_batch_size": 4}
     settings |= {"report_to": [], "use_cpu": True, "bf16": False, "save_strategy": "no"}
     more = {"ref_model": tiny_model()} if kind == "DPO" else {}
-    if kind == "GRPO":
-        settings |= {"num_generations": 4, "max_completion_length": 4}
+    settings |= config or {}
+    if kind in ("GRPO", "RLOO"):
+        settings |= {"num_generations": 4, "max_completion_length": 4, "beta": 0.0}
         more["reward_funcs"] = lambda completions, **_: [c.count("c") for c in completions]
     theirs = getattr(trl, f"{kind}Trainer")
     return (type("Mine", (ConstrainedTrainer, theirs), {}) if ours else theirs)(
         model=tiny_model(),
         args=getattr(trl, f"{kind}Config")(str(folder), disable_tqdm=True, **settings),
-        train_dataset=datasets.Dataset.from_dict(COLUMNS[kind]),
+        train_dataset=datasets.Dataset.from_dict(COLUMNS.get(kind, COLUMNS["GRPO"])),
         processing_class=tokenizer(),
         **more,
         **ours,
@@ -84,3 +88,52 @@ def test_shared_outputs_have_a_gradient_and_cost_no_pass(kind, tmp_path):
 def test_grpo_refuses_to_share_its_pass(tmp_path):
     with pytest.raises(ValueError, match="pass of its own"):
         trainer_for("GRPO", tmp_path, constraints=lambda model, inputs, outputs: None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "config"),
+    [
+        ("GRPO", {}),
+        ("GRPO", {"gradient_accumulation_steps": 2}),
+        ("GRPO", {"steps_per_generation": 2}),
+        ("GRPO", {"num_iterations": 2}),
+        ("RLOO", {}),
+    ],
+    ids=str,
+)
+def test_every_rollout_that_is_generated_is_trained_on(kind, config, tmp_path):
+    before = tiny_model()(TEXT).logits.detach()
+
+    def drift(model):
+        return kl_divergence(model(TEXT).logits, before, BUDGET)
+
+    trainer = trainer_for(kind, tmp_path, 50, config, constraints=drift)
+    with (
+        spy(trainer, "_generate_and_score_completions") as generations,
+        spy(type(trainer).__bases__[1], "compute_loss") as losses,
+    ):
+        trainer.train()
+    args = trainer.args
+    uses = args.steps_per_generation * args.num_iterations
+    assert 0 < losses.call_count < 50 * args.gradient_accumulation_steps
+    assert generations.call_count == math.ceil(losses.call_count / uses)
+    batches = {id(call.args[2]["completion_ids"]) for call in losses.call_args_list}
+    assert len(batches) == math.ceil(losses.call_count / args.num_iterations)
+
+
+def test_a_constraint_step_without_a_constraint_falls_back_on_rollouts(tmp_path):
+    def sometimes(model):
+        if trainer.state.global_step % 2 == 0:
+            return at_most(model(TEXT).logits.softmax(2)[..., 2].mean(1), 0.01)
+
+    trainer = trainer_for("GRPO", tmp_path, 20, constraints=sometimes)
+    with (
+        spy(trainer, "_generate_and_score_completions") as generations,
+        spy(type(trainer).__bases__[1], "compute_loss") as losses,
+    ):
+        trainer.train()
+    assert 10 <= generations.call_count == losses.call_count < 20
+
+
+def spy(owner, name):
+    return mock.patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))

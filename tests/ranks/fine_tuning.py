@@ -1,15 +1,14 @@
-"""Functions as constraints, shipping, and trainers, on two ranks."""
+"""Functions as constraints, and finishing a model, on two ranks."""
 
 import pytest
 import torch
-import torch.distributed as dist
-from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import torchcsa
-from tests.helpers import build, flat, network, people, problem, take_step
+from tests.helpers import build, network, people, problem, take_step
+from tests.ranks import trainers
 from tests.ranks.data_parallel import (
     CSA,
     DOUBLE,
@@ -82,33 +81,11 @@ def fsdp1_is_refused(switch, folder):
             torchcsa.CSAOptimizer(torch.optim.Adam(model.parameters()), switch=switch)
 
 
-def a_trainer_can_disable_the_adapter(form, folder):
-    from peft import LoraConfig, get_peft_model
-
-    from tests.integrations.test_constrained_trainer import tiny_model, trainer_for
-
-    def shared(model, inputs, outputs):
-        with torch.no_grad(), model.disable_adapter():
-            before = model(inputs["input_ids"]).logits
-        return torchcsa.constraints.kl_divergence(outputs.logits, before, 1e-4)
-
-    def own_pass(model, inputs):
-        return shared(model, inputs, model(inputs["input_ids"]))
-
-    model = get_peft_model(tiny_model(), LoraConfig(r=2, fan_in_fan_out=True))
-    trainer = trainer_for(folder, model, {"shared": shared, "own": own_pass}[form], max_steps=20)
-    trainer.train()
-    assert isinstance(trainer.model_wrapped, nn.parallel.DistributedDataParallel)
-    assert trainer.csa.multipliers()["kl_divergence"] > 0
-    dist.all_gather(copies := [flat(model), flat(model)], flat(model))
-    assert torch.equal(*copies)
-
-
 SCENARIOS = {
     functions_and_finish: [(wrapper, rule) for wrapper in WRAP for _, rule in CSA],
     a_model_without_an_optimizer: [(wrapper,) for wrapper in WRAP],
     a_skipped_overflow_costs_one_step: CSA,
     fsdp1_is_refused: [("tracked",)],
     tensor_parallel: CSA,
-    a_trainer_can_disable_the_adapter: [("shared",), ("own",)],
+    **trainers.SCENARIOS,
 }

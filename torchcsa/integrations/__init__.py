@@ -1,1 +1,1 @@
-"""Other libraries, a module each. Import the one that you need."""
+"""Integrations with other libraries. Each is a module of its own, which you import explicitly."""

@@ -1,123 +1,109 @@
-"""Giving a constraint what a `Trainer` would keep from it: columns, model and outputs."""
+"""Carrying a data set's extra columns, which the `Trainer` would drop, to a constraint."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-_OTHER_COLUMNS = "csa_columns"
+_EXTRA_COLUMNS = "csa_columns"
 
 
-class KeepsColumns:
-    """A collator that sets aside the columns which the `Trainer` would have dropped."""
+class ExtraColumnsCollator:
+    """Wraps a collator, and adds the columns that the model does not take under one key.
 
-    def __init__(self, collator: Callable[[Any], Any], wanted: Collection[str]) -> None:
-        self.collator, self.wanted = collator, set(wanted)
+    Args:
+        collator: Collates the model's own columns.
+        model_columns: The names of those columns.
+        float_dtype: The dtype for float64 columns. The `Trainer` moves every tensor of a batch to
+            the device, and some devices have no float64.
+    """
+
+    def __init__(
+        self,
+        collator: Callable[[Any], Any],
+        model_columns: Collection[str],
+        float_dtype: torch.dtype,
+    ) -> None:
+        self.collator, self.model_columns = collator, set(model_columns)
+        self.float_dtype = float_dtype
 
     def __call__(self, rows: list[Any]) -> Any:
         if not all(isinstance(row, Mapping) for row in rows):
             return self.collator(rows)
-        batch = self.collator([{k: v for k, v in row.items() if k in self.wanted} for row in rows])
-        others = [key for key in rows[0] if key not in self.wanted and key not in batch]
-        if others:
-            batch[_OTHER_COLUMNS] = {key: _column([row.get(key) for row in rows]) for key in others}
+        wanted = self.model_columns
+        batch = self.collator([{k: v for k, v in row.items() if k in wanted} for row in rows])
+        names = [name for name in rows[0] if name not in wanted and name not in batch]
+        if extra := self._collate_extra(rows, names):
+            batch[_EXTRA_COLUMNS] = extra
         return batch
 
+    def _collate_extra(self, rows: list[Any], names: list[str]) -> dict[str, Any]:
+        return {name: self._column([row.get(name) for row in rows]) for name in names}
 
-def _column(items: list[Any]) -> Any:
-    """A tensor where the items are numbers of one shape; otherwise the list."""
-    try:
-        if isinstance(items[0], Tensor):
-            return torch.stack(items)
-        return torch.as_tensor(np.array(items)) if np.ndim(items[0]) else torch.tensor(items)
-    except (TypeError, ValueError, RuntimeError):
-        return items
+    def _column(self, items: list[Any]) -> Any:
+        """A tensor if the items are numbers or arrays of one shape, and otherwise the list."""
+        try:
+            if isinstance(items[0], Tensor):
+                column = torch.stack(items)
+            else:
+                column = torch.as_tensor(np.array(items))
+        except (TypeError, ValueError, RuntimeError):
+            return [self._narrowed(item) for item in items]
+        return self._narrowed(column)
+
+    def _narrowed(self, item: Any) -> Any:
+        is_double = isinstance(item, Tensor) and item.dtype is torch.float64
+        return item.to(self.float_dtype) if is_double else item
+
+
+class DispatchedColumnsCollator(ExtraColumnsCollator):
+    """The collator for batches that accelerate reads on rank 0 and dispatches to the other ranks.
+
+    accelerate concatenates these batches, so they must hold only tensors, under the same keys and
+    with the same trailing shapes. The first batch therefore decides which columns are sent. Each
+    is sent with a mask, which is false for a later batch that does not have the same shape.
+    """
+
+    _shapes: dict[str, torch.Size] | None = None
+
+    def _collate_extra(self, rows: list[Any], names: list[str]) -> dict[str, Any]:
+        columns = super()._collate_extra(rows, names)
+        tensors = {name: column for name, column in columns.items() if isinstance(column, Tensor)}
+        if self._shapes is None:
+            self._shapes = {name: column.shape[1:] for name, column in tensors.items()}
+        extra = {}
+        for name, shape in self._shapes.items():
+            fits = name in tensors and tensors[name].shape[1:] == shape
+            values = tensors[name] if fits else torch.zeros(len(rows), *shape, dtype=torch.bool)
+            extra[name] = {"values": values, "valid": torch.full((len(rows),), fits)}
+        return extra
+
+
+class _Columns(dict):
+    """A batch with its extra columns, which explains why a column may be missing."""
+
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(
+            f"The batch has no column {name!r}, only {list(self)}. When ranks share a streaming "
+            "data set, accelerate sends them only numeric columns of a fixed shape. To get the "
+            'others, pass accelerator_config={"dispatch_batches": False} to TrainingArguments.'
+        )
 
 
 def split_columns(inputs: Any) -> tuple[Any, Any]:
-    """What the model takes, and that with the other columns."""
-    if not (isinstance(inputs, Mapping) and _OTHER_COLUMNS in inputs):
+    """The batch that the model takes, and the batch with the extra columns for the constraint."""
+    if not isinstance(inputs, Mapping):
         return inputs, inputs
-    own = {key: value for key, value in inputs.items() if key != _OTHER_COLUMNS}
-    return own, {**inputs[_OTHER_COLUMNS], **own}
-
-
-class Through:
-    """A wrapped model. Calls go through the wrapper, as DDP needs, and the rest to the model."""
-
-    def __init__(self, wrapper: nn.Module) -> None:
-        self._wrapper = wrapper
-
-    @classmethod
-    def around(cls, model: nn.Module) -> Any:
-        is_wrapped = isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel)
-        return cls(model) if is_wrapped else model
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        # A reference pass through DDP would make it forget the pass with gradients before it.
-        return (self._wrapper if torch.is_grad_enabled() else self._wrapper.module)(*args, **kwargs)  # type: ignore[operator]
-
-    def __getattr__(self, name: str) -> Any:
-        owner = self._wrapper if hasattr(self._wrapper, name) else self._wrapper.module
-        return getattr(owner, name)
-
-
-class Seen:
-    """The outputs of the loss's own forward pass.
-
-    Asking a TRL trainer for them costs another pass, which has no gradient. Its pass ends in a
-    fused head that builds no logits, so those are made from the hidden states.
-    """
-
-    outputs: Any = None
-
-    @contextmanager
-    def watching(self, model: Any) -> Iterator[None]:
-        inner = getattr(model, "module", model)
-        hidden: list[Tensor] = []
-
-        def keep_hidden(_: Any, __: Any, outputs: Any) -> None:
-            if torch.is_grad_enabled():
-                hidden[:] = [outputs[0]]
-
-        def keep(_: Any, __: Any, keywords: dict[str, Any], outputs: Any) -> None:
-            if not torch.is_grad_enabled():
-                return
-            self.outputs = outputs
-            if keywords.get("fused_lm_head"):
-                outputs["logits"] = outputs.logits = _logits(inner, hidden)
-
-        with ExitStack() as stack:
-            stack.callback(model.register_forward_hook(keep, with_kwargs=True).remove)
-            if (body := _body(inner)) is not None:
-                stack.callback(body.register_forward_hook(keep_hidden).remove)
-            yield
-
-
-def _body(model: Any) -> nn.Module | None:
-    """The network below the head."""
-    plain = model.get_base_model() if hasattr(model, "get_base_model") else model
-    body = getattr(plain, "base_model", None)
-    return body if isinstance(body, nn.Module) and body is not plain else None
-
-
-def _logits(model: Any, hidden: list[Tensor]) -> Tensor:
-    config = model.config.get_text_config()
-    changes = (
-        "logit_scale",
-        "logits_scaling",
-        "final_logit_softcapping",
-        "output_multiplier",
-        "lm_head_multiplier",
-    )
-    head = model.get_output_embeddings()
-    is_changed = any(getattr(config, name, None) not in (None, 1) for name in changes)
-    if is_changed or not hidden or hasattr(head.weight, "device_mesh"):
-        raise ValueError(
-            "This trainer's pass builds no logits, and they cannot be made from it for this model. "
-            "Pass constraints as a function of (model, inputs) that makes a pass of its own."
-        )
-    return head(hidden[0].to(head.weight.dtype))
+    if _EXTRA_COLUMNS not in inputs:
+        return inputs, _Columns(inputs) if type(inputs) is dict else inputs
+    model_inputs = {key: value for key, value in inputs.items() if key != _EXTRA_COLUMNS}
+    columns = _Columns()
+    for name, column in inputs[_EXTRA_COLUMNS].items():
+        if not isinstance(column, Mapping):
+            columns[name] = column
+        elif column["valid"].all():
+            columns[name] = column["values"]
+    columns.update(model_inputs)
+    return model_inputs, columns

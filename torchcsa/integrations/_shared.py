@@ -1,6 +1,7 @@
-"""What the integrations have in common."""
+"""What the integrations have in common, including all their uses of the optimizer's internals."""
 
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,57 @@ from torch import nn
 from torchcsa.feasibility.report import Report
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.optim.output import judging
+
+NO_FEASIBLE_CHECKPOINT = (
+    "No evaluation found the model within its limits, so there is no best checkpoint. Train "
+    "longer, evaluate more often, or repair the last model with finish."
+)
+
+
+def resume_training(opt: CooperativeOptimizer) -> None:
+    """Restore the training weights. Weights that the user has loaded stay, without a warning."""
+    opt._run.solution.resume(warn=False)
+
+
+def solution_swapped_in(opt: CooperativeOptimizer) -> AbstractContextManager[None]:
+    """Like `opt.solution()`, but without checking the constraints."""
+    return opt._run.solution.swapped_in()
+
+
+def is_solution_swapped_in(opt: CooperativeOptimizer) -> bool:
+    return opt._run.solution.swap.iterate is not None
+
+
+def raise_if_infeasible(opt: CooperativeOptimizer) -> None:
+    """The check of `opt.solution()`: raise on a clear violation, and warn of an uncertain one."""
+    judging.vouch(opt._run.solution)
+
+
+def verify_solution(
+    opt: CooperativeOptimizer, evaluate: Callable[[], Any], model: nn.Module
+) -> Report:
+    """Like `opt.verify(evaluate)`, with all of `model` in eval mode."""
+    return judging.verify(opt._run.solution, evaluate, [model])
+
+
+def step_count(opt: CooperativeOptimizer) -> int:
+    """The steps so far, including those whose measurements are still on the device."""
+    return opt._run.learner.steps
+
+
+def read_pending_measurements(opt: CooperativeOptimizer) -> None:
+    """Wait for the device. `step_count` then leaves out the steps that the device skipped."""
+    opt._run.learner.settle()
+
+
+def verification_listeners(opt: CooperativeOptimizer) -> list[Callable[[Report], None]]:
+    """The mutable list of functions that get the report of each verification or repair."""
+    return opt._run.solution.listeners
+
+
+def was_verified(opt: CooperativeOptimizer, name: str) -> bool:
+    """Whether a verification or a repair has measured this constraint."""
+    return name in opt._run.learner.evidence.checks
 
 
 def unwrapped(optimizer: Any) -> CooperativeOptimizer:
@@ -24,7 +76,7 @@ def unwrapped(optimizer: Any) -> CooperativeOptimizer:
 
 
 def scalars(optimizer: CooperativeOptimizer) -> dict[str, float]:
-    """The numbers worth logging, by tag."""
+    """The report's metrics and the learning rate, by the tag under which they are logged."""
     tags = optimizer.report().metrics()
     if (lr := optimizer.param_groups[-1].get("lr")) is not None:
         tags["step_size"] = float(lr)
@@ -32,53 +84,51 @@ def scalars(optimizer: CooperativeOptimizer) -> dict[str, float]:
 
 
 class Checker:
-    """How a trainer's callback measures the solution, and finishes it.
+    """Checks the solution's feasibility for a trainer's callback, and repairs it after training.
 
     Args:
-        evaluate: Takes the model, and returns or yields its constraints; None to go by training.
-        finish: Whether to finish, or a dict of keywords for `opt.finish`. Its `objective` takes
-            the model, as `evaluate` does.
+        evaluate: Takes the model, and returns or yields its constraints. If None, the estimates
+            from training are used.
+        finish: Whether to call `opt.finish` after training, or a dict of its keywords. An
+            `objective` in the dict takes the model, as `evaluate` does.
     """
 
     def __init__(
         self, evaluate: Callable[[Any], Any] | None, finish: bool | Mapping[str, Any]
     ) -> None:
-        self.evaluate, self.finishes = evaluate, finish is not False
+        self.evaluate, self.should_finish = evaluate, finish is not False
         self.options = dict(finish) if isinstance(finish, Mapping) else {}
         if evaluate is not None and not callable(evaluate):
             raise TypeError("evaluate must be a function that takes the model.")
-        if self.finishes and evaluate is None:
+        if self.should_finish and evaluate is None:
             raise ValueError("finish needs evaluate: a function from the model to its constraints.")
         known = {"objective", "batches", "margin", "confidence", "unseen_rows"}
         if unknown := self.options.keys() - known:
             raise TypeError(f"finish holds {sorted(unknown)}, which opt.finish does not take.")
 
-    def is_within_limits(self, opt: CooperativeOptimizer, model: nn.Module) -> bool:
-        """Without `evaluate`, the estimate stands in, even where it is too weak for a verdict."""
-        if (evaluate := self.evaluate) is not None:
-            report = judging.verify(opt._run.solution, lambda: evaluate(model), [model])
-        else:
+    def is_feasible(self, opt: CooperativeOptimizer, model: nn.Module) -> bool:
+        """Whether every constraint holds. Where the verdict is "unknown", the estimate decides.
+
+        Every rank must call this together.
+        """
+        if self.evaluate is None:
             report = opt.report()
-        return _is_within(report)
+        else:
+            report = verify_solution(opt, partial(self.evaluate, model), model)
+        return all(
+            item.holds
+            or (item.verdict == "unknown" and item.estimate <= report.tolerance + item.slack)
+            for item in report.constraints.values()
+        )
 
     def finish(self, opt: CooperativeOptimizer, model: nn.Module) -> None:
-        if (evaluate := self.evaluate) is not None and self.finishes:
-            options = dict(self.options)
-            if options.get("objective") is not None:
-                options["objective"] = partial(options["objective"], model)
-            opt.finish(model, lambda: evaluate(model), **options)
-        elif evaluate is not None:
-            self.is_within_limits(opt, model)
-
-
-def _is_within(report: Report) -> bool:
-    return all(
-        item.holds or (item.verdict == "unknown" and item.estimate <= report.tolerance + item.slack)
-        for item in report.constraints.values()
-    )
-
-
-NONE_WITHIN = (
-    "No evaluation found the model within its limits, so there is no best checkpoint. Train "
-    "longer, evaluate more often, or repair the last model with finish."
-)
+        """Repair the final solution if `finish` was requested, and otherwise only verify it."""
+        if self.evaluate is None:
+            return
+        evaluate, options = partial(self.evaluate, model), dict(self.options)
+        if not self.should_finish:
+            verify_solution(opt, evaluate, model)
+            return
+        if options.get("objective") is not None:
+            options["objective"] = partial(options["objective"], model)
+        opt.finish(model, evaluate, **options)

@@ -1,4 +1,4 @@
-"""Watching a run in TensorBoard."""
+"""Logging a run to TensorBoard."""
 
 import math
 import os
@@ -12,7 +12,14 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchcsa._common import counting_number
 from torchcsa.feasibility.report import Report
-from torchcsa.integrations._shared import scalars, unwrapped
+from torchcsa.integrations._shared import (
+    read_pending_measurements,
+    scalars,
+    step_count,
+    unwrapped,
+    verification_listeners,
+    was_verified,
+)
 
 __all__ = ["TensorBoardLogger"]
 
@@ -48,16 +55,16 @@ class TensorBoardLogger:
             return self
         else:
             self._writer = SummaryWriter(os.fspath(self._target))
-        self._logged, self._has_layout = self._opt._run.learner.steps, False
+        self._logged_step, self._has_layout = step_count(self._opt), False
         self._hook = self._opt.register_step_post_hook(lambda *_: self._log(self._every))
-        self._opt._run.solution.listeners.append(self._log_check)
+        verification_listeners(self._opt).append(self._log_verification)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._writer is None:
             return
         self._hook.remove()
-        self._opt._run.solution.listeners.remove(self._log_check)
+        verification_listeners(self._opt).remove(self._log_verification)
         self._log(1)
         if self._writer is self._target:
             self._writer.flush()
@@ -66,29 +73,32 @@ class TensorBoardLogger:
         self._writer = None
 
     def _log(self, every: int) -> None:
-        run = self._opt._run.learner
-        if run.steps % every:
+        if step_count(self._opt) % every:
             return
-        run.settle()
-        if (step := run.steps) == self._logged or step % every:
+        read_pending_measurements(self._opt)
+        if (step := step_count(self._opt)) == self._logged_step or step % every:
             return
-        self._logged = step
+        self._logged_step = step
         if not self._has_layout:
             self._has_layout = True
             self._writer.add_custom_scalars(_layout(self._opt.report()))
         for tag, value in scalars(self._opt).items():
             self._writer.add_scalar(tag, value, step)
 
-    def _log_check(self, report: Report) -> None:
+    def _log_verification(self, report: Report) -> None:
         for name, item in report.constraints.items():
-            if name in self._opt._run.learner.evidence.checks and math.isfinite(item.quantity):
+            if was_verified(self._opt, name) and math.isfinite(item.quantity):
                 self._writer.add_scalar(f"constraints/{name}/measured", item.quantity, report.steps)
         self._writer.add_scalar("all_constraints_verified", float(report.holds), report.steps)
         self._writer.add_text("checks", textwrap.indent(str(report), "    "), report.steps)
 
 
 def _layout(report: Report) -> dict[str, Any]:
-    """TensorBoard gives all lines of a chart one colour, so each holds few, and says which."""
+    """The charts of the Custom Scalars tab.
+
+    TensorBoard draws all lines of a chart in one colour, so each chart holds few lines and names
+    them in its title.
+    """
 
     def chart(*patterns: str) -> list[Any]:
         return ["Multiline", [f"^{pattern}$" for pattern in patterns]]
@@ -118,7 +128,7 @@ def _layout(report: Report) -> dict[str, Any]:
         },
         "In your units": {
             **units,
-            # TensorBoard reads the layout once, so this is where a late name shows.
+            # TensorBoard reads the layout once, so constraints added later show only here.
             "Every quantity and limit": chart("constraints/.*/(quantity|limit)"),
             "Step size": chart("step_size"),
         },
