@@ -1,3 +1,5 @@
+import weakref
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -5,6 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributions import Bernoulli, Categorical
 from torch.distributions import kl_divergence as true_kl
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from tests.optim.inner.test_stacks import peak_bytes
 from torchcsa.constraints import divergence, kl_divergence
@@ -22,7 +26,7 @@ def test_the_value_and_gradient_are_those_of_torch_distributions(shape, axis, ch
     rows = true_kl(*(Categorical(logits=t.movedim(axis, -1)) for t in (reference, logits)))
     where = torch.arange(rows.numel()).view(rows.shape) % 3 != 1
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(divergence, "CHUNK", chunk)
+        patch.setattr(divergence, "CPU_CHUNK", chunk)
         found = kl_divergence(logits, reference, 0.1, where=where, class_dim=axis)
         ours = torch.autograd.grad(found.surrogate, logits)
     torch.testing.assert_close(found.value, rows[where].mean().detach() - 0.1)
@@ -71,3 +75,42 @@ def test_a_large_vocabulary_holds_no_more_than_cross_entropy():
         peak_bytes(lambda f=f: f(logits.detach().requires_grad_()).backward()) for f in losses
     )
     assert ours < usual
+
+
+class CostCounter(TorchDispatchMode):
+    """Counts the operations, and the peak bytes of the storages that they allocate."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.peak, self._alive = 0, 0, weakref.WeakSet()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        def storages(tree):
+            return {leaf.untyped_storage() for leaf in tree_leaves(tree) if torch.is_tensor(leaf)}
+
+        result = function(*args, **kwargs or {})
+        self._alive.update(storages(result) - storages((args, kwargs)))
+        self.operations += 1
+        self.peak = max(self.peak, sum(storage.nbytes() for storage in self._alive))
+        return result
+
+
+def cost_on_an_accelerator(rows, dtype):
+    """The operations of forward and backward, and the peak bytes beyond the logits' gradient."""
+    logits, reference = torch.empty(2, *rows, 128_000, dtype=dtype, device="meta")
+    logits.requires_grad_()
+    with CostCounter() as cost:
+        torch.autograd.grad(kl_divergence(logits, reference, 0.1).surrogate, logits)
+    return cost.operations, cost.peak - logits.nbytes
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("rows", [(1024,), (1, 1024), (4, 256), (7, 147), (1024, 1)], ids=str)
+def test_1024_tokens_take_few_operations_on_an_accelerator(rows, dtype):
+    assert cost_on_an_accelerator(rows, dtype)[0] <= 500
+
+
+@pytest.mark.parametrize("tokens", [1024, 8192])
+def test_the_temporaries_on_an_accelerator_do_not_grow_with_the_tokens(tokens):
+    float32_chunk = 4 * divergence.ACCELERATOR_CHUNK
+    assert 0 < cost_on_an_accelerator((tokens,), torch.bfloat16)[1] < 4 * float32_chunk

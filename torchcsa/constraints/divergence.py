@@ -1,4 +1,4 @@
-"""A limit on how far a model's distributions move from a reference's."""
+"""A limit on the KL divergence between a reference model and the model in training."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,8 +12,9 @@ from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.inputs.rows import Rows
 from torchcsa.constraints.inputs.values import read_limits, require_floats
 
-# The logits are worked through this many at a time, so that temporaries stay small.
-CHUNK = 2**19
+# The number of logits in a chunk. On the CPU the temporaries should fit in the cache. On an
+# accelerator each operation is a kernel launch, so a chunk is larger: 64 MiB in float32.
+CPU_CHUNK, ACCELERATOR_CHUNK = 2**19, 2**24
 
 
 @torch.compiler.disable
@@ -27,14 +28,15 @@ def kl_divergence(
 ) -> Constraint:
     """The mean of KL(reference ‖ model), in nats, over the rows or tokens that `where` keeps.
 
-    It is exact, summed over all the classes. Besides its inputs it holds only their gradient.
+    The divergence is exact: it sums over all the classes. It is computed in chunks, so the only
+    full-size tensor that it allocates is the gradient of the logits.
 
     Args:
-        logits: The model's, or its log-probabilities. A single column is a yes-or-no logit.
-        reference_logits: The reference's, in the same shape. They get no gradient.
+        logits: The model's logits or log-probabilities. A single column is a binary logit.
+        reference_logits: The reference model's logits, in the same shape. They get no gradient.
         at_most: The limit.
-        where: A mask with the shape of the logits less their classes, or one per sequence.
-        class_dim: The axis of the classes. Unset, the last.
+        where: A mask with the shape of the logits without the class axis, or one per sequence.
+        class_dim: The axis of the classes. The default is the last axis.
 
     Examples:
         >>> kl_divergence(torch.tensor([[0.0, 1.0]]), torch.zeros(1, 2), at_most=0.1).value
@@ -64,18 +66,19 @@ def kl_divergence(
 
 
 class _Divergence(torch.autograd.Function):
-    """Each row's. Its gradient is the model's probabilities less the reference's."""
+    """The KL divergence of each row. Its gradient is softmax(logits) − softmax(reference)."""
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, reference: Tensor) -> Tensor:
         ctx.save_for_backward(logits, reference)
         dtype = wide_dtype(logits.dtype)
         result = logits.new_empty(logits.shape[:-1], dtype=dtype)
-        for ours, theirs, out in _chunks(logits, reference, result):
-            wanted = theirs.to(ours.device).log_softmax(-1, dtype=dtype)
-            terms = ours.log_softmax(-1, dtype=dtype).neg_().add_(wanted)
-            # A class that the reference rules out adds nothing, whatever the model gives it.
-            out.copy_(terms.mul_(wanted.exp_()).masked_fill_(wanted == 0, 0.0).sum(-1))
+        for rows, reference_rows, out in _chunks(logits, reference, result):
+            log_p = reference_rows.to(rows.device).log_softmax(-1, dtype=dtype)
+            terms = rows.log_softmax(-1, dtype=dtype).neg_().add_(log_p)
+            p = log_p.exp_()
+            # A class with reference probability 0 adds nothing, whatever the model gives it.
+            out.copy_(terms.mul_(p).masked_fill_(p == 0, 0.0).sum(-1))
         return result
 
     @staticmethod
@@ -83,20 +86,25 @@ class _Divergence(torch.autograd.Function):
     def backward(ctx: Any, factors: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
         logits, reference = ctx.saved_tensors
         gradient, dtype = torch.empty_like(logits), factors.dtype
-        for ours, theirs, factor, out in _chunks(logits, reference, factors[..., None], gradient):
-            change = ours.softmax(-1, dtype=dtype)
-            change -= theirs.to(ours.device).softmax(-1, dtype=dtype)
-            # A row that does not count may hold NaN.
-            out.copy_(change.mul_(factor).masked_fill_(factor == 0, 0.0))
+        chunks = _chunks(logits, reference, factors[..., None], gradient)
+        for rows, reference_rows, factor, out in chunks:
+            difference = rows.softmax(-1, dtype=dtype)
+            difference -= reference_rows.to(rows.device).softmax(-1, dtype=dtype)
+            # A masked row may hold NaN.
+            out.copy_(difference.mul_(factor).masked_fill_(factor == 0, 0.0))
         return gradient, None
 
 
 def _chunks(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """Matching views of whole rows. Reshaping a slice such as logits[:, :-1] would copy it."""
+    """Split the tensors into matching views of whole rows.
+
+    The leading axes are not flattened, because that would copy a slice such as `logits[:, :-1]`.
+    """
     first = tensors[0]
-    if first.dim() > 2 and first.shape[1:].numel() > CHUNK:
+    size = CPU_CHUNK if first.is_cpu else ACCELERATOR_CHUNK
+    if first.dim() > 2 and first.shape[1:].numel() > size:
         for parts in zip(*tensors, strict=True):
             yield from _chunks(*parts)
     else:
-        count = max(CHUNK // max(first.shape[1:].numel(), 1), 1)
+        count = max(size // max(first.shape[1:].numel(), 1), 1)
         yield from zip(*(tensor.split(count) for tensor in tensors), strict=True)
