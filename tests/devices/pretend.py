@@ -1,6 +1,7 @@
-"""A pretend accelerator: real values that report another device, and count the host's waits.
+"""A pretend accelerator: tensors that hold real values on the CPU, but report another device.
 
-It refuses to mix with CPU tensors where CUDA would. It tests neither streams nor speed.
+It counts the host's waits, and refuses to mix with CPU tensors where CUDA would. With
+`like="mps"` it also lacks what only CUDA is known to have. It does not model speed.
 """
 
 import torch
@@ -9,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_a
 from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
-# Autograd knows this device without a driver, and the values ride along inside.
+# Autograd knows this device without a driver, and the values are held in a wrapper.
 DEVICE = torch.device("meta")
 # On CUDA these bring a number, or the size of their result, back to the host.
 _WAITING = (
@@ -23,6 +24,7 @@ _WAITING = (
 )
 # These take CPU tensors beside the device's.
 _MIXING = (aten.copy_, aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+_DOUBLES = {torch.float64, torch.complex128}
 
 
 class OnDevice(torch.Tensor):
@@ -54,11 +56,29 @@ class OnDevice(torch.Tensor):
 
 
 class Pretending(TorchDispatchMode):
-    """Within it, `DEVICE` holds values. `waits` names each operation that the host waited for."""
+    """A context in which tensors on `DEVICE` hold values.
 
-    def __init__(self):
+    Args:
+        like: "cuda", or "mps" for a device that differs from CUDA in three ways. It refuses
+            float64 and complex128. Its fused optimizers ignore `found_inf`. And it has no CUDA
+            stream to wait on, so a non-blocking copy to the host holds garbage until the host
+            makes a blocking read or calls `synchronize`.
+
+    Attributes:
+        waits: The name of each operation that the host waited for.
+    """
+
+    def __init__(self, like="cuda"):
         super().__init__()
         self.waits, self._literals = [], _Literals()
+        self._run = {"cuda": self._run_like_cuda, "mps": self._run_like_mps}[like]
+        self._in_flight = []
+
+    def synchronize(self):
+        """Complete the non-blocking copies to the host."""
+        while self._in_flight:
+            target, values = self._in_flight.pop(0)
+            target.copy_(values)
 
     def __enter__(self):
         self._literals.__enter__()
@@ -69,7 +89,28 @@ class Pretending(TorchDispatchMode):
         self._literals.__exit__(*details)
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        return _run(function, args, kwargs or {}, self.waits)
+        return self._run(function, args, kwargs or {})
+
+    def _run_like_cuda(self, function, args, kwargs):
+        return _run(function, args, kwargs, self.waits)
+
+    def _run_like_mps(self, function, args, kwargs):
+        name, earlier_waits = function.overloadpacket.__name__, len(self.waits)
+        if name.startswith("_fused_"):
+            kwargs = {key: value for key, value in kwargs.items() if key != "found_inf"}
+        result = _run(function, args, kwargs, self.waits)
+        # A cast is made on the device, also when its result goes to the host.
+        reads_device = any(isinstance(leaf, OnDevice) for leaf in tree_leaves(args))
+        dtypes = [leaf.dtype for leaf in tree_leaves(result) if isinstance(leaf, OnDevice)]
+        if _DOUBLES & {*dtypes, kwargs.get("dtype") if reads_device else None}:
+            raise TypeError(f"The device has no float64, which {name} needs.")
+        if len(self.waits) > earlier_waits:
+            if kwargs.get("non_blocking") or (name == "copy_" and args[2:] == (True,)):
+                self._in_flight.append((result, result.clone()))
+                result.fill_(torch.nan if result.is_floating_point() else 113)
+            else:
+                self.synchronize()
+        return result
 
 
 class _Literals(TorchFunctionMode):

@@ -12,6 +12,7 @@ from torchcsa._common import Array, to_host, widen
 from torchcsa.applications.layout import layout_faults, row_name, text_fault
 from torchcsa.applications.screening import column_faults, ends_with_totals, percent_columns
 from torchcsa.constraints import cvar
+from torchcsa.domains.domain import on_float64_device
 
 # Work on a large table goes in pieces of this many numbers, so that it is never copied whole.
 CHUNK = 2**20
@@ -182,7 +183,7 @@ def _aligned(probabilities: Any, index: Any) -> Any:
 
 def _as_tensor(table: Any, labels: Any, index: Any) -> Tensor:
     if isinstance(table, Tensor):
-        return widen(table.detach())
+        return widen(on_float64_device(table.detach()))
     if labels is not None and hasattr(table.dtypes, "items"):
         for place, (name, dtype) in enumerate(table.dtypes.items()):
             if dtype.kind in "fiu":

@@ -1,4 +1,4 @@
-"""Sets that parameters stay in. Put one under a parameter group's `"domain"` key."""
+"""Convex sets to project parameters onto. Put one under a parameter group's `"domain"` key."""
 
 from torchcsa.domains.balls import L1Ball, L2Ball, NuclearBall
 from torchcsa.domains.box import Box

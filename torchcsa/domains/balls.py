@@ -11,12 +11,13 @@ from torchcsa._common import positive
 from torchcsa.domains.domain import (
     Domain,
     as_rows,
+    cast_like,
     check_matrices,
     from_rows,
-    precise,
-    rounding,
+    rounding_error,
     row_shape,
-    underflow,
+    to_double,
+    underflow_error,
 )
 from torchcsa.domains.simplex import within_total
 
@@ -30,7 +31,7 @@ class _VectorBall(Domain):
     def _norms(self, rows: Tensor) -> Tensor: ...
 
     def contains(self, x: Tensor) -> bool:
-        limit = self.radius * (1 + rounding(x)) + underflow(x)
+        limit = self.radius * (1 + rounding_error(x)) + underflow_error(x)
         return bool((self._norms(as_rows(x, self.dim)) <= limit).all())
 
     def diameter(self, shape: Sequence[int]) -> float:
@@ -85,18 +86,20 @@ class NuclearBall(Domain):
 
     def project(self, x: Tensor) -> Tensor:
         check_matrices("NuclearBall", x.shape, square=False)
-        left, values, right = torch.linalg.svd(precise(x), full_matrices=False)
+        left, values, right = torch.linalg.svd(to_double(x), full_matrices=False)
         nearest = (left * within_total(values, self.radius).unsqueeze(-2)) @ right
         inside = (values.sum(-1) <= self.radius)[..., None, None]
-        return torch.where(inside, x.detach(), nearest.to(x.dtype))
+        return torch.where(inside.to(x.device), x.detach(), cast_like(nearest, x))
 
     def contains(self, x: Tensor) -> bool:
         check_matrices("NuclearBall", x.shape, square=False)
         if not x.isfinite().all():
             return False
         # Rounding the entries moves every singular value, the zero ones too.
-        slack = math.sqrt(min(x.shape[-2:])) * (self.radius * rounding(x) + underflow(x))
-        return bool((torch.linalg.svdvals(precise(x)).sum(-1) <= self.radius + slack).all())
+        slack = math.sqrt(min(x.shape[-2:])) * (
+            self.radius * rounding_error(x) + underflow_error(x)
+        )
+        return bool((torch.linalg.svdvals(to_double(x)).sum(-1) <= self.radius + slack).all())
 
     def diameter(self, shape: Sequence[int]) -> float:
         return self.radius * math.sqrt(2 * math.prod(shape[:-2]))

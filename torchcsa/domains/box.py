@@ -1,4 +1,4 @@
-"""Bounds on each entry."""
+"""The box: a lower and an upper bound on each entry."""
 
 import math
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchcsa.domains.domain import Domain, require_real
+from torchcsa.domains.domain import Domain, cast_like, read_bound, require_real
 
 
 class Box(Domain):
@@ -22,8 +22,8 @@ class Box(Domain):
     def __init__(
         self, low: float | Tensor | None = None, high: float | Tensor | None = None
     ) -> None:
-        self.low = _read_bound(-math.inf if low is None else low)
-        self.high = _read_bound(math.inf if high is None else high)
+        self.low = read_bound(-math.inf if low is None else low)
+        self.high = read_bound(math.inf if high is None else high)
         if not ((self.low <= self.high) & (self.low < math.inf) & (self.high > -math.inf)).all():
             raise ValueError(f"Box needs low ≤ high and no NaN, but low={low} and high={high}.")
         self.elementwise = self.low.dim() == self.high.dim() == 0
@@ -43,16 +43,12 @@ class Box(Domain):
         require_real("Box", x)
         for bound in () if self.elementwise else (self.low, self.high):
             sizes = zip(reversed(bound.shape), reversed(x.shape), strict=False)
-            if bound.dim() > x.dim() or any(ours not in (1, theirs) for ours, theirs in sizes):
+            if bound.dim() > x.dim() or any(size not in (1, wanted) for size, wanted in sizes):
                 raise ValueError(
                     f"Box has a bound of shape {tuple(bound.shape)}, which does not broadcast "
                     f"to a tensor of shape {tuple(x.shape)}. Give that tensor a group of its own."
                 )
         key = x.device, x.dtype
         if key not in self._rounded:
-            self._rounded[key] = self.low.to(*key), self.high.to(*key)
+            self._rounded[key] = cast_like(self.low, x), cast_like(self.high, x)
         return self._rounded[key]
-
-
-def _read_bound(bound: float | Tensor) -> Tensor:
-    return torch.as_tensor(bound, dtype=torch.float64, device="cpu").detach().clone()

@@ -7,7 +7,14 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import positive, widen
-from torchcsa.domains.domain import Domain, check_matrices, precise, rounding, underflow
+from torchcsa.domains.domain import (
+    Domain,
+    cast_like,
+    check_matrices,
+    rounding_error,
+    to_double,
+    underflow_error,
+)
 from torchcsa.domains.simplex import within_total
 
 
@@ -25,7 +32,7 @@ class PSDTraceBall(Domain):
 
     def project(self, x: Tensor) -> Tensor:
         check_matrices("PSDTraceBall", x.shape, square=True)
-        shifted = self._if_no_eigenvalue_is_clipped(widen(x.detach()))
+        shifted = self._project_without_eigh(widen(x.detach()))
         if shifted is not None:
             return shifted.to(x.dtype)
         return self._compose(*self._spectrum(x), x.dtype)
@@ -34,9 +41,9 @@ class PSDTraceBall(Domain):
         check_matrices("PSDTraceBall", x.shape, square=True)
         if not x.isfinite().all():
             return False
-        wide = precise(x)
+        wide = to_double(x)
         values = torch.linalg.eigvalsh((wide + wide.mH) / 2)
-        slack = rounding(x) * values.abs().sum(-1) + underflow(x)
+        slack = rounding_error(x) * values.abs().sum(-1) + underflow_error(x)
         symmetric = (wide - wide.mH).abs().amax((-2, -1)) <= slack
         within = (values[..., 0] >= -slack) & (values.sum(-1) <= self.max_trace + slack)
         return bool((symmetric & within).all())
@@ -44,13 +51,17 @@ class PSDTraceBall(Domain):
     def diameter(self, shape: Sequence[int]) -> float:
         return self.max_trace * math.sqrt(math.prod(shape[:-2]) / (1 if shape[-1] > 1 else 2))
 
-    def _if_no_eigenvalue_is_clipped(self, x: Tensor) -> Tensor | None:
-        """Then the projection only lowers the diagonal, which Cholesky proves far more cheaply."""
+    def _project_without_eigh(self, x: Tensor) -> Tensor | None:
+        """The projection if it clips no eigenvalue at zero, and otherwise None.
+
+        Such a projection only lowers the diagonal. A Cholesky factorisation checks the result far
+        more cheaply than an eigendecomposition would.
+        """
         shifted = x / 2 + x.mH / 2
         diagonal = shifted.diagonal(dim1=-2, dim2=-1)
         surplus = diagonal.real.sum(-1, keepdim=True) - self.max_trace
         diagonal -= surplus.clamp(min=0) / x.shape[-1]
-        # Taking off a large surplus would leave mostly rounding error.
+        # Subtracting a large surplus would leave mostly rounding error.
         if (surplus <= self.max_trace).all() and not torch.linalg.cholesky_ex(shifted).info.any():
             return shifted
         return None
@@ -58,15 +69,15 @@ class PSDTraceBall(Domain):
     def _spectrum(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The eigenvalues and eigenvectors of the projection of `x`."""
         x = widen(x.detach())
-        # At unit size, neither tiny nor huge entries upset the solver.
+        # Scaling to unit size keeps the solver from underflowing or overflowing.
         size = x.abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(x.dtype).tiny)
         unit = x / size
         values, vectors = _eigh((unit + unit.mH) / 2)
-        values = within_total(values.double() * size.squeeze(-1), self.max_trace)
-        return values.to(size.dtype), vectors
+        values = within_total(to_double(values) * to_double(size).squeeze(-1), self.max_trace)
+        return cast_like(values, size), vectors
 
     def _compose(self, values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Tensor:
-        """The exactly symmetric matrix with this spectrum."""
+        """The exactly symmetric matrix with these eigenvalues and eigenvectors."""
         kind = vectors.device.type
         with torch.autocast(
             kind if torch.amp.is_autocast_available(kind) else "cpu", enabled=False
@@ -76,6 +87,7 @@ class PSDTraceBall(Domain):
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, repeated in float64 if it fails in the matrix's own dtype."""
     if not matrix.isfinite().all():
         raise ValueError("PSDTraceBall cannot project a matrix that holds NaN or infinity.")
     try:
@@ -84,5 +96,5 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
             return values, vectors
     except RuntimeError:
         pass
-    values, vectors = torch.linalg.eigh(precise(matrix))
-    return values.to(matrix.real.dtype), vectors.to(matrix.dtype)
+    values, vectors = torch.linalg.eigh(to_double(matrix))
+    return cast_like(values, matrix.real), cast_like(vectors, matrix)

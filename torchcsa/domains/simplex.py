@@ -1,4 +1,4 @@
-"""Non-negative weights that sum to one."""
+"""The simplex: non-negative weights that sum to one."""
 
 import math
 from collections.abc import Sequence
@@ -11,13 +11,15 @@ from torchcsa.domains.domain import (
     Domain,
     as_rows,
     from_rows,
+    read_bound,
     require_real,
-    rounding,
+    rounding_error,
     row_shape,
-    underflow,
+    underflow_error,
 )
 
-_SEED_WEIGHT = 1e-3
+# An entropic step restarts a zero weight at this fraction of the uniform weight.
+_RESTART_FRACTION = 1e-3
 
 
 class Simplex(Domain):
@@ -28,7 +30,7 @@ class Simplex(Domain):
         dim: The axis that sums to one; None for the whole tensor.
         entropic: Step multiplicatively, x ← x·exp(−step) renormalised, which suits long
             vectors. `project` stays Euclidean. No weight underflows to zero, and one that
-            starts at zero gets a thousandth of an even share, so that it can grow.
+            starts at zero is set to a thousandth of the uniform weight, so that it can grow.
 
     Examples:
         >>> Simplex().project(torch.tensor([1.0, 0.5, -2.0]))
@@ -40,7 +42,7 @@ class Simplex(Domain):
     ) -> None:
         self.high = None
         if high is not None:
-            self.high = torch.as_tensor(high, dtype=torch.float64, device="cpu").clamp(max=1)
+            self.high = read_bound(high).clamp(max=1)
             if self.high.dim() > 1 or not (self.high >= 0).all():
                 raise ValueError(f"high must be a number or a vector, 0 or more, not {high}.")
         self.dim = dim
@@ -55,7 +57,7 @@ class Simplex(Domain):
     def contains(self, x: Tensor) -> bool:
         rows = as_rows(x, self.dim)
         caps = self._caps_for(rows)
-        slack = rounding(x) + underflow(x)
+        slack = rounding_error(x) + underflow_error(x)
         capped = caps is None or bool((rows <= caps + slack).all())
         return capped and bool((rows >= 0).all() and ((rows.sum(-1) - 1).abs() <= slack).all())
 
@@ -64,14 +66,17 @@ class Simplex(Domain):
             return super().prox(x, step)
         floor = _smallest_weight(x.dtype)
         rows = as_rows(x, self.dim)
-        rows = rows.masked_fill(rows == 0, _SEED_WEIGHT / rows.shape[-1])
+        rows = rows.masked_fill(rows == 0, _RESTART_FRACTION / rows.shape[-1])
         logs = rows.clamp(min=floor).log() - as_rows(step, self.dim)
         caps = self._caps_for(logs)
         weights = logs.softmax(-1) if caps is None else _capped_softmax(logs, caps)
         return from_rows(weights.clamp(min=floor), x, self.dim)
 
     def diameter(self, shape: Sequence[int]) -> float:
-        """Exact without caps, an upper bound with them; entropic, from the uniform point."""
+        """As `Domain.diameter`. With caps, the result is an upper bound.
+
+        In the entropic geometry, the divergence is measured from the uniform point.
+        """
         vectors, length = row_shape(shape, self.dim)
         if not self.euclidean:
             return math.sqrt(vectors * math.log(length))
@@ -91,13 +96,13 @@ class Simplex(Domain):
                 f"The caps of {length} weights add up to {caps.sum():.6g}, so the weights "
                 "cannot sum to 1. Raise the caps."
             )
-        # Caps that fall short only by rounding are stretched to sum to one.
+        # Caps that fall short only by rounding are scaled up to sum to one.
         return (caps / caps.sum().clamp(max=1)).to(rows.device).expand_as(rows)
 
 
 def onto_simplex(rows: Tensor, total: float) -> Tensor:
     """The nearest non-negative rows that sum to `total`."""
-    # The shift keeps `total` from vanishing beside huge entries.
+    # Without the shift, `total` would be lost to rounding beside huge entries.
     rows = (rows - rows.amax(-1, keepdim=True)).clamp(min=-total)
     counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
     levels = (rows.sort(-1, descending=True).values.cumsum(-1) - total) / counts
@@ -112,9 +117,13 @@ def within_total(rows: Tensor, total: float) -> Tensor:
 
 
 def _onto_capped_simplex(rows: Tensor, caps: Tensor) -> Tensor:
-    """clamp(rows − level, 0, caps), whose sum is piecewise linear in the level."""
+    """The nearest rows that lie between 0 and `caps`, and sum to one.
+
+    They are clamp(rows − level, 0, caps). The sum is piecewise linear in the level, so sorting the
+    breakpoints finds the level exactly.
+    """
     # The level lies within 1 below the entry at which the caps, largest entry first, reach 1.
-    # Measuring from that entry keeps the caps from vanishing beside huge entries.
+    # Measuring from that entry keeps the caps from being lost to rounding beside huge entries.
     ordered, order = rows.sort(-1, descending=True)
     short = (caps.gather(-1, order).cumsum(-1) < 1).sum(-1, keepdim=True)
     rows = (rows - ordered.gather(-1, short.clamp(max=rows.shape[-1] - 1))).clamp(-1, 1)
@@ -131,7 +140,8 @@ def _onto_capped_simplex(rows: Tensor, caps: Tensor) -> Tensor:
 
 def _capped_softmax(logs: Tensor, caps: Tensor) -> Tensor:
     """min(caps, c·exp(logs)), with the c at which it sums to one."""
-    # The sum is the least, over j, of its value with just the j most pressing weights capped.
+    # The sum is the least, over j, of its value with only the first j weights capped, in
+    # descending order of weight over cap.
     order = (logs - caps.log()).argsort(-1, descending=True)
     ordered_caps = caps.gather(-1, order)
     room = (1 - ordered_caps.cumsum(-1) + ordered_caps).clamp(min=0)
@@ -140,6 +150,10 @@ def _capped_softmax(logs: Tensor, caps: Tensor) -> Tensor:
 
 
 def _smallest_weight(dtype: torch.dtype) -> float:
-    """Too small to matter in a sum, yet clear of the slow subnormal range where it can be."""
+    """The floor on an entropic weight.
+
+    It is negligible in a sum. Where the dtype allows, it is above the subnormal range, in which
+    arithmetic is slow.
+    """
     info = torch.finfo(dtype)
     return max(torch.finfo(wide_dtype(dtype)).eps ** 2, info.tiny * info.eps)

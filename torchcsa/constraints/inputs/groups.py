@@ -178,6 +178,7 @@ def _columns(groups: Any, rows: Rows) -> Any:
 
 
 def _on_host(tensor: Tensor) -> Array:
+    tensor = tensor.cpu()
     return (tensor.double() if tensor.is_floating_point() else tensor).numpy(force=True)
 
 
