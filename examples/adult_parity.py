@@ -31,6 +31,11 @@ def parity(rows: Table, gap: float) -> Constraint:
     return demographic_parity(model(rows.features), rows.groups["sex"], gap)
 
 
+def training_loss() -> torch.Tensor:
+    logits = model(train.features).squeeze(1)
+    return F.binary_cross_entropy_with_logits(logits, train.labels.float())
+
+
 opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
 rates = []
 with TensorBoardLogger(opt, args.logs):
@@ -43,7 +48,7 @@ with TensorBoardLogger(opt, args.logs):
             opt.select(loss, demographic_parity(logits, groups["sex"], TRAINING_GAP)).backward()
             opt.step()
             rates.append(opt.report().constraints["demographic_parity"].groups)
-    print(opt.finish(model, lambda: parity(train, TRAINING_GAP)))
+    print(opt.finish(model, lambda: parity(train, TRAINING_GAP), objective=training_loss))
 
 with torch.no_grad():
     accuracy = ((model(test.features).squeeze(1) > 0) == test.labels).float().mean()

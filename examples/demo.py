@@ -67,7 +67,11 @@ with TensorBoardLogger(opt, args.logs):
         opt.zero_grad()
         opt.select(loss, false_negative_rate(logits, y, at_most=LIMIT)).backward()
         opt.step()
-    opt.finish(model, lambda: false_negative_rate(model(features), malignant, at_most=LIMIT))
+    opt.finish(
+        model,
+        lambda: false_negative_rate(model(features), malignant, at_most=LIMIT),
+        objective=lambda: F.binary_cross_entropy_with_logits(model(features), malignant),
+    )
 
 print(
     f"\n{opt.report()}\n\nOn the {len(features)} training rows, with a limit of {LIMIT:.0%} missed:"

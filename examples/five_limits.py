@@ -52,8 +52,8 @@ def main() -> None:
         opt.zero_grad()
         opt.select(*sides(rows)).backward()
         opt.step()
-    print(opt.finish(model, lambda: sides(slice(None))[1]))
-    print(f"The loss is {sides(slice(None))[0].item():.4f}")
+    every_row = slice(None)
+    print(opt.finish(model, lambda: sides(every_row)[1], objective=lambda: sides(every_row)[0]))
 
 
 if __name__ == "__main__":

@@ -54,7 +54,12 @@ def train(constrained: bool) -> nn.Module:
         opt.step()
         schedule.step()
     if constrained:
-        print(opt.finish(model, lambda: {"start": Constraint(start_of(model), equality=True)}))
+        report = opt.finish(
+            model,
+            lambda: {"start": Constraint(start_of(model), equality=True)},
+            objective=lambda: residual_and_start(model, 512)[0],
+        )
+        print(report)
     return model
 
 

@@ -26,6 +26,10 @@ images = images.float() / 16
 model = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 10))
 
 
+def size() -> Tensor:
+    return model[0].weight.square().sum() + model[2].weight.square().sum()
+
+
 def fit(rows: Tensor) -> dict[str, Constraint]:
     losses = F.cross_entropy(model(images[rows]), digits[rows], reduction="none")
     return {"fit": Constraint(losses - CAP, index=rows, size=ROWS)}
@@ -35,12 +39,11 @@ opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
 schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, args.epochs)
 for _ in range(args.epochs):
     for rows in torch.randperm(ROWS).split(64):
-        size = model[0].weight.square().sum() + model[2].weight.square().sum()
         opt.zero_grad()
-        opt.select(size, fit(rows)).backward()
+        opt.select(size(), fit(rows)).backward()
         opt.step()
     schedule.step()
-print(opt.finish(model, lambda: fit(torch.arange(ROWS))))
+print(opt.finish(model, lambda: fit(torch.arange(ROWS)), objective=size))
 
 prices = opt.multipliers()["fit"]
 with torch.no_grad():

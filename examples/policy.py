@@ -64,7 +64,9 @@ def main() -> None:
         opt.eval()
         if gradient == "score function":
             opt.finish(
-                policy, lambda policy=policy: {"constraint": at_most(exact(policy)[1], LIMIT)}
+                policy,
+                lambda policy=policy: {"constraint": at_most(exact(policy)[1], LIMIT)},
+                objective=lambda policy=policy: -exact(policy)[0],
             )
         reward, divergence = exact(policy)
         print(f"{gradient}: reward {reward:.4f}, KL {divergence.mean():.3f}")
