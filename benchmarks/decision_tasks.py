@@ -1,6 +1,6 @@
 """The tasks of the decisions benchmark, and training on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -132,18 +132,32 @@ def train_ours(
 def train_averaged(
     train: Table, steps: int, linear: bool, seed: int, pace: float, loss: Any, after: Any = None
 ) -> nn.Module:
-    """Adam on `loss(logits, rows)`, with the weights averaged as ours are."""
+    """Adam on `loss(logits, rows)`. The model ends with an average of its iterates."""
     model, adam = model_for(train, linear, seed, pace)
-    params = list(model.parameters())
+    losses = (loss(model(rows.features), rows) for rows in tasks.batches(train, steps, seed))
+    minimise_and_average(adam, losses, after, recency=4)
+    return model
+
+
+def minimise_and_average(
+    optimizer: torch.optim.Optimizer,
+    losses: Iterator[Tensor],
+    after_step: Callable[[], None] | None,
+    recency: int,
+) -> None:
+    """Take a step on each loss, and then replace the parameters by an average of the iterates.
+
+    Iterate k enters the average with the weight recency / (k + recency − 1). torchcsa uses 8.
+    """
+    params = [param for group in optimizer.param_groups for param in group["params"]]
     average = [param.detach().clone() for param in params]
-    for k, rows in enumerate(tasks.batches(train, steps, seed), 1):
-        adam.zero_grad()
-        loss(model(rows.features), rows).backward()
-        adam.step()
-        if after:
-            after()
+    for k, loss in enumerate(losses, 1):
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        if after_step:
+            after_step()
         with torch.no_grad():
-            torch._foreach_lerp_(average, params, 4 / (k + 3))
+            torch._foreach_lerp_(average, params, recency / (k + recency - 1))
     with torch.no_grad():
         torch._foreach_copy_(params, average)
-    return model

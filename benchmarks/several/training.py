@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from benchmarks.decision_tasks import minimise_and_average
 from benchmarks.problems.duals import Cooper, Unconstrained, values_and_surrogates
 from benchmarks.several.job import Job, Setup
 from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError, make_feasible
@@ -72,18 +73,13 @@ def train_peer(
 ) -> Setup:
     """Adam at `pace` times the job's rate, with torchcsa's average and its default surrogates."""
     setup, batches = start(job, seed, folder)
-    adam, params = _adam(setup, pace * job.lr), list(setup.model.parameters())
-    average = [param.detach().clone() for param in params]
-    for k, rows in enumerate(batches, 1):
-        adam.zero_grad()
+
+    def lagrangian(rows: Tensor) -> Tensor:
         loss, limits = setup.sides(rows, surrogate)
-        peer(loss, {name: item._among_several() for name, item in limits.items()}).backward()
-        adam.step()
-        peer.after_step()
-        with torch.no_grad():
-            torch._foreach_lerp_(average, params, 8 / (k + 7))
-    with torch.no_grad():
-        torch._foreach_copy_(params, average)
+        return peer(loss, {name: item._among_several() for name, item in limits.items()})
+
+    adam = _adam(setup, pace * job.lr)
+    minimise_and_average(adam, map(lagrangian, batches), peer.after_step, recency=8)
     return setup
 
 
