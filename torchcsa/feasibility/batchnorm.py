@@ -1,4 +1,4 @@
-"""BatchNorm statistics for the solution."""
+"""Recomputes BatchNorm's running statistics for the averaged weights."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -18,8 +18,8 @@ def fresh_batchnorm(model: nn.Module, batches: Iterable[Any]) -> Iterator[None]:
     """Recompute BatchNorm's statistics for the present weights, for the length of a block.
 
     The running statistics belong to the training iterate, not to the average. The model is in
-    eval mode inside the block, and gets its buffers and mode back afterwards, so a check made
-    inside lapses then. To keep the statistics, call `opt.finish(model, evaluate, batches=...)`.
+    eval mode inside the block, and gets its buffers and mode back afterwards, so a verdict from
+    inside no longer applies. To keep the statistics, pass `batches=` to `opt.finish`.
 
     Args:
         model: Called with each batch.
@@ -36,14 +36,14 @@ def fresh_batchnorm(model: nn.Module, batches: Iterable[Any]) -> Iterator[None]:
 
 @torch.no_grad()
 def refresh(model: nn.Module, batches: Iterable[Any], group: Any) -> None:
-    """Set the statistics to those of all ranks' batches, with dropout off as it is when shipped."""
+    """Set the running statistics to those of all ranks' batches, measured with dropout off."""
     # Private to torch, so a rename must not break `import torchcsa`.
     from torch.nn.modules.batchnorm import _BatchNorm
 
     layers: Any = [
         m for m in model.modules() if isinstance(m, _BatchNorm) and m.track_running_stats
     ]
-    # For each layer: its rows, and their sums of the batches' means and variances.
+    # For each layer: the number of rows, and the row-weighted sums of batch means and variances.
     sums: dict[Any, Any] = {}
 
     def measure(layer: Any, inputs: tuple[Tensor, ...]) -> None:

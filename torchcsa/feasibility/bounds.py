@@ -1,6 +1,7 @@
 """One-sided confidence bounds on a mean.
 
-Each takes `growth`: the bound that the same data would give if it were that many times larger.
+Each function takes `growth`, and returns the bound for that many copies of the samples. A growth
+of 1 gives the actual bound, and larger ones predict how many samples a certificate would need.
 """
 
 import math
@@ -10,16 +11,21 @@ from scipy import optimize, special, stats
 
 from torchcsa._common import Array
 
-# Bounded data that turns out to sit at its two ends gets this part of the risk; other data
-# gets the rest. Looking at the data to pick a bound is valid only if the two parts add up.
+# Which bound is used depends on the samples, so the two bounds must divide the risk between them.
+# Clopper-Pearson, for samples that all lie at the ends of their range, gets this fraction.
 TWO_POINT_SHARE = 0.9
+# The betting bound averages over bets of these fractions of the capital.
 BETS = 0.95 / 2.0 ** np.arange(12)
 
 
 def upper_bound(
     samples: Array, risk: float, bounds: tuple[float, float] | None, binary: bool, growth: float
 ) -> float:
-    """Above the true mean with probability 1 − risk. `binary` promises samples at the bounds."""
+    """A number that is above the true mean with probability at least 1 − risk.
+
+    `bounds` is the range of the samples, if that is known in advance. `binary` says that the
+    samples can only take the two ends of that range.
+    """
     if bounds is None:
         return _unbounded(samples, risk, growth)
     low, high = bounds
@@ -34,29 +40,32 @@ def upper_bound(
 
 
 def clopper_pearson(hits: Array, risk: float, growth: float) -> float:
+    """The exact upper bound on a probability, from samples that are 0 or 1."""
     count, total = growth * hits.sum(), growth * len(hits)
     return 1.0 if count == total else float(stats.beta.isf(risk, count + 1, total - count))
 
 
 def _betting(unit: Array, risk: float, growth: float) -> float:
-    """The least mean against which betting on lower samples multiplies one's stake by 1/risk.
+    """The betting bound for samples x in [0, 1].
 
-    At the true mean the stake is a martingale, so Markov's inequality holds at any sample size.
+    It is the least m at which the capital Π(1 + bet·(m − x) / (1 − m)), averaged over `BETS`,
+    reaches 1/risk. At the true mean the capital has expectation 1, so by Markov's inequality the
+    bound is valid at any sample size.
     """
 
-    def log_stake_over_goal(mean: float) -> float:
+    def log_capital_over_goal(mean: float) -> float:
         returns = (mean - unit) / (1 - mean)
         logs = [growth * np.log1p(bet * returns).sum() for bet in BETS]
         return float(special.logsumexp(logs)) + math.log(risk / len(BETS))
 
     top = 1 - 1e-12
-    if unit.mean() >= top or log_stake_over_goal(top) <= 0:
+    if unit.mean() >= top or log_capital_over_goal(top) <= 0:
         return 1.0
-    return float(optimize.brentq(log_stake_over_goal, unit.mean(), top))
+    return float(optimize.brentq(log_capital_over_goal, unit.mean(), top))
 
 
 def _unbounded(samples: Array, risk: float, growth: float) -> float:
-    """Student's bound, made cautious about a long upper tail. It is only approximate."""
+    """Student's t bound, widened for a long upper tail. It is only approximate."""
     distinct = np.unique(samples)
     if len(distinct) < 2:
         # Equal samples say nothing about how large a rare one might be.

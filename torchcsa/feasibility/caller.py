@@ -1,4 +1,4 @@
-"""Runs the user's `evaluate` or `objective` as the model will run when it is shipped."""
+"""Runs the user's `evaluate` or `objective` under the conditions of inference."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ class Caller:
 
     Attributes:
         modules: The given models, and any other that the latest call used.
-        on_pass: Is called after each pass, for a progress bar.
+        on_pass: A callback that runs after each call, for a progress bar.
     """
 
     def __init__(self, models: list[nn.Module], group: Any) -> None:
@@ -35,7 +35,7 @@ class Caller:
             ):
                 result = function()
         except RuntimeError as error:
-            # A function that takes a derivative calls autograd itself.
+            # The function calls autograd itself, as a physics-informed loss does, so retry.
             if wanted or "require grad" not in str(error).replace("requires", "require"):
                 raise
             self._needs_gradients = True
@@ -46,7 +46,10 @@ class Caller:
 
 @contextmanager
 def _with_gradients(wanted: bool) -> Iterator[None]:
-    """A trainer may be in inference mode, and autocast must not reuse weights that moved."""
+    """Turn gradients on or off, even within a trainer's inference mode.
+
+    Autocast's cache is cleared too, since it may hold casts of weights that have since changed.
+    """
     torch.clear_autocast_cache()
     try:
         with torch.inference_mode(False), torch.set_grad_enabled(wanted):

@@ -1,4 +1,4 @@
-"""How sure one can be that a model meets its constraints, from data that it has never seen."""
+"""Confidence bounds on a model's constraints, from data that the model has never seen."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +17,7 @@ from torchcsa.feasibility.samples import Bounds, Samples, read_samples
 
 @dataclass(frozen=True)
 class CertifiedConstraint:
-    """One named constraint. A constraint with several entries is shown by its highest bound.
+    """The bound on one named constraint. If it has several entries, this is the highest bound.
 
     Attributes:
         estimate: Its value on the samples.
@@ -50,7 +50,7 @@ class CertifiedConstraint:
 
     @cached_property
     def samples_needed(self) -> int | None:
-        """About how many rows would settle it, if new rows look like these; None if none would."""
+        """About how many such rows would certify the constraint; None if no number would."""
         if self.holds:
             return self.samples
         low, high = 1.0, 1e9
@@ -64,7 +64,7 @@ class CertifiedConstraint:
 
 @dataclass(frozen=True)
 class Certificate:
-    """Bounds that are all true at once with probability `confidence`. Print it for a table.
+    """Bounds that all hold together with probability `confidence`. Printing gives a table.
 
     Attributes:
         constraints: A `CertifiedConstraint` for each name.
@@ -119,7 +119,8 @@ def certify(
             name. With bounds, and for rates, the result is valid at any sample size. Without,
             it rests on the central limit theorem.
         groups: The groups that a comparison must cover, even if the rows lack them; or a dict of
-            them by name. Unset, those seen in training, while a solution is swapped in.
+            them by name. While an optimizer's solution is in the model, the default is the groups
+            seen in training.
 
     Examples:
         >>> import torch
@@ -142,6 +143,7 @@ def certify(
 
 
 def _bound(data: Samples, risk: float) -> CertifiedConstraint:
+    """Bound each group's mean, at this risk for each side, and combine those into the entries."""
     # SciPy's distributions are slow to import, and training does not need them.
     from torchcsa.feasibility.bounds import upper_bound
 

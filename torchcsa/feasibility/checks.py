@@ -1,4 +1,4 @@
-"""Checking and repairing any model, with no optimizer."""
+"""`verify` and `make_feasible` for any model, without an optimizer."""
 
 import warnings
 from collections.abc import Callable
@@ -19,10 +19,10 @@ from torchcsa.feasibility.verdicts import warn_of_doubts
 
 
 def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
-    """Measure the constraints on a model as it stands, in eval mode.
+    """Measure the constraints at a model's present weights, in eval mode.
 
-    Its weights, buffers and modes stay as they were. Under `torch.distributed`, call it on every
-    rank, each with its own rows.
+    The weights, buffers and modes stay as they were. Under `torch.distributed`, call this function
+    on every rank, each with its own rows.
 
     Args:
         model: Any module: a best epoch, a downloaded checkpoint, or one trained with plain Adam.

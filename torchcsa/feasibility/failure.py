@@ -1,4 +1,4 @@
-"""The error of a repair that finds no feasible model."""
+"""Builds the error that a repair raises when it finds no feasible model."""
 
 from typing import NamedTuple
 
@@ -12,11 +12,12 @@ from torchcsa.feasibility.verdicts import Finding
 
 
 class Candidate(NamedTuple):
-    """One model that a repair has measured.
+    """The measurements of one model that a repair has tried.
 
     Attributes:
-        values: Each entry's excess, with its margin.
-        shortfalls: The same values, by name.
+        values: Each entry's excess over its limit, plus its margin.
+        shortfalls: The same values, split by the constraints' names.
+        findings: Each constraint's verdict, without margins.
     """
 
     values: Array
@@ -25,6 +26,7 @@ class Candidate(NamedTuple):
 
     @classmethod
     def latest(cls, data: Measurement, values: Array) -> "Candidate":
+        """The model that `data` measured last, which gave `values`."""
         return cls(values, data.by_name(values), data.findings({}, 0.0))
 
     def error(self) -> NoFeasibleIterateError:
@@ -37,6 +39,7 @@ class Candidate(NamedTuple):
 
 
 def _line(name: str, finding: Finding, shortfalls: Array) -> str:
+    """One constraint's line of the message: its value, its margin, and how far to loosen it."""
     shortfall, others = float(shortfalls.max(initial=-np.inf)), (shortfalls > 0).sum() - 1
     if shortfall == np.inf:
         return f"- constraint {name!r} has no finite value on this data"

@@ -1,84 +1,93 @@
-"""The gradients of the violated constraints at one point, and the shortest move that fixes them."""
+"""The linearised constraints at one point, and the shortest step that satisfies them."""
 
 import numpy as np
 from torch import Tensor
 
 from torchcsa._common import Array
 from torchcsa.feasibility.measurement import Measurement
-from torchcsa.feasibility.point import SKETCH, Point, Vector, agreed, norm, sketch
+from torchcsa.feasibility.point import SKETCH_LENGTH, Point, Vector, denoised_sum, norm, sketch
 
-# Gradients taken at one point. More violated entries than this are bundled.
-MOST_DIRECTIONS = 24
+# The most gradients taken at one point. If more entries are violated, they are aggregated.
+MOST_GRADIENTS = 24
 
 
 class Linearisation:
-    """The unit gradient of each *bundle*, which is one entry or a weighted sum of violated ones.
+    """The normalised gradients of the active constraints.
+
+    Each gradient is that of an *aggregate*: one entry, or a weighted sum of violated entries.
 
     Args:
         params: All the parameters whose `.grad` a backward pass may fill.
         values: Each entry's excess at the present weights.
-        watched: The entries that are violated, or have been.
+        active: A mask of the entries that are violated now, or were earlier in the search.
 
     Attributes:
-        blend: (bundles, entries), each bundle's weights over the length of its gradient.
-        table: (bundles, length), a sketch of each unit gradient, for inner products.
-        distances: How far along its gradient each bundle is from its limit; negative if it is met.
+        coefficients: (aggregates, entries), each aggregate's weights over its gradient's norm.
+        sketches: (aggregates, length), the `sketch` of each unit gradient, for inner products.
+        distances: Each aggregate's distance to its limit in weight space; negative if it is met.
     """
 
     def __init__(
-        self, data: Measurement, point: Point, params: list[Tensor], values: Array, watched: Array
+        self, data: Measurement, point: Point, params: list[Tensor], values: Array, active: Array
     ) -> None:
         self.data, self.point, self.params = data, point, params
         self.values = np.where(np.isfinite(values), values, 0.0)
-        wanted = _bundles(values, watched)
-        # A large model's gradients are taken again when they are needed, and not held.
-        can_hold = len(wanted) == 1 or point.size <= SKETCH
-        self._bundles: list[tuple[Array, Vector | None]] = []
-        blend, table = [], []
+        wanted = _aggregates(values, active)
+        # To save memory, a large model's gradients are recomputed when they are needed.
+        can_store = len(wanted) == 1 or point.size <= SKETCH_LENGTH
+        self._aggregates: list[tuple[Array, Vector | None]] = []
+        coefficients, sketches = [], []
         for weights in wanted:
             direction, length = self._direction(weights)
             if 0 < length < np.inf:
-                self._bundles.append((weights, direction if can_hold else None))
-                blend.append(weights / length)
-                table.append(sketch(direction))
+                self._aggregates.append((weights, direction if can_store else None))
+                coefficients.append(weights / length)
+                sketches.append(sketch(direction))
             del direction
-        self.blend, self.table = np.reshape(blend, (-1, len(values))), np.array(table)
-        self.distances = self.blend @ self.values
+        self.coefficients, self.sketches = (
+            np.reshape(coefficients, (-1, len(values))),
+            np.array(sketches),
+        )
+        self.distances = self.coefficients @ self.values
 
     def duals(self, targets: Array) -> Array:
-        """The factors on the unit gradients of the shortest move that lowers each by its target.
+        """The dual solution λ ≥ 0 of: minimise ‖d‖² subject to uᵢ·d ≤ −targetᵢ.
 
-        The ridge keeps the move bounded when entries conflict.
+        The uᵢ are the unit gradients, and the step is d = −Σ λᵢ·uᵢ. A small ridge term keeps that
+        step bounded when entries conflict.
         """
         from scipy.optimize import nnls
 
-        gram = self.table @ self.table.T
+        gram = self.sketches @ self.sketches.T
         factor = np.linalg.cholesky(gram + np.eye(len(gram)) * 1e-6 * gram.max())
         return nnls(factor.T, np.linalg.solve(factor, targets), maxiter=100 * len(gram))[0]
 
     def combined(self, factors: Array, total: Vector) -> Vector:
-        """`total`, which may be empty, plus Σ factors × unit gradients. This uses them up."""
-        for factor, (weights, held) in zip(factors.tolist(), self._bundles, strict=True):
+        """Return `total`, which may be empty, plus Σ factors × unit gradients.
+
+        This overwrites the stored gradients, so it can be called only once.
+        """
+        for factor, (weights, stored) in zip(factors.tolist(), self._aggregates, strict=True):
             if factor:
-                total = _added(total, held or self._direction(weights)[0], factor)
-        self._bundles = []
+                total = _added(total, stored or self._direction(weights)[0], factor)
+        self._aggregates = []
         return total
 
     def _gradient(self, weights: Array, half: int | None = None) -> Vector:
         if self.data.split and half is None:
-            return agreed(self._gradient(weights, 0), self._gradient(weights, 1))
+            return denoised_sum(self._gradient(weights, 0), self._gradient(weights, 1))
         for param in self.params:
             param.grad = None
         self.data.backward(weights, half)
         return self.point.take_gradient(self.data.group)
 
     def _direction(self, weights: Array) -> tuple[Vector, float]:
-        """The gradient of a bundle at length 1, as far as the domains allow; and its length."""
+        """An aggregate's unit gradient, projected for the domains; and the gradient's norm."""
         gradient = self._gradient(weights)
         if 0 < (length := norm(gradient)) < np.inf:
             for part in gradient:
                 part.div_(length)
-            self.point.keep_within_domains(gradient, abs(float(weights @ self.values)) / length)
+            self.point.project_gradient(gradient, abs(float(weights @ self.values)) / length)
         return gradient, length
 
 
@@ -88,15 +97,15 @@ def _added(total: Vector, term: Vector, factor: float) -> Vector:
     return [a.add_(b, alpha=factor) for a, b in zip(total, term, strict=True)]
 
 
-def _bundles(values: Array, watched: Array) -> list[Array]:
-    """Weights over the entries, one vector for each gradient to take."""
+def _aggregates(values: Array, active: Array) -> list[Array]:
+    """Each aggregate's weights on the entries. Satisfied entries fill any places left over."""
     violated = np.flatnonzero(values > 0)
-    chunks = np.array_split(violated, min(len(violated), MOST_DIRECTIONS)) if len(violated) else []
-    met = np.flatnonzero(watched & (values <= 0) & np.isfinite(values))
-    chunks += list(met[np.argsort(-values[met])][: MOST_DIRECTIONS - len(chunks), None])
-    bundles = []
+    chunks = np.array_split(violated, min(len(violated), MOST_GRADIENTS)) if len(violated) else []
+    met = np.flatnonzero(active & (values <= 0) & np.isfinite(values))
+    chunks += list(met[np.argsort(-values[met])][: MOST_GRADIENTS - len(chunks), None])
+    aggregates = []
     for chunk in chunks:
         weights = np.zeros(len(values))
         weights[chunk] = values[chunk] / values[chunk].max() if len(chunk) > 1 else 1.0
-        bundles.append(weights)
-    return bundles
+        aggregates.append(weights)
+    return aggregates

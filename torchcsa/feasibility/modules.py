@@ -1,4 +1,4 @@
-"""The modules behind a verdict: finding them, and running them as they will run when shipped."""
+"""Finds the modules that a verdict is about, runs them in eval mode, and detects their changes."""
 
 import gc
 import inspect
@@ -18,10 +18,10 @@ from torchcsa._distributed import drop_gathered_weights, local
 
 
 class Owners:
-    """The outermost modules that hold some parameters.
+    """Finds the outermost modules that hold given parameters.
 
     An optimizer is given no model, and a hook during training would disturb `torch.compile`. So
-    the live objects are searched, once, when a module is first needed.
+    the garbage collector's objects are searched, once, when a module is first needed.
     """
 
     def __init__(self) -> None:
@@ -33,7 +33,7 @@ class Owners:
             drop_gathered_weights()
             self._found, self._searched = list(map(weakref.ref, _outermost(params))), len(params)
         if None in (found := [reference() for reference in self._found]):
-            # A wrapper has gone, and what it wrapped is outermost now.
+            # A wrapper has been deleted, so the module that it wrapped is now the outermost.
             self._searched = 0
             return self.of(params)
         return found  # type: ignore[return-value]
@@ -64,7 +64,7 @@ def _outermost(params: list[Tensor]) -> list[nn.Module]:
 
 
 def _live_objects() -> list[Any]:
-    """`gc.get_objects` leaves out what `gc.freeze` has set aside."""
+    """All objects that the garbage collector tracks, including those under `gc.freeze`."""
     if not gc.get_freeze_count():
         return gc.get_objects()
     gc.unfreeze()
@@ -74,7 +74,7 @@ def _live_objects() -> list[Any]:
 
 
 def mode_dependent(models: Iterable[nn.Module]) -> str:
-    """The class of a module that acts differently in eval mode; empty if there is none."""
+    """The class name of a module that acts differently in eval mode; empty if there is none."""
     for model in models:
         for module in reversed(list(model.modules())):
             rates = [
@@ -89,13 +89,14 @@ def mode_dependent(models: Iterable[nn.Module]) -> str:
 
 
 class Surroundings:
-    """The modes and buffers of some modules, to be put back later."""
+    """A snapshot of modules' training modes and buffers, which `restore` puts back."""
 
     def __init__(self) -> None:
         self.modes: dict[nn.Module, bool] = {}
         self.buffers: list[tuple[nn.Module, str, Tensor, Tensor]] = []
 
     def keep(self, model: nn.Module) -> "Surroundings":
+        """Add `model` and its submodules to the snapshot, unless they are in it already."""
         for module in model.modules():
             if module not in self.modes:
                 self.modes[module] = module.training
@@ -108,10 +109,10 @@ class Surroundings:
         for module, name, buffer, value in self.buffers:
             if buffer.shape != value.shape:
                 buffer.resize_(value.shape)
-            # A needless write would spoil a graph that the user still holds.
+            # An in-place write would invalidate any autograd graph that saved this buffer.
             if not torch.equal(local(buffer), local(value).to(local(buffer))):
                 buffer.copy_(value)
-            if getattr(module, name) is not buffer and name not in _caches(module):
+            if getattr(module, name) is not buffer and name not in _non_persistent_buffers(module):
                 setattr(module, name, buffer)
         # Parents come first, and some modules do more in `train` than set the flag.
         for module, mode in self.modes.items():
@@ -123,18 +124,18 @@ class Surroundings:
 def as_shipped(models: list[nn.Module], group: Any) -> Iterator[list[nn.Module]]:
     """Within the block, `models` and any other module that is called are in eval mode.
 
-    It yields them all, and gives them back their modes and buffers.
+    The block gets a list of all those modules. Their modes and buffers are restored afterwards.
     """
-    kept, taking_part = Surroundings(), []
+    kept, used = Surroundings(), []
 
     def enter(module: nn.Module, _: Any = None) -> None:
         if module not in kept.modes:
-            taking_part.append(module)
+            used.append(module)
             kept.keep(module)
             module.eval()
             for wrapper in module.modules():
                 if isinstance(wrapper, DistributedDataParallel):
-                    stack.enter_context(_alone(wrapper))
+                    stack.enter_context(_without_ddp_sync(wrapper))
         elif module.training:
             module.eval()
 
@@ -147,12 +148,12 @@ def as_shipped(models: list[nn.Module], group: Any) -> Iterator[list[nn.Module]]
         # Compiled code would trace the hook, and compile again for each mode.
         stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.callback(register_module_forward_pre_hook(enter).remove)
-        yield taking_part
+        yield used
 
 
 @contextmanager
-def _alone(wrapper: DistributedDataParallel) -> Iterator[None]:
-    """Without DDP's own messages, the ranks may have unequal numbers of batches."""
+def _without_ddp_sync(wrapper: DistributedDataParallel) -> Iterator[None]:
+    """Turn DDP's communication off, so that the ranks may have unequal numbers of batches."""
     syncs, wrapper.require_forward_param_sync = wrapper.require_forward_param_sync, False
     try:
         with wrapper.no_sync():
@@ -163,7 +164,7 @@ def _alone(wrapper: DistributedDataParallel) -> Iterator[None]:
 
 @torch.no_grad()
 def share_buffers(model: nn.Module, group: Any) -> None:
-    """Each rank has running statistics of its own, and it is the first rank's that get saved."""
+    """Broadcast the first rank's running statistics, since those are the ones that get saved."""
     for module in model.modules() if group is not None else ():
         if getattr(module, "running_mean", None) is not None:
             for buffer in module.buffers(recurse=False):
@@ -171,11 +172,14 @@ def share_buffers(model: nn.Module, group: Any) -> None:
 
 
 class Stamp:
-    """Tells whether all that a check's modules hold, besides `params`, is still as it was."""
+    """A fingerprint of the modules' buffers and of their parameters other than `params`.
+
+    A measured verdict applies only while this fingerprint is unchanged.
+    """
 
     def __init__(self, models: list[nn.Module], params: list[Tensor]) -> None:
-        # A module with no state of its own, such as a loss or a slice of the model that `evaluate`
-        # makes, need not live on.
+        # Skip modules that add no state, such as a loss or a slice of the model, since `evaluate`
+        # may have made them as temporary objects.
         self.models, seen = [], set[Tensor]()
         for model in models:
             if not seen.issuperset(state := list(_state_of(model))):
@@ -184,6 +188,7 @@ class Stamp:
         self.digest: bytes | None = self._digest(params)
 
     def holds(self, params: list[Tensor]) -> bool:
+        """Whether the modules still exist and are unchanged."""
         return self.digest is not None and self.digest == self._digest(params)
 
     def _digest(self, params: list[Tensor]) -> bytes | None:
@@ -196,7 +201,7 @@ class Stamp:
         return fingerprint(tensors)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy cannot follow the modules, so it vouches only if they held nothing more."""
+        """Drop the modules. A copy then `holds` only if they had no state besides `params`."""
         return {"models": [], "digest": None if self.digest else self.digest}
 
 
@@ -204,9 +209,9 @@ def _state_of(model: nn.Module) -> Iterator[Tensor]:
     yield from model.parameters()
     for module in model.modules():
         own = module.named_buffers(recurse=False)
-        yield from (buffer for name, buffer in own if name not in _caches(module))
+        yield from (buffer for name, buffer in own if name not in _non_persistent_buffers(module))
 
 
-def _caches(module: nn.Module) -> set[str]:
-    """The buffers that are not saved."""
+def _non_persistent_buffers(module: nn.Module) -> set[str]:
+    """The names of the buffers that `state_dict` leaves out."""
     return module._non_persistent_buffers_set

@@ -9,7 +9,8 @@ import numpy as np
 from torchcsa._common import Array
 from torchcsa.constraints.entries.data_set import NoBatchesError
 
-# A random `evaluate` is called this often, and must hold by this many deviations of those calls.
+# A random `evaluate` is called this many times, and each limit must hold by this many standard
+# deviations of the results.
 DRAWS, DEVIATIONS = 12, 3.0
 UNSEEDED = (
     "evaluate gives other values on each call, from a source that torch.manual_seed does not fix. "
@@ -20,15 +21,18 @@ WITHIN_THE_NOISE = (
     "evaluate gives other values on each call, and the limit holds by less than they differ. "
     "Turn drop_last off, average over more samples, or repair it with opt.finish"
 )
+# By name, each entry's excess over its limit. An equality has one for each direction.
 Sides = dict[str, Array]
 
 
 class Noise:
-    """Every measurement is made under seed 0, and this compares it with calls under other seeds.
+    """Estimates the randomness of `evaluate`, by comparing calls under different seeds.
+
+    All other measurements are made under seed 0.
 
     Attributes:
-        margins: By name, what brings the values under seed 0 to `DEVIATIONS` standard deviations
-            above the mean of several seeds. It is empty unless `evaluate` is random.
+        margins: By name, what to add to the values under seed 0 to get the mean over the seeds
+            plus `DEVIATIONS` standard deviations. Empty unless `evaluate` is random.
         is_unseeded: Whether two calls under the same seed differ.
     """
 
@@ -38,8 +42,14 @@ class Noise:
         self._seeds = count(1)
 
     def estimate(self, first: Sides, draw: Callable[[int], Sides], sizes: dict[str, float]) -> None:
-        """`first` is the measurement under seed 0, and `draw` makes one under a given seed."""
-        # An iterator that serves only once is enough for a model that needs no repair.
+        """Update the attributes, at the present weights.
+
+        Args:
+            first: The measurement under seed 0.
+            draw: Measures under a given seed.
+            sizes: Each constraint's scale, which sets the tolerance for rounding errors.
+        """
+        # `evaluate` may read a one-shot iterator, which is enough if the model needs no repair.
         with suppress(NoBatchesError):
             draws = [first, draw(next(self._seeds))]
             if self.margins or not _agree(*draws, sizes=sizes):
@@ -48,6 +58,7 @@ class Noise:
                 self.margins = {name: _margin(name, draws) for name in first}
 
     def added_to(self, sides: Sides) -> Array:
+        """All the values of `sides` plus their margins, as one vector."""
         return np.concatenate([own + self.margins.get(name, 0.0) for name, own in sides.items()])
 
 

@@ -1,4 +1,4 @@
-"""The loss that a repair keeps low, on a whole data set."""
+"""Evaluates the user's `objective=`, the loss that a repair keeps low, on a whole data set."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -15,7 +15,7 @@ from torchcsa.feasibility.report import Report
 
 
 class Objective:
-    """Calls the user's `objective=` in eval mode, and pools its batches and ranks.
+    """Calls the user's function in eval mode, and averages its loss over batches and ranks.
 
     Attributes:
         before, after: The loss before and after the repair.
@@ -32,29 +32,30 @@ class Objective:
         self._rows = 0.0
 
     def measure(self) -> float:
-        """The mean loss."""
-        return self._pooled(with_backward=False)
+        """The mean loss at the present weights."""
+        return self._mean_loss(with_backward=False)
 
     def backward(self) -> float:
         """Accumulate the mean loss's gradient, and return that loss. Call `measure` once first."""
-        return self._pooled(with_backward=True)
+        return self._mean_loss(with_backward=True)
 
     def added_to(self, report: Report) -> Report:
+        """A copy of `report` with the loss before and after the repair."""
         return replace(report, objective=self.after, objective_before_repair=self.before)
 
-    def _pooled(self, with_backward: bool) -> float:
+    def _mean_loss(self, with_backward: bool) -> float:
         group = self.data.group
-        # Gradients are averaged over the ranks, but each rank's rows are a part of one sum.
+        # Gradients are later averaged over the ranks, and this factor turns that into a sum.
         ranks = 1 if group is None else dist.get_world_size(group)
 
         def run() -> list[tuple[float, float]]:
-            own = []
+            results = []
             for loss, rows in _batches(self.function()):
                 if with_backward:
                     _require_gradient(loss)
                     (loss * (rows * ranks / self._rows)).backward()
-                own.append((float(loss.detach()), rows))
-            return own
+                results.append((float(loss.detach()), rows))
+            return results
 
         batches = gather(self.data.call(run, with_gradients=with_backward), group)
         if not batches:
@@ -64,6 +65,7 @@ class Objective:
 
 
 def _batches(source: Any) -> Iterator[tuple[Tensor, float]]:
+    """Each batch's loss and number of rows, from whatever the user's function returned."""
     is_single = isinstance(source, Tensor) or not isinstance(source, Iterable)
     for item in [source] if is_single else source:
         loss, rows = item if isinstance(item, tuple) and len(item) == 2 else (item, 1)

@@ -19,6 +19,8 @@ from torchcsa.feasibility.point import Point, sketch
 # A repair overfits if it loses more than this fraction of its improvement on new rows, and that
 # loss is more than this many standard errors of the constraint.
 LARGEST_LOST_FRACTION, STANDARD_ERRORS = 0.5, 2.0
+# To bound the cost, only this many constraints are examined, those most clearly violated.
+MOST_EXAMINED = 4
 
 
 def overfitted_constraints(data: Measurement, point: Point, params: list[Tensor]) -> list[str]:
@@ -30,17 +32,13 @@ def overfitted_constraints(data: Measurement, point: Point, params: list[Tensor]
     if data.margin.confidence is not None:
         # The repair already takes its gradients from some rows and is judged on the others.
         return []
-    names, subsets = [], None
-    for name, constraint in sampled_means(data).items():
-        entry = int(data.values[name].argmax())
-        violation = float(data.values[name][entry])
-        tolerated = STANDARD_ERRORS * float(constraint.standard_errors()[entry])
-        if not 0 < tolerated < violation < np.inf:
-            continue
-        if subsets is None:
-            subsets = copy.copy(data)
-            subsets.split = True
-            subsets.measure()
+    violations = _clear_violations(data)[:MOST_EXAMINED]
+    if not violations:
+        return []
+    names, subsets = [], copy.copy(data)
+    subsets.split = True
+    subsets.measure()
+    for standard_errors, name, entry in violations:
         weights = np.zeros(sum(map(len, data.sides.values())))
         data.by_name(weights)[name][entry] = 1.0
         whole = _gradient(data, point, params, weights, None)
@@ -49,7 +47,7 @@ def overfitted_constraints(data: Measurement, point: Point, params: list[Tensor]
         # has the same variance as that sum.
         noise = GRADIENT_SHARE * np.square(first - second).sum()
         lost = min(noise / np.square(whole).sum(), 1.0) if whole.any() else 0.0
-        if lost > LARGEST_LOST_FRACTION and lost * violation > tolerated:
+        if lost > LARGEST_LOST_FRACTION and lost * standard_errors > STANDARD_ERRORS:
             names.append(name)
     return names
 
@@ -63,6 +61,17 @@ def sampled_means(data: Measurement) -> dict[str, MeanConstraint]:
         if isinstance(item, MeanConstraint) and not item.equality and len(data.values[name])
         if item.is_rate or item.rows == input_rows
     }
+
+
+def _clear_violations(data: Measurement) -> list[tuple[float, str, int]]:
+    """The violation in standard errors, the name and the worst entry; the largest comes first."""
+    found = []
+    for name, constraint in sampled_means(data).items():
+        entry = int(data.values[name].argmax())
+        violation, error = data.values[name][entry], constraint.standard_errors()[entry]
+        if 0 < STANDARD_ERRORS * error < violation < np.inf:
+            found.append((float(violation / error), name, entry))
+    return sorted(found, reverse=True)
 
 
 def _gradient(

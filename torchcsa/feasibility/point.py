@@ -1,4 +1,4 @@
-"""The parameters that `make_feasible` may move. Work is in place, to hold few copies of them."""
+"""Vector operations on the parameters that a repair may move. They work in place to save memory."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,13 +16,15 @@ from torchcsa.domains.domain import Domain
 Held = Mapping[Tensor, Tensor]
 # The most projections that are spent on finding a point of a domain with given held coordinates.
 MOST_PROJECTIONS = 100
-# A tensor for each parameter, whole and in float32 or wider.
+# One tensor for each parameter, unsharded and in float32 or wider.
 Vector = list[Tensor]
-# Longer vectors are folded to this length, which keeps inner products to about 1/256.
-SKETCH = 2**16
+# Longer vectors are compressed to this length. Cosines then have an error of about 1/256.
+SKETCH_LENGTH = 2**16
 
 
 class Point:
+    """The trainable parameters as one vector, with their domains and their held coordinates."""
+
     def __init__(self, groups: list[dict[str, Any]], held: Held | None = None) -> None:
         pairs = [(p, g.get("domain")) for g in groups for p in g["params"] if p.requires_grad]
         self.params, self.domains = [p for p, _ in pairs], [domain for _, domain in pairs]
@@ -30,7 +32,7 @@ class Point:
         self.size = sum(param.numel() for param in self.params)
 
     def read(self, stored: dict[Tensor, Tensor] | None = None) -> Vector:
-        """The present values. Those that `stored` holds already are not copied."""
+        """A copy of the present values. Where `stored` has an equal tensor, that is reused."""
         return [
             stored[param]
             if stored and param in stored and _rounds_to(stored[param], param)
@@ -45,10 +47,10 @@ class Point:
     def write(self, vector: Vector) -> None:
         for param, part in zip(self.params, vector, strict=True):
             assign(param, part)
-        self._written()
+        self._after_write()
 
     def combine(self, operation: Callable[..., Tensor], first: Vector, second: Vector) -> None:
-        """Write the projection of `operation(first, second)`."""
+        """Set the parameters to `operation(first, second)`, projected onto their domains."""
         for param, domain, a, b in zip(self.params, self.domains, first, second, strict=True):
             if domain is not None:
                 assign(param, self._project(param, domain, operation(a, b)))
@@ -57,17 +59,18 @@ class Point:
             else:
                 for target, *pieces in in_pieces(param, a, b):
                     target.copy_(operation(*pieces))
-        self._written()
+        self._after_write()
 
     def add(self, step: Vector) -> None:
-        """Write the projection of the present values plus `step`."""
+        """Add `step` to the parameters, and project them onto their domains."""
         self.combine(torch.add, step, [whole(param) for param in self.params])
 
     def take_gradient(self, group: Any) -> Vector:
+        """Clear `.grad` and return it, averaged over the ranks and zero at held coordinates."""
         vector = []
         for param in self.params:
             part = whole(torch.zeros_like(param) if param.grad is None else param.grad).to_dense()
-            # DDP may lend a view of its bucket, which the next backward pass overwrites.
+            # Under DDP, `.grad` may be a view of a bucket that the next backward pass overwrites.
             vector.append(part.to(wide_dtype(part.dtype), copy=group is not None))
             param.grad = None
             if param in self.held:
@@ -77,17 +80,17 @@ class Point:
                 vector[-1] /= dist.get_world_size(group)
         return vector
 
-    def keep_within_domains(self, gradient: Vector, distance: float) -> None:
-        """Keep the part of `gradient` that the domains let a move against it follow."""
+    def project_gradient(self, gradient: Vector, distance: float) -> None:
+        """Replace g by the projected gradient (x − P(x − εg)) / ε, with ε about `distance`."""
         if all(domain is None for domain in self.domains):
             return
-        # The probe is long enough to stand out from the rounding of the weights.
+        # ε must be large enough not to vanish in the rounding of the weights.
         size = norm([whole(param) for param in self.params])
-        probe = max(distance, size * torch.finfo(gradient[0].dtype).eps ** 0.5)
+        epsilon = max(distance, size * torch.finfo(gradient[0].dtype).eps ** 0.5)
         for param, domain, part in zip(self.params, self.domains, gradient, strict=True):
             if domain is not None:
                 here = widen(whole(param))
-                part.copy_((here - self._project(param, domain, here - probe * part)) / probe)
+                part.copy_((here - self._project(param, domain, here - epsilon * part)) / epsilon)
 
     def _project(self, param: Tensor, domain: Domain, target: Tensor) -> Tensor:
         """The point of `domain` nearest to `target` whose held coordinates are those of `param`.
@@ -108,7 +111,7 @@ class Point:
             result = domain.project(target)
         return torch.where(mask, current, result)
 
-    def _written(self) -> None:
+    def _after_write(self) -> None:
         if any_sharded(self.params):
             drop_gathered_weights()
 
@@ -118,10 +121,11 @@ def norm(vector: Vector) -> float:
     return float(np.linalg.norm([float(widen(piece).norm()) for piece in pieces]))
 
 
-def agreed(first: Vector, second: Vector) -> Vector:
-    """The sum of two halves' gradients, each tensor shrunk by as much as they disagree.
+def denoised_sum(first: Vector, second: Vector) -> Vector:
+    """The sum of the gradients a and b of two halves of the rows, with noisy tensors shrunk.
 
-    In many dimensions a gradient on few rows is mostly noise, which would only harm the model.
+    In many dimensions a gradient on few rows is mostly noise, which would only harm the model. So
+    each tensor is multiplied by the square of its estimated fraction of signal, 4⟨a, b⟩ / ‖a + b‖².
     """
     factors = []
     for a, b in zip(first, second, strict=True):
@@ -135,18 +139,24 @@ def agreed(first: Vector, second: Vector) -> Vector:
 
 
 def sketch(vector: Vector) -> Array:
-    """A short vector with the same inner products: exactly so up to `SKETCH` numbers."""
-    if sum(part.numel() for part in vector) <= SKETCH:
+    """A count sketch: a short vector that approximately preserves inner products.
+
+    A vector of at most `SKETCH_LENGTH` numbers is only flattened, so its inner products are exact.
+    """
+    if sum(part.numel() for part in vector) <= SKETCH_LENGTH:
         return np.concatenate([to_host(as_real(part)).ravel() for part in vector])
-    total, generator = np.zeros(SKETCH), np.random.default_rng(0)
+    total, generator = np.zeros(SKETCH_LENGTH), np.random.default_rng(0)
     for part in vector:
-        for piece in as_real(part).reshape(-1).split(SKETCH):
+        for piece in as_real(part).reshape(-1).split(SKETCH_LENGTH):
             signed = to_host(piece) * (2 * generator.integers(2, size=len(piece)) - 1)
-            total += np.roll(np.pad(signed, (0, SKETCH - len(piece))), generator.integers(SKETCH))
+            total += np.roll(
+                np.pad(signed, (0, SKETCH_LENGTH - len(piece))), generator.integers(SKETCH_LENGTH)
+            )
     return total
 
 
 def _rounds_to(stored: Tensor, param: Tensor) -> bool:
+    """Whether `stored` is a copy of `param`, possibly in a higher precision."""
     if is_sharded(param) or (stored.device, stored.dtype) != (
         param.device,
         wide_dtype(param.dtype),

@@ -1,7 +1,8 @@
-"""Telling `certify` which groups the model in front of it was trained on.
+"""Tells `certify` which groups the model was trained on.
 
-`certify` is given rows and no optimizer, and rows cannot show what they lack. So the run whose
-solution was swapped in last leaves a weak reference here.
+`certify` is given rows and no optimizer, so it could not notice that a group is missing from those
+rows. The optimizer that last copied its solution into a model therefore registers itself here,
+through a weak reference.
 """
 
 import weakref
@@ -16,15 +17,16 @@ _latest: list[weakref.WeakMethod] = []
 
 
 def announce(estimators_while_swapped: Callable[[], Estimators]) -> None:
+    """Register a method that returns a run's estimators while its solution is in the model."""
     _latest[:] = [weakref.WeakMethod(estimators_while_swapped)]
 
 
 def trained_groups(name: str, constraint: MeanConstraint) -> list[Any]:
-    """Those of the constraint with this name, or else of the only one of its kind."""
+    """The groups that training saw under this name, or else in its only constraint of this kind."""
     source = _latest[0]() if _latest else None
     signature = MeanEstimator.describe(constraint)
-    alike = {n: e for n, e in (source() if source else {}).items() if e.signature == signature}
-    if name not in alike and len(alike) != 1:
+    same_kind = {n: e for n, e in (source() if source else {}).items() if e.signature == signature}
+    if name not in same_kind and len(same_kind) != 1:
         return []
-    keys = (alike.get(name) or next(iter(alike.values()))).keys
-    return keys if name in alike or set(constraint.groups.keys) <= set(keys) else []
+    keys = (same_kind.get(name) or next(iter(same_kind.values()))).keys
+    return keys if name in same_kind or set(constraint.groups.keys) <= set(keys) else []

@@ -1,4 +1,4 @@
-"""Checks on the user's `evaluate`, which is opaque, before a verdict rests on it."""
+"""Checks that the user's `evaluate` measures this model, and that its batches can be averaged."""
 
 import math
 from collections.abc import Iterator
@@ -21,16 +21,16 @@ UNKNOWN_WEIGHTS = (
 
 
 class Usage(TorchFunctionMode):
-    """Watches one call of `evaluate`.
+    """Records how one call of `evaluate` uses the model.
 
     Attributes:
-        is_used: Whether it called a module that holds one of the parameters, or read one.
-        rows: The length of the first input of each call of the first such module.
+        is_used: Whether `evaluate` read a parameter, or called a module that holds one.
+        rows: The batch size of each call of the first such module, read from its first input.
     """
 
     def __init__(self, params: list[Tensor]) -> None:
         super().__init__()
-        # A model without parameters has no weights that could be another model's.
+        # A model without parameters cannot be confused with a copy of itself.
         self.is_used = not params
         self.rows: list[int] = []
         self._params = set(map(id, params))
@@ -38,7 +38,7 @@ class Usage(TorchFunctionMode):
 
     @contextmanager
     def watching(self, models: list[nn.Module]) -> Iterator[None]:
-        # Sharded modules swap their parameters during a pass, so these are found beforehand.
+        # Sharded modules replace their parameters during a pass, so find the holders first.
         self._holders = {
             module
             for model in models
@@ -57,7 +57,7 @@ class Usage(TorchFunctionMode):
             )
 
     def shows_even_batches(self, batches: int, group: Any) -> bool:
-        """False if the inputs differed in length, or if one forward pass gave several items."""
+        """False if the batch sizes differed, or if one forward pass gave several of `batches`."""
         rows = gather(self.rows, group)
         return not rows or (len(set(rows)) == 1 and len(rows) >= batches)
 
@@ -83,12 +83,15 @@ class Usage(TorchFunctionMode):
 
 
 def is_plain(item: Constraint) -> bool:
-    """Whether it is a bare tensor, which tells nothing of the rows behind it."""
+    """Whether the constraint is a bare tensor, which does not tell how many rows it averages."""
     return type(item) is Constraint and item.size is None
 
 
 def require_trained_shapes(named: Named, trained: dict[str, tuple[int, ...]]) -> None:
-    """A vector whose length differs from that in training probably has an entry for each row."""
+    """Raise if a plain vector's length differs from its length in training.
+
+    Such a vector probably has an entry for each row of a batch, which needs `index=`.
+    """
     for name, shape in trained.items():
         if name in named and is_plain(item := named[name]):
             sizes = math.prod(shape), item.value.numel()

@@ -1,6 +1,7 @@
-"""Smooth stand-ins for the step 1[score > 0].
+"""Surrogates: smooth functions whose gradients replace that of the step function 1[score > 0].
 
-Each is for pushing the step down. Pushing it up lowers the same function of −score.
+To lower a rate, training minimises the surrogate of the scores. To raise a rate, it minimises the
+surrogate of the negated scores.
 """
 
 from collections.abc import Callable
@@ -12,26 +13,30 @@ import torch.nn.functional as F
 from torch import Tensor
 
 Surrogate = Callable[[Tensor], Tensor]
-# Each slope falls off no faster than this over |score|, so a confident model has a gradient.
+# The weight of an asinh term, whose slope decays only as 1/|score|. It gives a gradient even to a
+# model whose sigmoids are saturated.
 _TAIL = 0.005
 
 
 def log_loss(scores: Tensor) -> Tensor:
-    """For a floor or a cap. Added to cross-entropy it reweights the classes.
+    """softplus(z), the default for a floor or a cap.
 
-    So every row informs the decision, and not only those next to the boundary, which a model
-    would learn by heart.
+    Added to cross-entropy, it reweights the classes. Every row then contributes to the gradient,
+    and not only the rows next to the decision boundary, which a model would overfit.
     """
     return F.softplus(scores)
 
 
 def wide_step(scores: Tensor) -> Tensor:
-    """For gaps and bands. `log_loss` from both sides would mostly shrink the scores."""
+    """A sigmoid, the default for gaps and bands.
+
+    `log_loss` applied in both directions would mostly shrink the scores.
+    """
     return torch.add(scores.sigmoid(), scores.asinh(), alpha=_TAIL)
 
 
 def sharpened(factor: float) -> Surrogate:
-    """Its slope is nearer the true rate's, and needs many rows to be smooth."""
+    """`wide_step` of factor·z. Its gradient is closer to the true rate's, but noisier."""
     return lambda scores: wide_step(factor * scores)
 
 
@@ -39,24 +44,28 @@ sharp_step = sharpened(5.0)
 
 
 def sharp_ramp(scores: Tensor) -> Tensor:
-    """For a floor or a cap beside other limits: a sharp step, and a ramp on its wrong side.
+    """A steep sigmoid plus a smooth hinge, the default for a floor or a cap beside other limits.
 
     The gradient of `log_loss` is nearly parallel to that of a mean prediction or a group's loss, so
-    their multipliers would climb against each other. The step moves the rows at the boundary, which
-    those other limits hardly feel, and the ramp brings more rows to the boundary.
+    their multipliers would grow without either limit being met. The sigmoid moves only the rows at
+    the boundary, which hardly affects such limits, and the hinge brings more rows to the boundary.
     """
     return torch.add(sharp_step(scores), F.softplus(scores, beta=4), alpha=0.5)
 
 
 def stepped_log_loss(scores: Tensor) -> Tensor:
-    """For floors on the recall of classes, which compete for the rows between them."""
+    """A sigmoid plus softplus, the default for floors on the recall of exclusive classes.
+
+    Under `log_loss` alone, the multipliers of classes that compete for the same rows keep growing.
+    """
     return torch.add(wide_step(3 * scores), log_loss(scores), alpha=0.5)
 
 
 def narrow_step(scores: Tensor) -> Tensor:
-    """For errors and chances, where `log_loss` would often repeat the objective.
+    """A steep step with a slowly rising tail, the default for error rates and chance constraints.
 
-    It rises within a fraction of a unit, and holds on to the rows that still have to cross.
+    There `log_loss` would often equal the objective. The tail keeps a gradient on the rows that
+    are still on the wrong side of the boundary.
     """
     counted = scores.relu()
     rise = (8 * (scores - counted)).sigmoid() + (2 * counted).atan()
@@ -98,8 +107,8 @@ def _checked(function: Surrogate, scores: Tensor) -> Tensor:
 
 
 def signed_sum(surrogate: Surrogate, factors: Tensor, scores: Tensor) -> Tensor:
-    """Stands in for Σ factors·1[scores > 0], up to a constant."""
+    """The surrogate of Σ factors·1[scores > 0], up to a constant."""
     if surrogate in (wide_step, sharp_step):
-        # It is odd about its middle, so both sides have the same slope.
+        # These satisfy s(−z) = 1 − s(z), so a negative factor needs no negated score.
         return (factors * surrogate(scores)).sum()
     return (factors.abs() * surrogate(factors.sign() * scores)).sum()
