@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from tests.helpers import loss_of, network, people, scalar, take_step
-from torchcsa import Constraint, CSAOptimizer, make_feasible
+from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError, make_feasible
 from torchcsa import constraints as C
 
 RATES = {
@@ -123,11 +123,19 @@ def test_a_recall_floor_and_a_mean_prediction_do_not_fight(rule):
 
 @pytest.mark.slow
 def test_a_true_conflict_names_its_constraints_and_no_other():
+    def limits(x, y, group):
+        z = model(x)
+        return {
+            "recall": C.recall(z, y, 0.9),
+            "queue": C.positive_rate(z, 0.2),
+            "parity": C.demographic_parity(z, group, 0.9),
+        }
+
     model = network()
     opt = CSAOptimizer(torch.optim.Adam(model.parameters(), 0.01), switch="soft")
-    with pytest.warns(UserWarning, match=r"\['recall', 'queue'\] seem to conflict"):
+    with pytest.warns(UserWarning, match=r"stalled on the constraints \['recall', 'queue'\]"):
         for k in range(1000):
             x, y, group = people(256, k)
-            z = model(x)
-            limits = {"recall": C.recall(z, y, 0.9), "queue": C.positive_rate(z, 0.2)}
-            take_step(opt, loss_of(z, y), limits | {"parity": C.demographic_parity(z, group, 0.9)})
+            take_step(opt, loss_of(model(x), y), limits(x, y, group))
+    with pytest.raises(NoFeasibleIterateError, match="(?s)loosen it to.*'parity'.*: met"):
+        opt.finish(model, lambda: limits(x, y, group))

@@ -4,10 +4,12 @@ import pytest
 import torch
 
 from tests.helpers import scalar, take_step
-from torchcsa import CSAOptimizer, NoFeasibleIterateError
+from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError
 from torchcsa import constraints as C
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("rule", ["tracked", "soft"])]
+STALLED = "stalled on the constraints ['cap', 'floor']"
+CONFLICT = "['cap', 'floor'] seem to conflict"
 
 
 def trained(limits, rule):
@@ -31,16 +33,26 @@ def test_a_stall_next_to_feasible_limits_is_not_called_a_conflict(rule):
         return {"cap": C.at_most(a, 1.0), "floor": C.at_least(a + b / 200, 1.1)}
 
     opt, evaluate, said = trained(limits, rule)
-    assert "['cap', 'floor'] are close to their limits" in said and "conflict" not in said
+    assert STALLED in said and "conflict" not in said
     assert opt.make_feasible(evaluate).holds
 
 
-@pytest.mark.parametrize(("floor", "message"), [(3.0, "seem to conflict"), (1.1, "are close to")])
+def test_surrogates_that_oppose_each_other_are_not_called_a_conflict(rule):
+    """The point (1, 2) is feasible, but the floor's surrogate has no gradient towards it."""
+
+    def limits(a, b):
+        return {"cap": C.at_most(a, 1.0), "floor": Constraint(3 - a - b, surrogate=-a)}
+
+    said = trained(limits, rule)[2]
+    assert STALLED in said and "conflict" not in said
+
+
+@pytest.mark.parametrize(("floor", "message"), [(3.0, CONFLICT), (1.1, STALLED)])
 def test_a_true_conflict_is_named_whatever_its_size(floor, message, rule):
     def limits(a, b):
         return {"cap": C.at_most(a, 1.0), "floor": C.at_least(a, floor)}
 
     opt, evaluate, said = trained(limits, rule)
-    assert f"['cap', 'floor'] {message}" in said
+    assert message in said
     with pytest.raises(NoFeasibleIterateError, match="loosen it to about"):
         opt.make_feasible(evaluate)

@@ -19,9 +19,8 @@ LONG_SILENCE = 200
 # The steps that look at the range of the logits. A new model's may lie in [0, 1] for a while.
 RANGE_CHECKS = (0, 15, 31, 47)
 REVIEW_EVERY = 20
-# Training can also stall next to feasible limits, as when ReLU units have died. So a stall is
-# reported as a conflict only if some violation exceeds this fraction of its limit.
-CONFLICT_FRACTION = 0.25
+# A constraint counts as nearly met while its violation is at most this fraction of its limit.
+NEARLY_MET = 0.25
 ONE_SIDED_EQUALITY = (
     "If its value never changes sign, as a square does not, its gradient vanishes where it holds "
     "and no multiplier can enforce it. State it as an inequality with a small limit then, such as "
@@ -103,10 +102,9 @@ class Diagnostics(Stateful):
                 self._warn("stalled", name, _out_of_reach_message(name, trouble))
             # Feasible limits can pull hard against each other, so a conflict takes more evidence.
             elif trouble.has_stalled and trouble.is_hopeless:
-                if all(_is_nearly_met(estimators.get(each)) for each in heavy):
-                    self._warn("slow", min(heavy), _slow_progress_message(heavy))
-                else:
-                    self._warn("stalled", min(heavy), _conflict_message(name, heavy))
+                is_conflict = _stall_shows_a_conflict([estimators.get(each) for each in heavy])
+                message = _conflict_message if is_conflict else _joint_stall_message
+                self._warn("stalled", min(heavy), message(name, heavy))
 
     def _warn(self, kind: str, name: str, message: str) -> None:
         if (key := f"{kind}: {name}") not in self.given:
@@ -114,8 +112,19 @@ class Diagnostics(Stateful):
             warnings.warn(message, stacklevel=2)
 
 
+def _stall_shows_a_conflict(stalled: list[Estimator | None]) -> bool:
+    """Whether a joint stall of these constraints suggests that their limits are infeasible.
+
+    A stall only shows that the gradients cancel. The gradients of surrogates can cancel although
+    the true values could all be met, and poor conditioning can stall a run next to feasible limits.
+    """
+    if any(each is not None and each.has_surrogate for each in stalled):
+        return False
+    return not all(map(_is_nearly_met, stalled))
+
+
 def _is_nearly_met(estimator: Estimator | None) -> bool:
-    """Whether the constraint's average violation is at most `CONFLICT_FRACTION` of its limit.
+    """Whether the constraint's average violation is at most `NEARLY_MET` of its limit.
 
     A plain tensor does not state its limit, so the answer for one is False.
     """
@@ -124,15 +133,14 @@ def _is_nearly_met(estimator: Estimator | None) -> bool:
     terms = forms.terms_of(estimator.form, len(estimator.keys), len(estimator.columns))
     values = terms.entries(estimator.average)
     violations = np.abs(values) if estimator.equality else values
-    return bool((violations <= CONFLICT_FRACTION * estimator.limits()).all())
+    return bool((violations <= NEARLY_MET * estimator.limits()).all())
 
 
-def _slow_progress_message(names: list[str]) -> str:
+def _joint_stall_message(violated: str, names: list[str]) -> str:
     return (
-        f"Constraints {names} are close to their limits, but training has almost stopped getting "
-        "closer, and each outweighs the objective tenfold. The limits may well be feasible: "
-        "opt.finish will either meet them or say which to loosen. If the loss is then high, check "
-        "the model for dead units."
+        f"Training has stalled on the constraints {names}: each outweighs the objective tenfold, "
+        f"and {violated!r} is still violated and hardly improving. The limits may still be "
+        "feasible. opt.finish will either meet them or say which to loosen."
     )
 
 
