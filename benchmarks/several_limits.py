@@ -14,7 +14,7 @@ from benchmarks.common import print_table, pyplot, remembered, save_figure, tabl
 from benchmarks.problems.duals import Unconstrained
 from benchmarks.several import BY_NAME, peers
 from benchmarks.several.job import Job
-from benchmarks.several.training import loss_on_all_rows, run_ours, train_peer
+from benchmarks.several.training import Result, loss_on_all_rows, run_ours, train_peer
 
 RULES = ("tracked", "soft")
 SEEDS, OPTUNA_RUNS = (0, 1, 2), 40
@@ -25,8 +25,18 @@ def _job(name: str, folder: Path | None) -> Job:
     return BY_NAME[name] if folder else replace(BY_NAME[name], steps=150)
 
 
-def ours(name: str, rule: str, seed: int, folder: Path | None) -> tuple[float, list[str]]:
-    return run_ours(_job(name, folder), rule, seed, folder)
+def ours(name: str, rule: str, pace: float, seed: int, folder: Path | None) -> Result:
+    return run_ours(_job(name, folder), rule, pace, seed, folder)
+
+
+def our_losses(name: str, rule: str, pace: float, seeds: tuple[int, ...], args: Any) -> list[float]:
+    """The loss on each seed. A run that warned or found no feasible model is printed."""
+    work = [(name, rule, pace, seed, args.data) for seed in seeds]
+    results = remembered(ours, work, args, "several_limits")
+    for job, (loss, said) in zip(work, results, strict=True):
+        if said or math.isinf(loss):
+            print(f"{job[:-1]} ended at a loss of {loss:.3g}, with the warnings {said}")
+    return [loss for loss, _ in results]
 
 
 def references(name: str, seeds: tuple[int, ...], folder: Path | None) -> dict[str, Any]:
@@ -80,27 +90,26 @@ def main() -> None:
     )
     work = [(name, seeds, args.data) for name in names]
     found = dict(zip(names, remembered(references, work, args, "several_peers"), strict=True))
-    work = [(name, rule, seed, args.data) for name in names for rule in RULES for seed in seeds]
-    results = iter(remembered(ours, work, args, "several_limits"))
 
-    rows, ratios, failures = [], {rule: [] for rule in RULES}, []
+    rows, ratios = [], []
     for name, peer in found.items():
-        runs = {rule: [next(results) for _ in seeds] for rule in RULES}
         cooper = price(peer["cooper"], peer)
+        # Untuned, and then at the learning rate that Cooper's tuning chose.
+        paces = 1.0, peer["setting"]["pace"]
+        losses = [our_losses(name, rule, pace, seeds, args) for pace in paces for rule in RULES]
+        ratios.append([price(own, peer) / cooper for own in losses])
+        first = {rule: own[0] for rule, own in zip(RULES, losses[: len(RULES)], strict=True)}
         rows.append([name, f"{median(peer['free']):.3g}", f"{cooper:.3g}"])
-        for rule, own in runs.items():
-            ratios[rule].append(price([loss for loss, _ in own], peer) / cooper)
-            rows[-1].append(f"{ratios[rule][-1]:.2f}")
-            failures += [(name, rule, said) for loss, said in own if said or math.isinf(loss)]
-        first = {rule: own[0][0] for rule, own in runs.items()}
+        rows[-1] += [f"{ratio:.2f}" for ratio in ratios[-1]]
         rows[-1] += [runs_to_match(loss, peer["optuna"]) for loss in first.values()]
         if len(rows) == 1 and not args.quick:
             draw(name, first, peer, args.out)
-    rows.append(["**median**", "", "", *(f"**{median(r):.2f}**" for r in ratios.values()), "", ""])
+    medians = [f"**{median(column):.2f}**" for column in zip(*ratios, strict=True)]
+    rows.append(["**median**", "", "", *medians, "", ""])
     header = ["job", "unconstrained loss", "Cooper's price"]
-    header += [f"{rule} ÷ Cooper" for rule in RULES] + [f"Optuna's runs, {rule}" for rule in RULES]
+    for title in ("{} ÷ Cooper", "{} ÷ Cooper, same rate", "Optuna's runs, {}"):
+        header += map(title.format, RULES)
     print_table("The price of the limits", header, rows)
-    print(f"\nOur runs that warned, or found no feasible model: {failures}")
 
 
 if __name__ == "__main__":

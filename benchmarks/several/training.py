@@ -50,9 +50,9 @@ class ScaledCooper(Cooper):
         return super().__call__(loss, scaled)
 
 
-def run_ours(job: Job, rule: str, seed: int, folder: Path | None) -> Result:
+def run_ours(job: Job, rule: str, pace: float, seed: int, folder: Path | None) -> Result:
     setup, batches = start(job, seed, folder)
-    opt = CSAOptimizer(_adam(setup, job.lr), switch=rule)
+    opt = CSAOptimizer(_adam(setup, pace * job.lr), switch=rule)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for rows in batches:
