@@ -1,4 +1,4 @@
-"""The paper's two applications, and its baseline."""
+"""The paper's applications: CVaR portfolios with their SAA baseline, and a metric-learning SVM."""
 
 from torchcsa.applications.metric_svm import MetricSVM
 from torchcsa.applications.portfolio import Portfolio, cvar_portfolio

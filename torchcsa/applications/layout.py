@@ -1,4 +1,4 @@
-"""Noticing, from its labels and its text, a table that was read or arranged wrongly."""
+"""Detecting a table that was parsed or arranged wrongly, from its labels and its text."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ import numpy as np
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
 _FIELD = r"open|high|low|(?:adj\w*[ ._]*)?close|volume"
 _YEAR, _MONTH = r"(?:1[89]|20)\d\d", r"(?:0[1-9]|1[0-2])"
-# Each kind of date by its period. A time of day may follow a day.
+# The pattern of a date label for each sampling period. A daily date may include a time.
 _DATES = {
     "yearly": re.compile(rf"{_YEAR}(?:\.0)?"),
     "quarterly": re.compile(rf"{_YEAR}[ -]?Q[1-4]"),
@@ -21,9 +21,9 @@ _DATES = {
 
 
 def layout_faults(frame: Any) -> Iterator[str]:
-    """What is wrong with a DataFrame, each with its remedy."""
+    """Yield a message, with the remedy, for each problem in the layout of a DataFrame."""
     labels = list(frame.columns)
-    if len(labels) <= 2 and (fault := _unsplit(frame)):
+    if len(labels) <= 2 and (fault := _separator_fault(frame)):
         yield fault
     if len(fields := _quote_fields(labels)) > 1 or "volume" in fields.values():
         yield (
@@ -35,7 +35,7 @@ def layout_faults(frame: Any) -> Iterator[str]:
             f"The columns are dates, from {labels[0]} to {labels[-1]}, so the table looks "
             "transposed. Pass table.T, with a row per scenario and a column per asset."
         )
-    if (row := _first_longer_period(frame.index)) is not None:
+    if (row := _first_period_change(frame.index)) is not None:
         yield (
             f"From row {row} ({str(frame.index[row]).strip()!r}) on, the returns are for another "
             f"period than above, like yearly rows under monthly ones. Pass table.iloc[:{row}]."
@@ -43,7 +43,10 @@ def layout_faults(frame: Any) -> Iterator[str]:
 
 
 def text_fault(column: Any, rows: Any) -> str | None:
-    """Why a column is not all numbers, with the remedy. `rows` are the row labels, or None."""
+    """Describe the text in a column that should be numeric, with the remedy; None if it is numeric.
+
+    `rows` holds the row labels, or is None.
+    """
     cells = list(column)
     bad = [place for place, cell in enumerate(cells) if not _is_number(cell)]
     if not bad:
@@ -54,7 +57,7 @@ def text_fault(column: Any, rows: Any) -> str | None:
     if re.fullmatch(r"[-+]?\d*,\d+([eE].*)?", text):
         return f'holds decimal commas, as in {text!r}. Read the file with decimal=","'
     if 2 * len(bad) > len(cells):
-        return f"holds {text!r} and the like, not numbers. Drop it, or make it the index"
+        return f"holds {text!r} and other text, not numbers. Drop it, or make it the index"
     return (
         f"holds the text {text!r} in row {row_name(rows, bad[0])}, and {len(bad)} such cell(s) in "
         "all. Correct or drop those rows"
@@ -74,8 +77,11 @@ def _is_number(cell: Any) -> bool:
     return True
 
 
-def _unsplit(frame: Any) -> str | None:
-    """Lines that were not split into columns end up in the index or in one column of text."""
+def _separator_fault(frame: Any) -> str | None:
+    """A message if the file was read with the wrong separator, and otherwise None.
+
+    Lines that were not split into columns end up in the index or in one column of text.
+    """
     if not len(frame) or (frame.shape[1] and all(kind.kind in "fiu" for kind in frame.dtypes)):
         # With decimal commas, a line is split at those, and only the header stays whole.
         header, line = " ".join(map(str, [*frame.index.names, *frame.columns])), None
@@ -94,7 +100,10 @@ def _unsplit(frame: Any) -> str | None:
 
 
 def _quote_fields(labels: list[Any]) -> dict[str, str]:
-    """Each field that the labels name, with one such label. Tickers may be OPEN or LOW."""
+    """The fields of a price quote, such as close or volume, that the labels name.
+
+    Each field maps to one such label. OPEN and LOW are also tickers, so they do not count alone.
+    """
     found = {}
     for label in labels:
         for part in label if isinstance(label, tuple) else [label]:
@@ -122,11 +131,12 @@ def _are_dates(labels: list[Any]) -> bool:
     return None not in periods
 
 
-def _first_longer_period(index: Any) -> int | None:
+def _first_period_change(index: Any) -> int | None:
+    """The row at which the sampling period changes, as from monthly to yearly, or None."""
     if len(index) < 3:
         return None
     if index.dtype.kind == "M":
-        return _first_sparse_row(np.diff(index.values.astype("int64")))
+        return _first_restart(np.diff(index.values.astype("int64")))
     first = _period(index[0])
     if first is None or (first == "yearly" and len(str(index[-1])) <= len(str(index[0]))):
         return None
@@ -141,8 +151,8 @@ def _first_longer_period(index: Any) -> int | None:
     return next(place for place, period in enumerate(periods) if period != first)
 
 
-def _first_sparse_row(gaps: Any) -> int | None:
-    """Where dates in order start over, at a far wider spacing."""
+def _first_restart(gaps: Any) -> int | None:
+    """The row at which sorted dates start over with a very different spacing, or None."""
     breaks = np.flatnonzero(gaps <= 0)
     if len(breaks) != 1 or not 2 <= breaks[0] < len(gaps) - 1:
         return None

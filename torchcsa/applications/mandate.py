@@ -1,4 +1,4 @@
-"""The limits on a portfolio's weights, and a portfolio that meets them all."""
+"""The investment mandate: reading and checking the limits on a portfolio's weights."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -13,13 +13,14 @@ from torchcsa._common import Array, finite, non_negative, to_host
 from torchcsa.applications.returns import Returns
 from torchcsa.errors import NoFeasibleIterateError
 
-# What a sum of weights may miss by rounding.
+# The rounding error that is allowed in a sum of weights.
 ROUNDING = 1e-9
+# The status with which `linprog` reports an infeasible problem.
 _INFEASIBLE = 2
 
 
 class GroupLimit(NamedTuple):
-    """members·weights ≤ bound."""
+    """A linear limit on a group of assets: members·weights ≤ bound."""
 
     name: str
     members: Array
@@ -28,7 +29,11 @@ class GroupLimit(NamedTuple):
 
 @dataclass(frozen=True)
 class Mandate:
-    """low ≤ w ≤ high, Σw = budget, the groups' limits, and Σ|w − previous| ≤ max_turnover."""
+    """The limits on the weights w.
+
+    They are low ≤ w ≤ high, Σw = budget, each group's limit, and Σ|w − previous| ≤ max_turnover.
+    Linear programs write w as base + purchases − sales, and call (purchases, sales) the trades.
+    """
 
     low: Array
     high: Array
@@ -38,11 +43,11 @@ class Mandate:
     max_turnover: float | None = None
 
     @property
-    def is_a_box(self) -> bool:
+    def has_only_bounds(self) -> bool:
         return not self.groups and self.max_turnover is None
 
     def rows(self, base: Array) -> tuple[Array, Array, list[str]]:
-        """A·moves ≤ b and the limits' names, where w = base + purchases − sales.
+        """The group and turnover limits in the form A·trades ≤ b, as (A, b, names).
 
         Under a turnover limit, `base` must be `previous` clipped to the bounds.
         """
@@ -56,33 +61,37 @@ class Mandate:
         return np.reshape(rows, (len(rows), 2 * len(base))), np.array(bounds), names
 
     def base_near(self, weights: Array) -> Array:
-        """Where the assets rest that a small program leaves out."""
+        """The weights that trades start from: the previous weights, or the nearest bounds."""
         if self.max_turnover is not None and self.previous is not None:
             return self.previous.clip(self.low, self.high)
         return np.where(weights > (self.low + self.high) / 2, self.high, self.low)
 
-    def room(self, base: Array) -> Array:
+    def max_trades(self, base: Array) -> Array:
+        """The largest purchase and sale of each asset that its bounds allow."""
         return np.append(self.high - base, base - self.low)
 
-    def moves_from(self, base: Array, costs: Array) -> Array | None:
+    def cheapest_trades(self, base: Array, costs: Array) -> Array | None:
         """The purchases and sales of least cost that meet the mandate; None if none do."""
         matrix, bounds, _ = self.rows(base)
         total, left = np.repeat([[1.0, -1.0]], len(base), 1), [self.budget - base.sum()]
-        ranges = np.stack([np.zeros(len(costs)), self.room(base)], 1)
+        ranges = np.stack([np.zeros(len(costs)), self.max_trades(base)], 1)
         result = linprog(costs, sparse.csr_array(matrix), bounds, total, left, ranges)
         if result.x is None and result.status != _INFEASIBLE:
             raise RuntimeError(f"The solver could not check the mandate: {result.message}")
         return result.x
 
-    def require_possible(self) -> None:
-        if self.is_a_box or self._is_possible():
+    def require_feasible(self) -> None:
+        """Raise if no weights meet the mandate, and name a minimal set of conflicting limits."""
+        if self.has_only_bounds or self._is_feasible():
             return
-        # Drop each limit in turn, for good if the rest still conflict.
+        # Drop each limit in turn, and leave it out if the other limits still conflict.
         core, wide = self, np.full(len(self.low), 1e6 * max(abs(self.budget), 1.0))
         for group in self.groups:
-            core = core._unless_needed(groups=tuple(g for g in core.groups if g is not group))
-        core = core._unless_needed(max_turnover=None)._unless_needed(high=wide)
-        core = core._unless_needed(low=-wide)
+            core = core._relaxed_if_infeasible(
+                groups=tuple(g for g in core.groups if g is not group)
+            )
+        core = core._relaxed_if_infeasible(max_turnover=None)._relaxed_if_infeasible(high=wide)
+        core = core._relaxed_if_infeasible(low=-wide)
         most = self.low + self.budget - self.low.sum()
         names = core.rows(core.base_near(core.low))[2]
         names += ["max_weight"] * (
@@ -94,18 +103,18 @@ class Mandate:
             f"{'; '.join(names)}. Loosen one."
         )
 
-    def _unless_needed(self, **change: Any) -> "Mandate":
+    def _relaxed_if_infeasible(self, **change: Any) -> "Mandate":
         looser = replace(self, **change)
-        return self if looser._is_possible() else looser
+        return self if looser._is_feasible() else looser
 
-    def _is_possible(self) -> bool:
+    def _is_feasible(self) -> bool:
         base = self.base_near(self.low) if self.max_turnover is not None else self.low.clip(min=0)
         base = base.clip(self.low, self.high)
-        return self.moves_from(base, np.ones(2 * len(base))) is not None
+        return self.cheapest_trades(base, np.ones(2 * len(base))) is not None
 
 
 class ImpossibleMandateError(NoFeasibleIterateError, ValueError):
-    """Limits that conflict are bad input, and also leave nothing feasible."""
+    """The limits on the weights conflict. This is both bad input and an infeasible problem."""
 
 
 def read_mandate(
@@ -117,6 +126,7 @@ def read_mandate(
     max_turnover: Any,
     budget: float,
 ) -> Mandate:
+    """Validate the arguments of `cvar_portfolio` that limit the weights."""
     low = _per_asset("min_weight", min_weight, data, 0.0)
     high = _per_asset("max_weight", max_weight, data, np.inf)
     if not np.isfinite(low).all():
@@ -140,7 +150,7 @@ def read_mandate(
     high = high + max(budget - high.sum(), 0.0) / data.assets
     if (previous is None) != (max_turnover is None):
         raise ValueError(
-            "previous and max_turnover go together: what is held, and the most to trade."
+            "previous and max_turnover go together: pass the current weights and the most to trade."
         )
     mandate = Mandate(low, high, budget, tuple(_group_limits(group_limits, data)))
     if previous is not None:
@@ -151,12 +161,12 @@ def read_mandate(
             mandate, previous=held, max_turnover=non_negative("max_turnover", max_turnover)
         )
     _warn_of_percent(mandate, caps)
-    mandate.require_possible()
+    mandate.require_feasible()
     return mandate
 
 
 def _warn_of_percent(mandate: Mandate, caps: Array) -> None:
-    """A cap above the whole book, and above all that it could ever hold, was meant in percent."""
+    """Warn of a cap that exceeds the budget and can never bind: it is probably in percent."""
     low, unit = mandate.low, max(abs(mandate.budget), 1.0)
     free = mandate.budget - low.sum()
     limits = [("max_weight", cap, most) for cap, most in zip(caps, low + free, strict=True)]

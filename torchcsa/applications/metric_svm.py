@@ -1,4 +1,4 @@
-"""A support vector machine in a metric that is learned alongside it: (1.5) and (1.6)."""
+"""A support vector machine with a jointly learned metric: the paper's problem (1.5), (1.6)."""
 
 from typing import Any
 
@@ -12,17 +12,18 @@ from torchcsa.domains import PSDTraceBall
 
 
 class MetricSVM(nn.Module):
-    """Scores u by ⟨w, A^½·u⟩ + b, with a metric A that must fit given distances between pairs.
+    """A linear SVM that also learns a metric A, which must fit given distances between pairs.
 
+    The score of an input u is ⟨w, A^½·u⟩ + b.
     The constraint is E|(u_i − u_j)ᵀ·A·(u_i − u_j) − b_ij| ≤ level, with A ⪰ 0 and
     tr A ≤ max_trace. The objective is the hinge loss plus regularization·‖w‖²/2.
 
     Args:
-        features: The dimension d.
-        max_trace: C.
+        features: The dimension of the inputs.
+        max_trace: The bound on the trace of A, which the paper calls C.
         level: The mean error allowed in the squared distances.
         classes: 2 for one score; more for a score per class, each against the rest.
-        regularization: λ.
+        regularization: The weight of the L2 penalty on w, which the paper calls λ.
         bias: False holds b at 0, as in the paper.
 
     Attributes:
@@ -46,7 +47,7 @@ class MetricSVM(nn.Module):
             raise ValueError("classes must be 2 or more.")
         self.level = positive("level", level)
         self.regularization = non_negative("regularization", regularization)
-        self._domain = _RememberingBall(max_trace)
+        self._domain = _CachingPSDBall(max_trace)
         self.metric = nn.Parameter(torch.eye(features) * min(1.0, max_trace / features))
         self.weight = nn.Parameter(torch.zeros(1 if classes == 2 else classes, features))
         self.bias = nn.Parameter(torch.zeros(len(self.weight)), requires_grad=bias)
@@ -87,7 +88,7 @@ class MetricSVM(nn.Module):
     def optimizer(
         self, lr: float | None = None, metric_lr: float | None = None, **options: Any
     ) -> CSPAOptimizer:
-        """A `CSPAOptimizer` with x = A and y = (w, b), which gets `options`."""
+        """A `CSPAOptimizer` with x = A and y = (w, b), to which `options` are passed."""
         group = {"params": [self.metric], "domain": self._domain}
         if metric_lr is not None:
             group["lr"] = metric_lr
@@ -105,30 +106,30 @@ class MetricSVM(nn.Module):
         opt.step()
 
 
-class _RememberingBall(PSDTraceBall):
-    """Keeps its latest eigendecomposition, which is also that of A^½.
+class _CachingPSDBall(PSDTraceBall):
+    """A `PSDTraceBall` that caches its latest eigendecomposition, from which A^½ follows.
 
-    A projection that needs none leaves it for the next classifier step to ask for, so a run of
-    such metric steps shares one.
+    When a projection needs no decomposition, the next classifier step computes one. Consecutive
+    metric steps of that kind therefore cost one decomposition in all.
     """
 
-    _known: tuple[Tensor, Tensor, Tensor] | None = None
+    _cache: tuple[Tensor, Tensor, Tensor] | None = None
 
     def root_of(self, metric: Tensor) -> tuple[Tensor, Tensor]:
-        """The eigenvalues and eigenvectors of A^½. They carry no gradient: x is not y's to move."""
-        if self._known is None or not _identical(self._known[0], metric):
+        """The eigenvalues and eigenvectors of A^½. They are detached: the loss does not train A."""
+        if self._cache is None or not _identical(self._cache[0], metric):
             with torch.inference_mode(False):
-                self._remember(metric.detach(), *self._spectrum(metric))
-        assert self._known is not None
-        return self._known[1:]
+                self._store(metric.detach(), *self._spectrum(metric))
+        assert self._cache is not None
+        return self._cache[1:]
 
     def _compose(self, values: Tensor, vectors: Tensor, dtype: torch.dtype) -> Tensor:
         matrix = super()._compose(values, vectors, dtype)
-        self._remember(matrix, values, vectors)
+        self._store(matrix, values, vectors)
         return matrix
 
-    def _remember(self, matrix: Tensor, values: Tensor, vectors: Tensor) -> None:
-        self._known = matrix.clone(), values.sqrt().to(matrix.dtype), vectors.to(matrix.dtype)
+    def _store(self, matrix: Tensor, values: Tensor, vectors: Tensor) -> None:
+        self._cache = matrix.clone(), values.sqrt().to(matrix.dtype), vectors.to(matrix.dtype)
 
 
 def _identical(first: Tensor, second: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""The portfolio of highest mean return under a CVaR limit: problem (1.2)."""
+"""The portfolio of highest mean return under a CVaR limit: the paper's problem (1.2)."""
 
 import os
 import warnings
@@ -19,11 +19,12 @@ from torchcsa.applications.returns import Portfolio, Returns
 from torchcsa.constraints import cvar
 from torchcsa.domains import Simplex
 
-# The first and last step, in log weight, for an asset whose mean is one deviation from the rest.
+# The first and last step size: the change in log weight of an asset whose mean return is one
+# standard deviation above the average.
 FIRST_STEP, LAST_STEP = 0.5, 0.05
-# Those steps find the few assets that matter. Settling on their weights takes shorter ones.
-SETTLING = 0.2
-# A batch holds about this many tail scenarios, and a sampler's last check this many.
+# Without the linear program, CSA must itself converge, so the steps shrink by this factor.
+INEXACT_STEP_FACTOR = 0.2
+# A batch holds about this many tail scenarios, and a sampler's final check this many.
 TAIL_ROWS_PER_BATCH, TAIL_ROWS_TO_CHECK = 12, 1000
 
 
@@ -47,16 +48,16 @@ def cvar_portfolio(
 ) -> Portfolio:
     """The weights of highest mean return whose CVaR of the loss is at most `limit`.
 
-    `CSAOptimizer` runs entropic steps on batches of scenarios. On a table, its output tells
-    which few assets and scenarios matter, and a small linear program over those then steps
-    exactly onto the optimum. With 48 assets or fewer, that program needs no help.
+    `CSAOptimizer` runs entropic steps on batches of scenarios. For a table, the result
+    identifies the few assets and scenarios that matter, and a small linear program over those
+    then finds the exact optimum. With 48 assets or fewer, only the linear program is run.
 
     Args:
         returns: A tensor, array or DataFrame with a row per scenario and a column per asset;
             or a sampler that takes a number of rows and returns such a table. A sampler's
             result meets the limit on one large fresh sample.
         limit: The largest mean loss over the worst `tail` share, in the returns' own units.
-        tail: That share.
+        tail: The share of the scenarios that form the tail.
         seed: Seeds the choice of rows from a table.
         max_weight: A cap on each weight: a number, one per asset, or a Series or dict by label.
         min_weight: A floor on each weight, given likewise. Unset it is 0; below 0 allows shorts.
@@ -64,8 +65,8 @@ def cvar_portfolio(
             two, either of which may be None. Assets are labels, positions or a mask.
         previous: The weights held now, given as `max_weight` is.
         max_turnover: The most that Σ|weights − previous| may be.
-        probabilities: Each scenario's, summing to 1. A Series is matched to a DataFrame's index.
-        budget: The sum of the weights: 0 for a market-neutral book, which needs a `min_weight`.
+        probabilities: The scenarios' probabilities. A Series is matched to a DataFrame's index.
+        budget: The sum of the weights: 0 for a market-neutral portfolio, with a `min_weight`.
         steps: CSA steps. Unset, 40 before the exact step, or more for a long table; and 2,000
             without it.
         exact: False ends with `make_feasible` in place of the linear program. Group and turnover
@@ -91,16 +92,16 @@ def cvar_portfolio(
             stacklevel=2,
         )
     if sampled and probabilities is not None:
-        raise ValueError("probabilities needs a table. Let a sampler draw rows by their chances.")
+        raise ValueError("probabilities needs a table. A sampler must weight its own draws.")
     budget = finite("budget", budget)
     data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns, probabilities)
-    data.check_for(tail)
+    data.validate(tail)
     limits = min_weight, max_weight, group_limits, previous, max_turnover
     mandate = read_mandate(data, *limits, budget)
     free = budget - mandate.low.sum()
-    exact = (exact and not sampled) or not mandate.is_a_box or free < ROUNDING
-    watched = steps is not None or progress or log_dir is not None
-    if exact and (free < ROUNDING or (data.assets <= FEW_ASSETS and not watched)):
+    exact = (exact and not sampled) or not mandate.has_only_bounds or free < ROUNDING
+    wants_csa_steps = steps is not None or progress or log_dir is not None
+    if exact and (free < ROUNDING or (data.assets <= FEW_ASSETS and not wants_csa_steps)):
         start: Any = mandate.low + free / data.assets if previous is None else mandate.previous
         return _result(data, cross_over(data, start, limit, tail, mandate), limit, tail)
     batch = round(TAIL_ROWS_PER_BATCH / tail)
@@ -111,13 +112,13 @@ def cvar_portfolio(
     draw = _from_sampler(returns, data, batch) if sampled else _from_table(data, batch, seed)
 
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
-        # What the minimum weights leave free is shared out by a point of the simplex.
+        # A point of the simplex divides the budget that remains after the minimum weights.
         shares = torch.full_like(data.mean, 1 / data.assets, requires_grad=True)
         low, caps = to_device(mandate.low, shares), (mandate.high - mandate.low) / free
         simplex = Simplex(None if caps.min() >= 1 else torch.from_numpy(caps), entropic=True)
         group = {"params": [shares], "domain": simplex}
-        first = FIRST_STEP if exact else SETTLING * FIRST_STEP
-        # The mean of the early, long steps would lie well inside the limit.
+        first = FIRST_STEP if exact else INEXACT_STEP_FACTOR * FIRST_STEP
+        # An average that included the early, large steps would lie far below the limit.
         last = None if exact else steps - steps // 10
         opt = CSAOptimizer([group], first, switch="soft", average_from=last, process_group=False)
         if log_dir is not None:
@@ -125,11 +126,11 @@ def cvar_portfolio(
 
             stack.enter_context(TensorBoardLogger(opt, log_dir))
         for k in trange(steps, desc="cvar_portfolio", disable=not progress):
-            rows, chances, score = draw()
+            rows, row_weights, score = draw()
             opt.param_groups[0]["lr"] = first * (LAST_STEP / FIRST_STEP) ** (k / steps)
             opt.zero_grad()
             losses = -(rows @ low.add(shares, alpha=free).to(rows.dtype))
-            risk = cvar(losses, limit, tail, weights=chances)
+            risk = cvar(losses, limit, tail, weights=row_weights)
             opt.select(-(score @ shares), risk).backward()
             opt.step()
         stack.close()
@@ -138,15 +139,15 @@ def cvar_portfolio(
             start = to_host(low + free * shares)
             return _result(data, cross_over(data, start, limit, tail, mandate), limit, tail)
         opt.make_feasible(
-            lambda: cvar(data.losses(low + free * shares), limit, tail, weights=data.chances)
+            lambda: cvar(data.losses(low + free * shares), limit, tail, weights=data.probabilities)
         )
     return _result(data, low + free * shares.detach(), limit, tail)
 
 
 def _result(data: Returns, weights: Tensor, limit: float, tail: float) -> Portfolio:
     result, size = data.portfolio(weights, tail), max(float(weights.abs().sum()), 1.0)
-    is_idle = limit > max(size * data.worst_loss, 5 * result.cvar, 0.0)
-    if 0 < data.worst_loss <= 1 and is_idle and limit <= 100 * size:
+    never_binds = limit > max(size * data.worst_loss, 5 * result.cvar, 0.0)
+    if 0 < data.worst_loss <= 1 and never_binds and limit <= 100 * size:
         warnings.warn(
             f"The limit {limit:g} never binds: the returns look like fractions, and their worst "
             f"loss is {data.worst_loss:.3g}. If it is in percent, pass limit={limit / 100:g}.",
@@ -155,34 +156,34 @@ def _result(data: Returns, weights: Tensor, limit: float, tail: float) -> Portfo
     return result
 
 
-# A batch of scenarios, their weights if they differ, and the assets' scores.
+# Returns a batch of scenarios, their probabilities or None, and the standardised mean returns.
 Draw = Callable[[], tuple[Tensor, Tensor | None, Tensor]]
 
 
 def _standardised(mean: Tensor) -> Tensor:
-    """The same objective on the simplex, in units that suit one step size for every table."""
+    """Centre and scale the mean returns, so that one step size suits every table."""
     centred = mean - mean.mean()
     return centred / centred.square().mean().sqrt().clamp(min=1e-300)
 
 
 def _from_table(data: Returns, batch: int, seed: int) -> Draw:
     generator, score = np.random.default_rng(seed), _standardised(data.mean)
-    ladder = None if data.chances is None else to_host(data.chances).cumsum()
+    cumulative = None if data.probabilities is None else to_host(data.probabilities).cumsum()
 
     def draw() -> tuple[Tensor, Tensor | None, Tensor]:
         if data.rows <= batch:
-            return data.table, data.chances, score
-        if ladder is None:
+            return data.table, data.probabilities, score
+        if cumulative is None:
             rows = generator.integers(data.rows, size=batch)
         else:
-            rows = np.searchsorted(ladder, ladder[-1] * generator.random(batch), "right")
+            rows = np.searchsorted(cumulative, cumulative[-1] * generator.random(batch), "right")
         return data.table.index_select(0, torch.from_numpy(rows).to(score.device)), None, score
 
     return draw
 
 
 def _from_sampler(sampler: Callable[[int], Any], first: Returns, batch: int) -> Draw:
-    """Each draw also refines `first.mean`, which is far less noisy than one batch's mean."""
+    """Draw from a sampler, and keep a running mean of all the draws in `first.mean`."""
     seen = first.rows
 
     def draw() -> tuple[Tensor, None, Tensor]:

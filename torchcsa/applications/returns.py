@@ -14,18 +14,18 @@ from torchcsa.applications.screening import column_faults, ends_with_totals, per
 from torchcsa.constraints import cvar
 from torchcsa.domains.domain import on_float64_device
 
-# Work on a large table goes in pieces of this many numbers, so that it is never copied whole.
+# A large table is processed in chunks of this many numbers, so that it is never copied whole.
 CHUNK = 2**20
 
 
 @dataclass(frozen=True)
 class Portfolio:
-    """Weights, and how they fare on the returns.
+    """A portfolio's weights, with its mean return and CVaR on the table.
 
     Attributes:
-        weights: They sum to the budget: a Series if the returns were a DataFrame,
-            otherwise a NumPy array.
-        mean_return: In the returns' units.
+        weights: A Series if the returns were a DataFrame, and otherwise a NumPy array. The
+            weights sum to the budget.
+        mean_return: The mean return, in the returns' units.
         cvar: The mean loss in the worst `tail` share of the scenarios.
     """
 
@@ -35,7 +35,12 @@ class Portfolio:
 
 
 class Returns:
-    """`chances` holds each scenario's probability, or None if all are alike."""
+    """A validated table of returns.
+
+    Attributes:
+        probabilities: Each scenario's probability, or None if all are equally likely.
+        mean: Each asset's expected return, in float64.
+    """
 
     def __init__(self, table: Any, probabilities: Any = None) -> None:
         self.labels = getattr(table, "columns", None)
@@ -60,11 +65,15 @@ class Returns:
                 f"row {row_name(self.index, row)}. Drop or fill those rows; pct_change() leaves "
                 "one at the top."
             )
-        self.plain_mean, self.chances = self.mean, None
+        self.unweighted_mean, self.probabilities = self.mean, None
         if probabilities is not None:
-            self.chances = torch.from_numpy(self._read(probabilities)).to(self.mean.device)
-            parts = zip(self.chances.split(len(self._chunks()[0])), self._chunks(), strict=True)
-            self.mean = torch.stack([chances @ part.double() for chances, part in parts]).sum(0)
+            self.probabilities = torch.from_numpy(self._read_probabilities(probabilities)).to(
+                self.mean.device
+            )
+            parts = zip(
+                self.probabilities.split(len(self._chunks()[0])), self._chunks(), strict=True
+            )
+            self.mean = torch.stack([p @ part.double() for p, part in parts]).sum(0)
 
     def label(self, place: int) -> Any:
         return place if self.labels is None else list(self.labels)[place]
@@ -89,15 +98,16 @@ class Returns:
             raise ValueError(f"{name} names {unknown}, which are not columns of the returns.")
         return [known[asset] for asset in assets]
 
-    def check_for(self, tail: float) -> None:
-        if self.chances is None and self.rows * tail < 1 - 1e-9:
+    def validate(self, tail: float) -> None:
+        """Raise or warn if the table is too short for `tail`, or does not look like returns."""
+        if self.probabilities is None and self.rows * tail < 1 - 1e-9:
             raise ValueError(
                 f"{self.rows} rows are too few for a tail of {tail}, which would hold less than "
                 f"one of them. Pass at least {np.ceil(1 / tail):.0f} rows, or a larger tail."
             )
         lows = torch.stack([part.amin(0) for part in self._chunks()]).amin(0)
         highs = torch.stack([part.amax(0) for part in self._chunks()]).amax(0)
-        self.largest = float(max(-lows.min(), highs.max()))
+        self.largest_return = float(max(-lows.min(), highs.max()))
         for place, fault in column_faults(self.table, to_host(lows), to_host(highs)):
             raise ValueError(f"Column {self.label(place)!r} of the returns {fault}.")
         self.worst_loss = -float(lows.min())
@@ -107,7 +117,7 @@ class Returns:
                 "like percent among fractions. If so, divide them by 100.",
                 stacklevel=3,
             )
-        if ends_with_totals(self.table, self.plain_mean, self.largest):
+        if ends_with_totals(self.table, self.unweighted_mean, self.largest_return):
             warnings.warn(
                 "The last row of the returns is the sum of the others, so it looks like a row of "
                 "totals rather than a scenario. Drop it.",
@@ -121,7 +131,7 @@ class Returns:
             )
 
     def losses(self, weights: Tensor) -> Tensor:
-        """In float64, whatever the table's dtype."""
+        """The portfolio's loss in each scenario, in float64 whatever the table's dtype."""
         return -torch.cat([part.double() @ weights for part in self._chunks()])
 
     def weighted_rows(self, rows: Tensor, weights: Tensor) -> Tensor:
@@ -134,40 +144,40 @@ class Returns:
         labelled = weights.numpy(force=True).copy()
         if self.labels is not None and hasattr(self.labels, "to_series"):
             labelled = type(self.labels.to_series())(labelled, index=self.labels, name="weight")
-        risk = cvar(self.losses(weights.detach()), 0.0, tail, weights=self.chances).value
+        risk = cvar(self.losses(weights.detach()), 0.0, tail, weights=self.probabilities).value
         return Portfolio(labelled, float(self.mean @ weights.detach()), float(risk))
 
-    def _read(self, probabilities: Any) -> Array:
+    def _read_probabilities(self, probabilities: Any) -> Array:
         if hasattr(probabilities, "iloc") and self.index is not None:
             probabilities = _aligned(probabilities, self.index)
         try:
             is_tensor = isinstance(probabilities, Tensor)
-            chances = to_host(probabilities) if is_tensor else np.array(probabilities, np.float64)
+            values = to_host(probabilities) if is_tensor else np.array(probabilities, np.float64)
         except (TypeError, ValueError):
             raise TypeError("probabilities must be numbers, one per row of the returns.") from None
-        if chances.shape not in ((self.rows,), (self.rows, 1)):
+        if values.shape not in ((self.rows,), (self.rows, 1)):
             raise ValueError(
-                f"probabilities has shape {chances.shape}. Pass one per row: {self.rows} of them."
+                f"probabilities has shape {values.shape}. Pass one per row: {self.rows} of them."
             )
-        chances = chances.ravel()
-        if (bad := ~((chances >= 0) & np.isfinite(chances))).any():
+        values = values.ravel()
+        if (bad := ~((values >= 0) & np.isfinite(values))).any():
             raise ValueError(
                 f"probabilities must be finite and 0 or more, but row "
-                f"{row_name(self.index, int(bad.argmax()))} has {chances[bad][0]:g}."
+                f"{row_name(self.index, int(bad.argmax()))} has {values[bad][0]:g}."
             )
-        if abs(chances.sum() - 1) > 1e-4:
+        if abs(values.sum() - 1) > 1e-4:
             raise ValueError(
-                f"probabilities must sum to 1, but they sum to {chances.sum():.6g}. If they are "
+                f"probabilities must sum to 1, but they sum to {values.sum():.6g}. If they are "
                 "relative weights, divide them by their sum."
             )
-        return chances / chances.sum()
+        return values / values.sum()
 
     def _chunks(self) -> tuple[Tensor, ...]:
         return self.table.split(max(1, CHUNK // self.assets))
 
 
 def _aligned(probabilities: Any, index: Any) -> Any:
-    """A Series goes by its labels, unless it has only row numbers."""
+    """Reorder a Series to match `index`. A Series with only row numbers keeps its order."""
     own = probabilities.index
     if own.equals(index) or len(own) != len(index):
         return probabilities

@@ -12,7 +12,7 @@ from torchcsa.domains import Simplex
 
 
 def threshold_range(mean: Tensor, deviation: float, tail: float) -> tuple[float, float]:
-    """An interval that holds the best τ of every portfolio, by Cantelli's inequality.
+    """An interval that holds every portfolio's value at risk τ, by Cantelli's inequality.
 
     `deviation` is the largest of the assets' standard deviations.
     """
@@ -29,25 +29,26 @@ def saa_portfolio(
     step_scale: float = 1.0,
     mean: Tensor | None = None,
 ) -> Portfolio:
-    """Problem (4.1) by Polyak's method. It is here for comparison; use `cvar_portfolio`.
+    """Solve the CVaR portfolio by Polyak's subgradient method, as a baseline for `cvar_portfolio`.
 
-    Each step reads the whole table, and follows the objective if the constraint holds and the
-    constraint if not, by step_scale·D_X / (‖h‖·√k) in the entropic geometry.
+    This is the paper's problem (4.1). Each step reads the whole table, and follows the subgradient
+    h of the objective if the constraint holds, and otherwise that of the constraint. Step k has
+    size step_scale·D_X / (‖h‖·√k) in the entropic geometry, where D_X is the simplex's diameter.
 
     Args:
         returns: A table, as for `cvar_portfolio`.
         limit: As for `cvar_portfolio`.
         tail: As for `cvar_portfolio`.
-        steps: Unset, one per row, as in the paper.
+        steps: The number of steps. The default is one per row, as in the paper.
         step_scale: Multiplies every step.
-        mean: The assets' true means, if known. Unset, the table's.
+        mean: The assets' true means, if known. The default is the table's means.
 
     Returns:
         The best feasible iterate or, if there was none, the least infeasible. Check `.cvar`.
     """
     limit, tail = finite("limit", limit), probability("tail", tail)
     data, simplex = Returns(returns), Simplex(entropic=True)
-    data.check_for(tail)
+    data.validate(tail)
     steps = counting_number("steps", data.rows if steps is None else steps)
     table = data.table
     mean = (data.mean if mean is None else torch.as_tensor(mean)).to(table)
@@ -67,7 +68,7 @@ def saa_portfolio(
         if violation > 0:
             shares = (excess > 0).to(table) / (tail * data.rows)
             gradient, slope = -(shares @ table), 1 - float(shares.sum())
-        # τ is measured against its range, so that it and the weights move at a like pace.
+        # τ is scaled by its range, so that τ and the weights converge at similar rates.
         width = (high - low) / 10
         norm = math.hypot(float(gradient.max() - gradient.min()) / 2, slope * width) or 1.0
         step = length / (norm * math.sqrt(k))
