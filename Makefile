@@ -39,14 +39,9 @@ smoke: .venv/test.installed
 docs: .venv/docs.installed
 	$(BIN)/mkdocs build --strict
 
-# The tests on CUDA, NCCL where there are two devices, and the step's cost.
+# Installs nothing: it uses PYTHON as it is, which needs a CUDA build of torch, and pytest.
 gpu-check:
-	@command -v nvidia-smi >/dev/null || { echo "gpu-check needs a GPU, and found no driver."; exit 1; }
-	$(MAKE) .venv/test.installed
-	@$(BIN)/python -c "import sys, torch; torch.cuda.is_available() or sys.exit( \
-		'gpu-check needs a GPU, and the torch in .venv sees none. Install a CUDA build there.')"
-	$(BIN)/pytest -q -rs -k cuda
-	$(BIN)/python -m benchmarks.step_cost --device cuda
+	$(PYTHON) -m tests.devices.gpu_check $(OPTIONS)
 
 # Compiling every module up front is slow, and few are imported. Those few must then be cached.
 unexport PYTHONDONTWRITEBYTECODE
