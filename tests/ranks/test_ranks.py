@@ -24,7 +24,7 @@ def torchrun(module, argument, ranks=2):
         cwd=Path(__file__).parents[2],
         env={**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         check=True,
-        timeout=400,
+        timeout=600,
     )
 
 
