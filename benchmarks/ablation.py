@@ -9,24 +9,24 @@ import numpy as np
 from benchmarks import jobs
 from benchmarks.common import print_table, remembered, table_options
 from benchmarks.search import Case, misses, penalty
-from torchcsa.switching import constants, tracked
+from torchcsa.switching import builtin, constants
 from torchcsa.switching.controller import Controller
-from torchcsa.switching.multipliers import Multipliers
 
+ALWAYS_ZERO = property(lambda _: 0.0, lambda *_: None)
 # Each mechanism, and the attribute whose new value switches it off.
 WITHOUT: dict[str, tuple[Any, str, Any]] = {
-    "nothing": (constants, "MEMORY", constants.MEMORY),
-    "the look-ahead": (constants, "LOOK_AHEAD", 0.0),
-    "foresight from inside": (constants, "FORESIGHT", 0.0),
-    "the gentle approach": (constants, "GENTLE_SHARE", 1.0),
-    "the firmness": (constants, "ADAPTATION", 0.0),
-    "the gain schedule": (constants, "MOST_GAIN_SCHEDULE", 1.0),
-    "youth": (Controller, "_youth", 0.0),
-    "compounding": (constants, "COMPOUNDING", 0.0),
-    "split pushes": (tracked, "_share_now", lambda *_: 1.0),
-    "the strain": (Multipliers, "strain", 0.0),
-    "any change of the rate": (constants, "LONGEST_STRETCH", 1.0),
-    "the room for its own steps": (constants, "OWN_STEPS", 0.0),
+    "nothing": (constants, "SHORT_WINDOW", constants.SHORT_WINDOW),
+    "the derivative term": (constants, "DERIVATIVE_TIME", 0.0),
+    "trend extrapolation": (constants, "EXTRAPOLATION_GAIN", 0.0),
+    "the lower gain on the first approach": (constants, "APPROACH_GAIN", 1.0),
+    "the adaptive gain": (constants, "ADAPTATION_RATE", 0.0),
+    "the gain schedule": (constants, "MAX_GAIN_SCHEDULE", 1.0),
+    "the start-up boost": (Controller, "_boost", lambda _: 0.0),
+    "the multiplicative update": (constants, "MULTIPLICATIVE_RATE", 0.0),
+    "split constraint steps": (builtin, "_fraction_now", lambda *_: 1.0),
+    "the lower rate under jitter": (Controller, "_jitter_excess", ALWAYS_ZERO),
+    "the learning-rate factor": (constants, "MAX_LR_FACTOR", 1.0),
+    "the step band": (constants, "STEP_BAND", 0.0),
 }
 # One quick problem of each kind, with the rule under which it was the harder.
 PROBLEMS = {

@@ -21,7 +21,7 @@ from benchmarks.problems.tuning import PATH
 from torchcsa.switching import constants
 
 _NAMES = [name for name in vars(constants) if name.isupper()]
-FITTED = _NAMES[: _NAMES.index("MOST_GAIN_SCHEDULE")]
+FITTED = _NAMES[: _NAMES.index("MAX_GAIN_SCHEDULE")]
 GENERATIONS, POPULATION, SAMPLE, STEP = 40, 16, 60, 0.3
 # The share over a swept weight's cost that a job tolerates.
 COST_ROOM = {"tracked": 0.15, "soft": 0.05}

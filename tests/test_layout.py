@@ -60,9 +60,9 @@ def files_imported_by(path):
 def test_no_files_import_each_other_in_a_circle():
     graph = {path: set(files_imported_by(path)) for path in PACKAGE.rglob("*.py")}
     order = list(TopologicalSorter(graph).static_order())
-    assert order.index(PACKAGE / "switching/law.py") < order.index(PACKAGE / "optim/run.py")
-    users = {path.name for path, used in graph.items() if PACKAGE / "optim/run.py" in used}
-    assert users <= {"base.py", "csa.py", "cspa.py"}
+    assert order.index(PACKAGE / "switching/pid.py") < order.index(PACKAGE / "optim/_step.py")
+    users = {path.name for path, used in graph.items() if PACKAGE / "optim/_step.py" in used}
+    assert users <= {"base.py", "_judging.py", "_checkpoint.py"}
 
 
 def test_no_private_name_of_torch_is_imported_with_a_module():

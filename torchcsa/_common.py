@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
-PIECE = 2**18
+# The most numbers in one temporary: few enough for a CPU's cache, and on an accelerator enough
+# that launching the kernels costs little.
+CPU_PIECE, DEVICE_PIECE = 2**18, 2**25
 
 
 def wide_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -48,19 +50,6 @@ def sent(array: Array, device: torch.device, dtype: torch.dtype | None = None) -
     return torch.from_numpy(array).to(device, dtype, non_blocking=device.type == "cuda")
 
 
-def any_set(values: Any) -> bool:
-    """`values.any()`, which takes three times as long on the short vectors of a step."""
-    return bool(np.count_nonzero(values))
-
-
-def all_set(values: Array) -> bool:
-    return np.count_nonzero(values) == values.size
-
-
-def rms(values: Array) -> float:
-    return math.sqrt(values @ values / len(values))
-
-
 def padded(array: Array, size: int, fill: float = 0.0) -> Array:
     """`array`, extended with `fill` along its first axis to `size` rows."""
     if len(array) >= size:
@@ -70,6 +59,8 @@ def padded(array: Array, size: int, fill: float = 0.0) -> Array:
 
 
 def finite(name: str, value: Any) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -112,9 +103,10 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Matching real views of tensors of one shape, so that temporaries stay small."""
     tensors = tuple(map(as_real, tensors))
-    if tensors[0].numel() <= PIECE or not all(tensor.is_contiguous() for tensor in tensors):
+    size = CPU_PIECE if all(tensor.is_cpu for tensor in tensors) else DEVICE_PIECE
+    if tensors[0].numel() <= size or not all(tensor.is_contiguous() for tensor in tensors):
         return iter([tensors])
-    return zip(*(tensor.view(-1).split(PIECE) for tensor in tensors), strict=True)
+    return zip(*(tensor.view(-1).split(size) for tensor in tensors), strict=True)
 
 
 @torch.no_grad()

@@ -9,10 +9,10 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchcsa._common import Array, to_host
+from torchcsa._common import Array
 
 _PLAIN = {Tensor, torch.nn.Parameter}
-_data_groups = WeakIdKeyDictionary()
+_data_groups, _host_groups = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
 
 def active_group(choice: Any, params: Collection[Tensor] = ()) -> Any:
@@ -44,13 +44,27 @@ def _data_group(params: Collection[Tensor]) -> Any:
     return _data_groups[first]
 
 
-def add_up(vector: Array, group: Any, device: torch.device) -> Array:
+def host_group(group: Any) -> Any:
+    """A process group of the same ranks whose collectives take tensors in host memory.
+
+    The numbers that the ranks exchange are on the host already. NCCL would need them uploaded and
+    read back, and would use GPU 0 on every rank unless the user had called `torch.cuda.set_device`.
+    """
+    if "gloo" in dist.get_backend(group):
+        return group
+    if group not in _host_groups:
+        ranks, is_subgroup = dist.get_process_group_ranks(group), group is not dist.group.WORLD
+        _host_groups[group] = dist.new_group(
+            ranks, backend="gloo", use_local_synchronization=is_subgroup
+        )
+    return _host_groups[group]
+
+
+def sum_over_ranks(vector: Array, group: Any) -> Array:
     """The sum of `vector` over the ranks, by one all-reduce."""
     total = torch.from_numpy(vector.copy())
-    if "gloo" not in dist.get_backend(group):
-        total = total.to(device)
-    dist.all_reduce(total, group=group)
-    return to_host(total)
+    dist.all_reduce(total, group=host_group(group))
+    return total.numpy()
 
 
 def gather(items: list[Any], group: Any) -> list[Any]:
@@ -58,7 +72,7 @@ def gather(items: list[Any], group: Any) -> list[Any]:
     if group is None:
         return items
     gathered: list[Any] = [None] * dist.get_world_size(group)
-    dist.all_gather_object(gathered, items, group=group)
+    dist.all_gather_object(gathered, items, group=host_group(group))
     return [item for part in gathered for item in part]
 
 

@@ -20,7 +20,7 @@ from tests.helpers import (
     train,
 )
 from torchcsa import constraints as C
-from torchcsa.optim.inner.update import Updater
+from torchcsa.optim import _inner
 
 
 def fused(params, lr=0.02):
@@ -30,6 +30,11 @@ def fused(params, lr=0.02):
         zeros = {key: torch.zeros_like(param.data) for key in ("exp_avg", "exp_avg_sq")}
         opt.state[param] = {"step": torch.zeros((), device=param.device), **zeros}
     return opt
+
+
+@pytest.fixture(autouse=True)
+def the_pretend_device_obeys_found_inf(monkeypatch):
+    monkeypatch.setattr(_inner, "SKIPPING_DEVICES", _inner.SKIPPING_DEVICES | {DEVICE.type})
 
 
 @pytest.fixture(params=["pretend"] + ["cuda"] * torch.cuda.is_available())
@@ -53,7 +58,7 @@ def calm(rule="tracked"):
     model, opt = started("cpu", rule, steps=400)
     for k in range(400, 700):
         train(model, opt, [k])
-        if len(opt._run.learner.backlog.unread) == 3:
+        if len(opt._run.deferred.queue) == 3:
             return model, opt
     raise AssertionError("The run never calmed down.")
 
@@ -71,11 +76,11 @@ def test_it_equals_the_run_that_waits(rule, monkeypatch):
                 rows = people(32, 2 * k + part, 2 + (k > 350), torch.float64)
                 (opt.select(*problem(model, rows)) / 2).backward()
             opt.step()
-            most_unread = max(most_unread, len(opt._run.learner.backlog.unread))
+            most_unread = max(most_unread, len(opt._run.deferred.queue))
         return most_unread, both_weights(model, opt), opt.multipliers()
 
     unread, *found = run()
-    monkeypatch.setattr(Updater, "can_skip_on_device", lambda *_: False)
+    monkeypatch.setattr(_inner.InnerOptimizers, "can_skip_on_device", lambda *_: False)
     none, *wanted = run()
     assert unread > 3 and not none
     torch.testing.assert_close(found, wanted)
@@ -134,7 +139,7 @@ def test_the_device_skips_what_is_not_finite(spoiled, dtype, device):
         [t.clone() for t in opt.state[model[0].bias].values()],
     )
     spoil(model, opt, spoiled)
-    assert opt._run.learner.backlog.unread
+    assert opt._run.deferred.queue
     with pytest.warns(RuntimeWarning, match="Skipped a step"):
         report = opt.report()
     assert (report.steps, report.skipped) == (12, 1)
@@ -144,7 +149,7 @@ def test_the_device_skips_what_is_not_finite(spoiled, dtype, device):
 
 def test_a_skip_among_unread_steps_is_counted_once_it_is_read():
     model, opt = calm()
-    steps, weights = opt._run.learner.steps, flat(model)
+    steps, weights = opt._step_count(exact=False), flat(model)
     spoil(model, opt, "gradient")
     assert torch.equal(flat(model), weights)
     with pytest.warns(RuntimeWarning, match="Skipped a step"):

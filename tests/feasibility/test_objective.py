@@ -123,7 +123,7 @@ def test_a_repair_with_an_objective_holds_four_copies():
 def test_a_trainer_passes_the_model_to_the_objective():
     model = unconstrained()
     opt, reports = CSAOptimizer(model.parameters(), 0.01), []
-    opt._run.solution.listeners.append(reports.append)
+    opt._check_hooks.append(reports.append)
     finish = {"objective": lambda m: problem(m, ROWS)[0]}
     Checker(lambda m: problem(m, ROWS, 0.3)[1], finish).finish(opt, model)
     assert reports[-1].objective == pytest.approx(loss_of(model(X), Y).item())

@@ -42,8 +42,8 @@ def test_a_drop_in_the_rate_changes_the_gain_at_most_fourfold(rule):
     for noise in torch.randn(500):
         take_step(opt, -x, x - 1 + 0.1 * noise)
         scheduler.step()
-        law = opt._run.learner.strategy.parts["constraint"].law
-        gains.append((law.gain * law.span).item())
+        pid = opt._run.strategy.parts["constraint"].pid
+        gains.append((pid.proportional_gain * pid.error_scale).item())
     assert gains[299] < max(gains[300:]) <= 4.01 * gains[299]
 
 

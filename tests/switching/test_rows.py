@@ -110,7 +110,7 @@ def test_the_lead_of_a_sawtooth_is_found(shuffled):
             if epoch >= 100:
                 seen[rows] += 1
                 raw[rows] += value[rows]
-                corrected[rows] += value[rows] - visits.lead(rows)
+                corrected[rows] += value[rows] - visits.bias(rows)
             visits.observe(rows, value[rows])
             value[rows] -= 8 * climb[rows] + value[rows] / 2
             over_time += (epoch >= 100) * (value + climb / 2) / 4000

@@ -9,7 +9,7 @@ from benchmarks import fine_tuning
 from tests.helpers import flat, loss_of, network, output, people, scalar, take_step
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa.switching import Choice, SwitchRule
-from torchcsa.switching.multipliers import Multipliers
+from torchcsa.switching.controller import Controller
 
 adaptive = pytest.mark.parametrize("rule", ["tracked", "soft"])
 NOISES = {
@@ -211,8 +211,8 @@ def test_a_blend_keeps_measuring_a_limit_that_binds_while_its_weight_is_off():
         return x - 1 + 0.3 * torch.randn(())
 
     for k in range(400):
-        part = opt._run.learner.strategy.parts.get("constraint")
-        if part and part.law.multiplier.any() and not part.law.weight.any():
+        part = opt._run.strategy.parts.get("constraint")
+        if part and part.pid.multiplier.any() and not part.pid.weight.any():
             weightless.add(k)
         take_step(opt, (x - 1.05) ** 2 + 0.5 * torch.randn(()) * x, partial(limit, k))
     assert weightless and weightless <= measured
@@ -222,7 +222,7 @@ def test_a_blend_keeps_measuring_a_limit_that_binds_while_its_weight_is_off():
 def test_steps_are_shortened_when_their_own_jitter_breaks_the_limit(monkeypatch):
     job = "Editing: change of other answers", 1000, "tracked", 0
     shortened = fine_tuning.run(*job)
-    monkeypatch.setattr(Multipliers, "strain", 0.0)
+    monkeypatch.setattr(Controller, "_jitter_excess", property(lambda _: 0.0, lambda *_: None))
     assert shortened.over_limit <= 0.03 and shortened.over_cost < fine_tuning.run(*job).over_cost
 
 

@@ -206,5 +206,5 @@ def test_one_wild_value_moves_the_multiplier_by_no_more_than_a_few_pulls(rule, w
     opt = CSAOptimizer(torch.optim.Adam([x], 0.02), switch=rule)
     for k in range(260):
         take_step(opt, (x - 2) ** 2, x - 1 + wild * (k == 200))
-        path.append(opt._run.learner.strategy.parts["constraint"].law.multiplier[0])
+        path.append(opt._run.strategy.parts["constraint"].pid.multiplier[0])
     assert path[199] == pytest.approx(2, rel=0.1) and max(path[200:]) < 10 * 2

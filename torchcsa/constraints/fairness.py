@@ -1,5 +1,6 @@
 """Limits on how differently a model treats groups."""
 
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -11,7 +12,12 @@ from torchcsa.constraints.entries.confusion import Rate, rate_constraint
 from torchcsa.constraints.entries.forms import Pairs
 from torchcsa.constraints.entries.surrogates import Surrogate
 from torchcsa.constraints.general import mean_constraint
-from torchcsa.constraints.inputs.classifier import UNLABELLED, Classes, Options, read_batch
+from torchcsa.constraints.inputs.classifier import (
+    UNLABELLED,
+    Classes,
+    options_among,
+    read_batch,
+)
 from torchcsa.constraints.inputs.values import read_limit
 
 
@@ -42,10 +48,13 @@ def demographic_parity(
         >>> demographic_parity(logits, groups, gap=0.1).value.max()
         tensor(0.4000)
     """
-    options = Options.among(locals())
+    options = options_among(locals())
     if (gap is None) == (ratio is None):
         raise ValueError("demographic_parity needs either gap or ratio, and not both.")
-    form = _gap(gap) if ratio is None else Pairs(read_limit("ratio", ratio, 1, rate=True)[0], 0.0)
+    if ratio is None:
+        form = _cached_gap(gap) if type(gap) is float else _gap(gap)
+    else:
+        form = Pairs(read_limit("ratio", ratio, 1, rate=True)[0], 0.0)
     batch = read_batch(logits, UNLABELLED, _given(groups), options)
     return rate_constraint("demographic_parity", form, batch, Rate("all"))
 
@@ -69,7 +78,7 @@ def equal_opportunity(
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """Any two groups' true-positive rates differ by at most `gap`."""
-    options = Options.among(locals())
+    options = options_among(locals())
     batch = read_batch(logits, labels, _given(groups), options)
     return rate_constraint("equal_opportunity", _gap(gap), batch, Rate("positives"))
 
@@ -93,7 +102,7 @@ def equalized_odds(
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """Any two groups' true-positive rates, and false-positive rates, differ by at most `gap`."""
-    options = Options.among(locals())
+    options = options_among(locals())
     batch = read_batch(logits, labels, _given(groups), options)
     rates = Rate("positives", label="true positives"), Rate("negatives", label="false positives")
     return rate_constraint("equalized_odds", _gap(gap), batch, *rates)
@@ -122,8 +131,12 @@ def mean_gap(
     return mean_constraint("mean_gap", values, form, where, weights, _given(groups))
 
 
-def _gap(gap: float | None) -> Pairs:
+def _gap(gap: Any) -> Pairs:
     return Pairs(1.0, non_negative("gap", read_limit("gap", gap, 1, rate=True)[0]))
+
+
+# A loop passes the same number on every step. A tensor might change in place, so is never cached.
+_cached_gap = lru_cache(maxsize=64)(_gap)
 
 
 def _given(groups: Any) -> Any:

@@ -14,9 +14,10 @@ from torchcsa.constraints.inputs.classifier import (
     Classes,
     Options,
     class_axis,
+    options_among,
     read_batch,
 )
-from torchcsa.constraints.inputs.decisions import Exclusive, Independent
+from torchcsa.constraints.inputs.decisions import Binary, Exclusive, Independent
 from torchcsa.constraints.inputs.rows import as_array
 from torchcsa.constraints.inputs.values import Limit, read_limits, require_floats
 
@@ -45,7 +46,7 @@ def false_positive_rate(
         >>> false_positive_rate(logits, labels, at_most=0.1).value
         tensor(0.4000)
     """
-    options = Options.among(locals())
+    options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("false_positive_rate", batch, Rate("negatives"), None, at_most)
 
@@ -68,7 +69,7 @@ def false_negative_rate(
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of true positives that are predicted negative is at most `at_most`."""
-    options = Options.among(locals())
+    options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("false_negative_rate", batch, Rate("positives", misses=True), None, at_most)
 
@@ -91,7 +92,7 @@ def recall(
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of true positives that are predicted positive is at least `at_least`."""
-    options = Options.among(locals())
+    options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("recall", batch, Rate("positives"), at_least, None)
 
@@ -117,7 +118,7 @@ def precision(
 
     A batch with no predicted positive gives no evidence.
     """
-    options = Options.among(locals())
+    options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
     return _limited("precision", batch, Rate("predicted"), at_least, None)
 
@@ -144,7 +145,7 @@ def error_rate(
     With `classes`, the limit holds for the rows of each of those classes, or under `multilabel`
     for each of those labels. Without, it holds overall.
     """
-    options = Options.among(locals())
+    options = options_among(locals())
     return _disagreement("error_rate", read_batch(logits, labels, None, options), at_most, options)
 
 
@@ -171,7 +172,7 @@ def churn(
     classes (bool or integer). With `classes`, the limit holds for the rows that the reference
     puts in each of those classes.
     """
-    options = Options.among(locals())
+    options = options_among(locals())
     require_floats("logits", logits)
     reference = as_array(reference)
     if isinstance(reference, Tensor) and reference.is_floating_point():
@@ -198,7 +199,7 @@ def positive_rate(
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """The share of rows predicted positive is at most `at_most`, at least `at_least`, or both."""
-    options = Options.among(locals())
+    options = options_among(locals())
     batch = read_batch(logits, UNLABELLED, None, options)
     return _limited("positive_rate", batch, Rate("all"), at_least, at_most)
 
@@ -233,6 +234,7 @@ def _predictions(reference: Tensor, logits: Tensor, options: Options) -> Tensor:
     axis = class_axis(reference, None, None, options, "reference")
     everything = options._replace(weights=None, classes=None, class_dim=axis)
     decisions = read_batch(reference, UNLABELLED, None, everything).decisions
+    decisions = decisions.as_independent() if isinstance(decisions, Binary) else decisions
     shape = [length for place, length in enumerate(logits.shape) if place != axis]
     if isinstance(decisions, Exclusive):
         return decisions.winner.view(shape)

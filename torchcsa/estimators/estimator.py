@@ -1,37 +1,26 @@
-"""What every kind of constraint provides, to be followed from step to step."""
+"""The interface that every estimator implements, and the estimator for a plain tensor."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchcsa._common import Array
+from torchcsa._common import Array, to_device, widen
 from torchcsa._state import Stateful
+from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries.forms import Statement, bare_statement
 from torchcsa.constraints.inputs.rows import Check
 
 
-class Sampling(NamedTuple):
-    """What drawing rows does to each entry of a rate.
-
-    Attributes:
-        rows: About how many a step gives its rarer side, whose p(1 − p) is `row_variance`.
-        variance: Of one step's sample, if the model stood still.
-    """
-
-    rows: Array
-    row_variance: Array
-    variance: Array
-
-
 class Reading(NamedTuple):
-    """Unbiased samples of a constraint's entries, from one step or the mean of a few.
+    """Unbiased samples of a constraint's entries, from one step or from the mean of a few steps.
 
     Attributes:
-        known: Which samples rest on any evidence; the others are 0. None for all.
-        rows: The entries that the samples belong to. None for all, in order.
+        known: Which samples rest on any data; the other samples are 0. None if all do.
+        rows: The entries that the samples belong to. None for all entries, in order.
     """
 
     samples: Array
@@ -39,39 +28,70 @@ class Reading(NamedTuple):
     rows: Array | None = None
 
 
-class Estimator(Stateful, ABC):
-    """Follows one named constraint.
-
-    It turns a batch into *totals* that add up across micro-batches and ranks, reads samples from
-    the pooled totals, and builds the scalar whose gradient a step follows.
+class SamplingNoise(NamedTuple):
+    """For each entry of a rate, the noise that comes from drawing a batch of rows.
 
     Attributes:
-        signature: What must not change between steps, in words.
-        size: The number of entries. It may grow at the end.
-        width: The length of the totals, or None if they are not a vector.
+        rows: The expected rows per step in the smaller of the groups that the entry compares.
+        row_variance: The smaller p(1 − p) of those groups.
+        variance: The variance of one step's sample, if the model did not change.
+    """
+
+    rows: Array
+    row_variance: Array
+    variance: Array
+
+
+class Estimator(Stateful, ABC):
+    """The running state of one named constraint, whose *entries* are each one scalar limit.
+
+    A batch passes through these methods in order:
+
+    1. `measure` reduces the batch to a short vector on the device.
+    2. `totals` turns the host's copy of that vector into sums, which the caller may add up over
+       micro-batches, ranks and steps.
+    3. `update` turns the added sums into a `Reading` for the controller.
+
+    `weighted_sum` builds the scalar whose gradient a step follows. The other methods serve reports.
+
+    Attributes:
+        kind: The class's name in a checkpoint.
+        signature: A description in words of what must not change between steps.
+        size: The number of entries. New groups add entries at the end.
         has_surrogate: Whether the gradient is that of something other than the value.
-        limit_moved: Whether the latest step's limit was not the one before.
-        renumbered: Whether the entries have taken on new meanings since the step before.
+        is_indexed: Whether a batch holds only some of the entries, as with `index=`.
+        has_changed: Whether the limit or the entries' meaning has changed since the last `update`.
+        renumbered: Whether the entries' meaning has changed, so that their history is void.
+        limit_moved: Whether the last `update` found that the user had moved the limit.
     """
 
     SCHEMA = {"signature": str, "size": int, "equality": bool, "has_surrogate": bool}
     kind: str
     signature: str
     size: int
-    equality = has_surrogate = is_rate = limit_moved = renumbered = False
+    equality = has_surrogate = is_rate = is_indexed = False
+    has_changed = renumbered = limit_moved = False
 
     @staticmethod
     @abstractmethod
     def describe(constraint: Any) -> str:
-        """The signature."""
+        """The signature of `constraint`."""
 
     @classmethod
-    def started(cls, constraint: Any) -> Any:
+    def for_constraint(cls, constraint: Any) -> Any:
         """A new estimator for constraints like this one."""
         estimator = cls()
         estimator.signature, estimator.equality = cls.describe(constraint), constraint.equality
-        estimator.start(constraint)
+        estimator._initialize(constraint)
         return estimator
+
+    @abstractmethod
+    def _initialize(self, constraint: Any) -> None:
+        """Set `size` and the subclass's own state from the first batch."""
+
+    def may_be_replaced_by(self, signature: str) -> bool:
+        """Whether the constraint may change to this other signature, and start afresh."""
+        return False
 
     def require_signature(self, name: str, signature: str) -> None:
         if signature != self.signature:
@@ -82,105 +102,144 @@ class Estimator(Stateful, ABC):
             )
 
     @abstractmethod
-    def start(self, constraint: Any) -> None:
-        """Set a new estimator up for constraints like this one."""
+    def measure(self, constraint: Any, checks: list[Check]) -> tuple[Any, Any]:
+        """A vector, and its *layout*: the host data that `totals` needs besides.
 
-    @abstractmethod
-    def measure(self, constraint: Any) -> tuple[Tensor, Any]:
-        """A vector on the device, and a layout: what else `add_up` needs, on the host."""
+        The vector is a tensor, or a finite NumPy array if the batch was counted on the host.
+        The estimator does not change. Any test that needs a device read is added to `checks`.
+        """
+
+    def is_new_layout(self, layout: Any) -> bool:
+        """Whether `layout` has a group, limit or row that every rank must be told about."""
+        return False
+
+    def adopt_layout(self, layout: Any) -> None:  # noqa: B027
+        """Take in a layout for which `is_new_layout` is true."""
+
+    def totals(self, measured: Array, layout: Any) -> Any:
+        """One batch's sums, given the host's copy of the vector from `measure`."""
+        return measured
 
     @abstractmethod
     def values(self, totals: Any, batches: float) -> Array:
-        """Each entry's value on these batches alone; NaN where they hold no evidence."""
+        """Each entry's value on these batches alone; NaN where the batches hold no data for it."""
+
+    def update(self, totals: Any, batches: float, rate: float, steps: int) -> Reading:
+        """Take in the sums of `steps` steps. `rate` is their weight in the reported means."""
+        return Reading(self.values(totals, batches))
 
     @abstractmethod
-    def weighted(self, constraint: Any, weights: Any, totals: Any) -> Tensor:
-        """Σ weights·entries, as far as the gradient goes. `totals` are per batch, if known."""
+    def weighted_sum(self, constraint: Any, weights: Any, totals: Any) -> Tensor:
+        """A scalar with the gradient of Σ weights·entries.
+
+        `totals` are the mean sums per batch if this step's have been read already, or else None.
+        """
 
     @property
-    def width(self) -> int | None:
+    def width(self) -> int:
+        """The length of the vector that `totals` returns."""
         return self.size
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape in which the user sees the entries."""
         return () if self.size == 1 else (self.size,)
 
-    @property
-    def has_news(self) -> bool:
-        """Whether its limit or its entries have changed since it last advanced."""
-        return self.renumbered
-
-    def gives_way_to(self, signature: str) -> bool:
-        """Whether a constraint may turn into one of this other signature, and start afresh."""
-        return False
-
-    def checks(self, constraint: Any, layout: Any) -> Sequence[Check]:
-        """What the step's device read must look at besides."""
-        return constraint._checks
-
-    def is_new(self, layout: Any) -> bool:
-        """Whether the other ranks must hear of `layout` before totals can be added."""
-        return False
-
-    def admit(self, layout: Any) -> None:  # noqa: B027
-        """Take in what is new about `layout`."""
-
-    def place(self, measured: Array, layout: Any) -> Any:
-        """One batch's totals."""
-        return measured
-
-    def advance(self, totals: Any, batches: float, rate: float, steps: int) -> Reading:
-        """Learn from `steps` steps, which have the share `rate` in the averages for the report."""
-        return Reading(self.values(totals, batches))
-
-    def evidence(self) -> Array | None:
-        """The latest step's weight of evidence on each entry, if it is not always 1."""
+    def data_weights(self) -> Array | None:
+        """Each entry's amount of data in the last `update`, over the usual; None if always 1."""
         return None
 
     def label(self, entry: int) -> str:
+        """Words that tell one entry from the others."""
         return f"entry {entry}" if self.size > 1 else ""
 
     def name_of(self, entry: int) -> str:
-        """The user's name for an entry, if that is not the name that the estimator is under."""
+        """The user's name for an entry, if the estimator serves several names."""
         return ""
 
     def statement(self, entry: int, value: float) -> Statement:
+        """An entry's value as a quantity and a limit, in the user's units."""
         return bare_statement(value, self.equality)
 
     def groups(self) -> dict[str, float]:
+        """Each group's mean, by its label."""
         return {}
 
     def limits(self) -> Array:
-        """The size of each entry's limit; 0 where it is unknown."""
+        """The magnitude of each entry's limit; 0 where the limit is unknown."""
         return np.zeros(1)
 
-    def lone_group(self) -> str:
-        """For a comparison that has met only one group, words that say so."""
+    def single_group_note(self) -> str:
+        """For a comparison of groups that has seen only one group, words that say so."""
         return ""
 
-    def sampling(self) -> Sampling | None:
-        """Only a rate's is known."""
+    def sampling_noise(self) -> SamplingNoise | None:
+        """The noise from drawing rows, which is known only for a rate."""
         return None
 
-    def doubt(self) -> str:
-        """Why the samples are no guide to the solution, with the remedy; empty if they are."""
+    def caveat(self) -> str:
+        """Why the samples may not describe the solution, with the remedy; empty if they do."""
         return ""
 
 
-class MovingLimit(Estimator):
-    """For constraints that know their limit, which the user may change between steps."""
+class EstimatorWithLimit(Estimator):
+    """The base for constraints that know their limit, which the user may change between steps.
+
+    Attributes:
+        last_move: The signed change of the limit before the last `update`.
+        limit_is_noisy: Whether the limit has gone up and down on successive steps. Such a limit
+            is a statistic of the batch and not a schedule, so its moves restart nothing.
+    """
 
     SCHEMA = {**Estimator.SCHEMA, "last_move": float, "limit_is_noisy": bool}
-    last_move = 0.0
+    last_move = _move = 0.0
     limit_is_noisy = False
-    _move = 0.0
 
-    @property
-    def has_news(self) -> bool:
-        return self.renumbered or bool(self._move)
+    def _record_move(self, move: float) -> None:
+        self._move, self.has_changed = move, self.renumbered or bool(move)
 
-    def _note_move(self) -> None:
-        # A limit that goes up and down on successive steps is a batch statistic, not a schedule.
+    def _apply_move(self) -> None:
         self.limit_is_noisy |= self._move * self.last_move < 0
         self.limit_moved = bool(self._move) and not self.limit_is_noisy
         self.last_move, self._move = self._move, 0.0
+
+
+class PlainEstimator(Estimator):
+    """The estimator for a tensor of values. The layout says whether there is a surrogate."""
+
+    SCHEMA = {**Estimator.SCHEMA, "dimensions": list}
+    kind = "plain"
+
+    @staticmethod
+    def describe(constraint: Constraint) -> str:
+        return _describe_tensor(constraint._value.shape, constraint.equality)
+
+    def _initialize(self, constraint: Constraint) -> None:
+        self.size, self.dimensions = constraint.value.numel(), list(constraint.value.shape)
+
+    def measure(self, constraint: Constraint, checks: list[Check]) -> tuple[Tensor, bool]:
+        return constraint._value.detach().reshape(-1), constraint._surrogate is not None
+
+    def is_new_layout(self, layout: bool) -> bool:
+        return layout and not self.has_surrogate
+
+    def adopt_layout(self, layout: bool) -> None:
+        self.has_surrogate = True
+
+    def values(self, totals: Array, batches: float) -> Array:
+        return totals if batches == 1 else totals / batches
+
+    def weighted_sum(self, constraint: Constraint, weights: Array, totals: Array | None) -> Tensor:
+        entries = widen(constraint._differentiable)
+        if self.size == 1:
+            return (entries.sum() if entries.dim() else entries) * weights.item()
+        return entries.reshape(-1).dot(to_device(weights, entries))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.dimensions)
+
+
+@lru_cache(maxsize=256)
+def _describe_tensor(shape: torch.Size, equality: bool) -> str:
+    return f"{'an equality' if equality else 'a tensor'} of shape {tuple(shape)}"

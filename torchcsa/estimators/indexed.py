@@ -1,4 +1,4 @@
-"""Constraints with an entry per row, of which a batch shows some."""
+"""The estimator for `Constraint(values, index=, size=)`, which has one entry for each row."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcsa._common import Array, to_device, widen
 from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.inputs.rows import Check
 from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.estimators.visits import Visits
 
@@ -16,34 +17,35 @@ RowWeights = Callable[[Array, Tensor], Tensor]
 
 
 class IndexedEstimator(Estimator):
-    """Totals list (rows, values). Samples are values less what `visits.py` puts down to timing."""
+    """The estimator for a constraint of which each batch holds some rows.
+
+    The layout is the batch's row numbers, and the totals are a list of (rows, values) pairs. A
+    sample is a row's value less the timing bias that `Visits` estimates.
+    """
 
     kind = "indexed"
+    is_indexed = True
 
     @staticmethod
     def describe(constraint: Constraint) -> str:
         return f"{'equalities' if constraint.equality else 'limits'} on {constraint.size} rows"
 
-    def start(self, constraint: Constraint) -> None:
+    def _initialize(self, constraint: Constraint) -> None:
         assert constraint.size is not None
         self.size, self.has_surrogate = constraint.size, constraint.surrogate is not None
         self.visits = Visits(self.size)
 
     @property
-    def width(self) -> None:
-        return None
-
-    @property
     def shape(self) -> tuple[int, ...]:
         return (self.size,)
 
-    def measure(self, constraint: Constraint) -> tuple[Tensor, Array | None]:
-        return constraint.value.detach().reshape(-1), constraint._rows
+    def measure(self, constraint: Constraint, checks: list[Check]) -> tuple[Tensor, Array | None]:
+        return constraint._value.detach().reshape(-1), constraint._rows
 
-    def is_new(self, layout: Array) -> bool:
+    def is_new_layout(self, layout: Array) -> bool:
         return True
 
-    def place(self, measured: Array, layout: Array) -> RowTotals:
+    def totals(self, measured: Array, layout: Array) -> RowTotals:
         return [(layout, measured)]
 
     def values(self, totals: RowTotals, batches: float) -> Array:
@@ -51,35 +53,38 @@ class IndexedEstimator(Estimator):
         values[rows] = samples
         return values
 
-    def advance(self, totals: RowTotals, batches: float, rate: float, steps: int) -> Reading:
+    def update(self, totals: RowTotals, batches: float, rate: float, steps: int) -> Reading:
         rows, values = _by_row(totals)
-        samples = values - self.visits.lead(rows)
+        samples = values - self.visits.bias(rows)
         self.visits.observe(rows, values)
         return Reading(samples, None, rows)
 
-    def weighted(self, constraint: Constraint, weights: Array | RowWeights, totals: None) -> Tensor:
+    def weighted_sum(
+        self, constraint: Constraint, weights: Array | RowWeights, totals: None
+    ) -> Tensor:
+        """`weights` has one item for every row, or is a function of the batch's rows and samples."""
         entries, rows = widen(constraint._differentiable).reshape(-1), constraint._rows
         assert rows is not None
         if callable(weights):
             values = constraint.value.detach().reshape(-1).to(entries.dtype)
-            return entries.dot(weights(rows, values - to_device(self.visits.lead(rows), values)))
+            return entries.dot(weights(rows, values - to_device(self.visits.bias(rows), values)))
         return entries.dot(to_device(weights[rows], entries))
 
     def label(self, entry: int) -> str:
         return f"row {entry}"
 
-    def doubt(self) -> str:
+    def caveat(self) -> str:
         if not (self.equality and self.visits.wait > 1):
             return ""
-        return "its rows are measured just before their own pushes; pass all rows on each step"
+        return "its rows are measured just before the steps that correct them; pass all rows on each step"
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "visits": self.visits.state()}
 
     def load(self, state: dict[str, Any]) -> Any:
         super().load(state)
-        # Format 2 may come without the visits, which the next epochs fill in.
         self.visits = Visits(self.size)
+        # A migrated checkpoint may lack the visits, which the next epochs fill in.
         if "visits" in state:
             self.visits.load(state["visits"])
         return self

@@ -1,4 +1,4 @@
-"""Constraints on means over rows, by group and column."""
+"""The estimator for the ready-made constraints, which limit means over rows."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -12,37 +12,60 @@ from torchcsa.constraints.entries import forms
 from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.inputs.groups import GroupsOnDevice, require_few
 from torchcsa.constraints.inputs.rows import Check
-from torchcsa.estimators.estimator import MovingLimit, Reading, Sampling
+from torchcsa.estimators.estimator import EstimatorWithLimit, Reading, SamplingNoise
 
-SLOWEST_SHARE_RATE = 0.002
-# How fast a cell's running mean follows its batches.
+# The smallest weight of one step in the moving average of a cell's mass.
+MIN_MASS_RATE = 0.002
+# The weight of one step in a cell's running mean.
 RUNNING_RATE = 0.1
-# A cell counts as gone once it has been absent for this many of its usual gaps.
-PATIENCE = 20
-# Shuffled batches do not lack a cell that should have this many rows in them.
+# A cell counts as gone once it has been absent for this many of its usual intervals.
+MAX_ABSENCE = 20
+# A shuffled batch never lacks a cell that is expected to have this many rows in it.
 SURELY_PRESENT = 15
 
 
 class Layout(NamedTuple):
+    """What the host knows about one batch of a `MeanConstraint`.
+
+    Attributes:
+        keys: The batch's groups, in the order of the measured vector.
+        unknown_keys: Groups that a later device read finds, which count from the next step on.
+    """
+
     keys: list[Any]
     rows: int
     form: forms.Form
     is_rate: bool
-    newcomers: list[Any]
+    unknown_keys: list[Any]
 
 
-class MeanEstimator(MovingLimit):
-    """Totals are the row count, then for each group its sums and its masses.
+class MeanEstimator(EstimatorWithLimit):
+    """The estimator for entries that are linear in a table of means, by group and column.
 
-    A cell's sample is its running mean plus the batch's deviation from it, weighted by the
-    batch's mass over the usual mass. That has none of the bias of a ratio on few rows, and two
-    groups need not share a batch to be compared. The gradient divides by the usual mass too,
-    which makes it linear in the rows, so that any split of a batch gives the same step.
+    Each place in the table is a *cell*, and a cell's *mass* is the total weight of its rows. The
+    totals are the number of rows, and then for each group its cells' sums and masses. A cell's
+    sample is
+
+        running + (sum − mass·running) / expected mass.
+
+    Unlike sum/mass, that has no bias on few rows, and two groups need not share a batch to be
+    compared. The gradient divides by the expected mass too, which makes it linear in the rows.
+
+    Attributes:
+        keys, columns: The labels of the table's groups and columns.
+        form: How the entries follow from the cells.
+        centred: Whether groups are compared with a common centre, as very many groups are.
+        rows: The recent number of rows in a step.
+        unshuffled: The recent share of the steps that lacked a cell which shuffling would give.
+        mass_per_row: The moving average of each cell's mass, per row of the batch.
+        sightings, last_seen: For each cell, how many steps had it, and the last step that did.
+        running: A short moving average of each cell's mean.
+        average: Each cell's mean over the steps that make up the solution.
     """
 
     _VECTORS = ("mass_per_row", "sightings", "last_seen", "running", "average")
     SCHEMA = {
-        **MovingLimit.SCHEMA,
+        **EstimatorWithLimit.SCHEMA,
         "is_rate": bool,
         "is_scalar": bool,
         "centred": bool,
@@ -66,7 +89,7 @@ class MeanEstimator(MovingLimit):
         grouped = " by group" * constraint.is_grouped
         return f"a {constraint.form.kind} on {len(constraint.columns)} mean(s){grouped}"
 
-    def start(self, constraint: MeanConstraint) -> None:
+    def _initialize(self, constraint: MeanConstraint) -> None:
         self.is_rate = self.has_surrogate = constraint.is_rate
         self.is_scalar = not constraint.is_grouped
         self.columns = list(constraint.columns)
@@ -85,74 +108,76 @@ class MeanEstimator(MovingLimit):
     def shape(self) -> tuple[int, ...]:
         return () if self.size == 1 and self.is_scalar else (self.size,)
 
-    def measure(self, constraint: MeanConstraint) -> tuple[Tensor, Any]:
-        known = constraint.among(self.keys)
-        keys, totals = list(known.groups.keys), known.totals()
-        if known is not constraint:
-            keys, totals = keys[:-1], totals[:-1]
-        return totals.view(-1), Layout(
-            keys, constraint.rows, constraint.form, constraint.is_rate, []
-        )
+    def measure(self, constraint: MeanConstraint, checks: list[Check]) -> tuple[Any, Layout]:
+        rows, groups = len(constraint._differentiable), constraint.given_groups
+        layout = Layout([], rows, constraint.form, constraint.is_rate, [])
+        if isinstance(groups, GroupsOnDevice):
+            known = constraint.among(self.keys)
+            if known is not constraint:
+                # The last group holds the rows of unknown groups. Only if there are any are the
+                # groups read from the device.
+                has_unknown = groups.rows.any_kept(known.groups.places == len(self.keys))
+                unread = groups
+                checks.append(
+                    Check(has_unknown, lambda: layout.unknown_keys.extend(unread.read().keys))
+                )
+                layout.keys.extend(self.keys)
+                return known.totals()[:-1].view(-1), layout
+            groups = constraint.groups
+        layout.keys.extend(groups.keys)
+        return constraint.flat_totals(), layout
 
-    def checks(self, constraint: MeanConstraint, layout: Layout) -> list[Check]:
-        """A new group on a device is learned by a second read, and counts from the next step."""
-        unread, checks = constraint.given_groups, list(constraint._checks)
-        if isinstance(unread, GroupsOnDevice) and (known := unread.among(self.keys)):
-            strangers = unread.rows.any_kept(known.places == len(self.keys))
-            checks.append(Check(strangers, lambda: layout.newcomers.extend(unread.read().keys)))
-        return checks
-
-    def gives_way_to(self, signature: str) -> bool:
+    def may_be_replaced_by(self, signature: str) -> bool:
         # `equal_to` is a band until its tolerance reaches 0.
         kinds = {own.replace("a target", "a band") for own in (signature, self.signature)}
         return signature != self.signature and len(kinds) == 1
 
-    def is_new(self, layout: Layout) -> bool:
-        if layout.form != self.form or layout.newcomers:
+    def is_new_layout(self, layout: Layout) -> bool:
+        if layout.unknown_keys or (layout.form is not self.form and layout.form != self.form):
             return True
         return layout.keys != self.keys and not self._places.keys() >= set(layout.keys)
 
-    def admit(self, layout: Layout) -> None:
-        keys, form = list(dict.fromkeys(self.keys + layout.keys + layout.newcomers)), layout.form
+    def adopt_layout(self, layout: Layout) -> None:
+        keys, form = list(dict.fromkeys(self.keys + layout.keys + layout.unknown_keys)), layout.form
         require_few(len(keys))
         self.is_rate = layout.is_rate
         if self.form is not None and form != self.form:
             old, new = (forms.terms_of(f, 2, len(self.columns)) for f in (self.form, form))
-            self._move = float(
-                (new.offset - old.offset + new.first_factor - old.first_factor).sum()
-            )
-            self._move = self._move or float((new.offset - old.offset).max())
+            move = (new.offset - old.offset + new.first_factor - old.first_factor).sum()
+            self._record_move(float(move or (new.offset - old.offset).max()))
         self.has_surrogate, self.keys = self.is_rate, keys
         self._set_form(form)
-        self.renumbered |= bool(self.size and self._terms.centred and not self.centred)
+        if self.size and self._terms.centred and not self.centred:
+            self.renumbered = self.has_changed = True
         self.centred = bool(self._terms.centred)
         self.size = len(self._terms.first)
         for name in self._VECTORS:
             setattr(self, name, padded(getattr(self, name), self.cells))
         self._present = self._present_entries()
 
-    def place(self, measured: Array, layout: Layout) -> Array:
-        keys, rows, *_ = layout
+    def totals(self, measured: Array, layout: Layout) -> Array:
+        if layout.keys == self.keys:
+            totals = np.empty(1 + len(measured))
+            totals[0], totals[1:] = layout.rows, measured
+            return totals
         totals = np.zeros(self.width)
-        totals[0] = rows
-        if keys == self.keys:
-            totals[1:] = measured
-        elif keys:
-            places = [self._places[key] for key in keys]
-            totals[1:].reshape(len(self.keys), -1)[places] = measured.reshape(len(keys), -1)
+        totals[0] = layout.rows
+        if layout.keys:
+            places = [self._places[key] for key in layout.keys]
+            totals[1:].reshape(len(self.keys), -1)[places] = measured.reshape(len(places), -1)
         return totals
 
     def values(self, totals: Array, batches: float) -> Array:
         sums, masses = self._split(padded(totals, self.width))
         return self._terms.entries(sums / np.where(masses > 0, masses, np.nan))
 
-    def advance(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
-        self._note_move()
+    def update(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
+        self._apply_move()
         self.steps += steps
         sums, masses = self._split(totals)
         rows = max(float(totals[0]), 1.0)
-        self.rows, share_rate = rows / steps, steps * max(1 / self.steps, SLOWEST_SHARE_RATE)
-        usual = self.mass_per_row = self.mass_per_row + share_rate * (
+        self.rows, mass_rate = rows / steps, steps * max(1 / self.steps, MIN_MASS_RATE)
+        usual = self.mass_per_row = self.mass_per_row + mass_rate * (
             masses / rows - self.mass_per_row
         )
         if self._present is None and np.count_nonzero(masses) == len(masses):
@@ -160,40 +185,48 @@ class MeanEstimator(MovingLimit):
                 self.sightings + steps,
                 np.full(len(masses), self.steps),
             )
-            self.unshuffled *= 1 - share_rate
+            self.unshuffled *= 1 - mass_rate
             expected = usual * rows
         else:
-            self._note_absences(sums, masses, share_rate)
+            self._note_absences(sums, masses, mass_rate)
             expected = np.where(usual > 0, usual * rows, np.inf)
-        self._evidence = masses / expected
+        self._data_weights = masses / expected
         deviation = (sums - masses * self.running) / expected
         samples = self.running + deviation
-        pace = 1 - (1 - RUNNING_RATE) ** steps
-        self.running = self.running + deviation * (pace / (1 - pace + pace * self._evidence))
+        running_rate = 1 - (1 - RUNNING_RATE) ** steps
+        self.running = self.running + deviation * (
+            running_rate / (1 - running_rate + running_rate * self._data_weights)
+        )
         self.average = self.average + rate * (samples - self.average)
         entries = self._terms.entries(samples, self._centre() if self.centred else None)
         return Reading(entries if self._present is None else entries * self._present, self._present)
 
-    def evidence(self) -> Array:
-        terms, cells = self._terms, self._evidence
+    def data_weights(self) -> Array:
+        terms, cells = self._terms, self._data_weights
         return cells[terms.first] * np.where(terms.second_factor, cells[terms.second], 1.0)
 
-    def weighted(self, constraint: MeanConstraint, weights: Array, totals: Array | None) -> Tensor:
+    def weighted_sum(
+        self, constraint: MeanConstraint, weights: Array, totals: Array | None
+    ) -> Tensor:
         terms = forms.terms_of(constraint.form, len(self.keys), len(self.columns))
         if len(weights) > len(terms.first):
-            # This step renumbers the entries.
+            # This step renumbers the entries, so the weights no longer apply.
             return constraint._differentiable.flatten()[:0].sum()
-        weights = padded(weights, len(terms.first))
+        if len(weights) < len(terms.first):
+            weights = padded(weights, len(terms.first))
         if totals is not None:
             masses = self._split(totals)[1]
         else:
-            masses = self.mass_per_row * constraint.rows
-            # An entry that no longer gets evidence must not push blindly.
+            masses = self.mass_per_row * len(constraint._differentiable)
+            # An entry that gets no data any more has no feedback, so it must get no weight.
             weights = weights if self._present is None else weights * self._present
         weights = terms.balanced(weights) if terms.centred else weights
-        factors = terms.cell_factors(weights, len(masses)) / np.where(masses > 0, masses, np.inf)
-        table = factors.reshape(-1, len(self.columns))
-        return constraint.among(self.keys).weighted_sum(table, self.keys)
+        if np.count_nonzero(masses) < len(masses):
+            masses = np.where(masses > 0, masses, np.inf)
+        factors = terms.cell_factors(weights, len(masses)) / masses
+        if isinstance(constraint.given_groups, GroupsOnDevice):
+            constraint = constraint.among(self.keys)
+        return constraint.weighted_sum(factors.reshape(-1, len(self.columns)), self.keys)
 
     def label(self, entry: int) -> str:
         if self.form is None:
@@ -218,27 +251,27 @@ class MeanEstimator(MovingLimit):
         # A floor of 0.99 on a rate is a cap of 0.01 on its misses.
         return np.minimum(limits, 1 - limits) if self.is_rate else limits
 
-    def lone_group(self) -> str:
+    def single_group_note(self) -> str:
         if not isinstance(self.form, forms.Pairs):
             return ""
         # A column of bools brings both its keys, whichever its rows have.
         seen = np.flatnonzero(self.sightings.reshape(-1, len(self.columns)).any(1))
         return f"every row so far is in the group {self.keys[seen[0]]!r}" if len(seen) == 1 else ""
 
-    def sampling(self) -> Sampling | None:
+    def sampling_noise(self) -> SamplingNoise | None:
         if not self.is_rate or self.form is None:
             return None
         rows, terms = np.maximum(self._expected_rows(), 1e-9), self._terms
         first, second = terms.first, terms.second
         cells = (self.average * (1 - self.average)).clip(0)
         noise = cells / rows
-        return Sampling(
+        return SamplingNoise(
             np.minimum(rows[first], rows[second]),
             np.minimum(cells[first], cells[second]),
             terms.first_factor**2 * noise[first] + terms.second_factor**2 * noise[second],
         )
 
-    def doubt(self) -> str:
+    def caveat(self) -> str:
         if self.unshuffled > 0.05:
             return "its rows come sorted by group or label, so shuffle them"
         return ""
@@ -268,7 +301,7 @@ class MeanEstimator(MovingLimit):
         self._places = {key: place for place, key in enumerate(self.keys)}
 
     def _centre(self) -> Array:
-        """The extremes come from the slow averages, and a drift of all groups from the fast."""
+        """The common centre: from the groups' long averages, shifted by their recent mean change."""
         shape = (-1, len(self.columns))
         drift = (self.mass_per_row * (self.running - self.average)).reshape(shape).sum(0)
         drift /= np.maximum(self.mass_per_row.reshape(shape).sum(0), 1e-300)
@@ -276,6 +309,7 @@ class MeanEstimator(MovingLimit):
         return np.nan_to_num(self._terms.centre(means))
 
     def _note_absences(self, sums: Array, masses: Array, rate: float) -> None:
+        """Update the records of which cells appear, for a step that lacks some cell."""
         seen = masses > 0
         fresh = seen & (self.last_seen == 0)
         if fresh.any():
@@ -293,11 +327,12 @@ class MeanEstimator(MovingLimit):
         return self.rows * self.mass_per_row / max(1.0, self.mass_per_row.sum() / len(self.columns))
 
     def _present_entries(self) -> Array | None:
-        """Which entries have all their cells; None for all."""
-        recent = (self.steps - self.last_seen) * self.sightings <= PATIENCE * self.steps
+        """Which entries have recent data in all their cells; None if every entry has."""
+        recent = (self.steps - self.last_seen) * self.sightings <= MAX_ABSENCE * self.steps
         present = recent & (self.last_seen > 0)
         return None if present.all() else present[self._terms.first] & present[self._terms.second]
 
     def _split(self, totals: Array) -> tuple[Array, Array]:
+        """The cells' sums and their masses."""
         table = totals[1:].reshape(-1, 2, len(self.columns))
         return table[:, 0].ravel(), table[:, 1].ravel()

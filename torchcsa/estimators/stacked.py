@@ -1,7 +1,7 @@
-"""Many small named constraints, followed as one vector so that they cost and converge like one.
+"""Joins many small named constraints into one vector, so that they cost and converge like one.
 
 The names that come together on one call form a *stack*, whose members never change. A member that
-is missing from a later batch leaves the stack, and is followed by itself from then on. Users see
+is missing from a later batch leaves the stack, and has its own estimator from then on. Users see
 only their own names: `feasibility/unstacking.py` splits a stack up again for reports.
 """
 
@@ -16,8 +16,8 @@ from torch import Tensor
 from torchcsa._common import Array, to_device, widen
 from torchcsa._state import Vector
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.estimators.estimator import Estimator, Reading
-from torchcsa.estimators.plain import PlainEstimator
+from torchcsa.constraints.inputs.rows import Check
+from torchcsa.estimators.estimator import Estimator, PlainEstimator, Reading
 
 # More new names than this are stacked, if each is a plain tensor of at most `MOST_ENTRIES`.
 MOST_SEPARATE_NAMES = 16
@@ -46,7 +46,7 @@ class Stack(Constraint):
 
 
 class StackEstimator(Estimator):
-    """Follows a stack. Totals are the entries' sums, and then how many batches had each entry.
+    """The estimator for a stack. Totals are the entries' sums, then each entry's batch count.
 
     Attributes:
         members: An estimator that describes each member, in order.
@@ -60,7 +60,7 @@ class StackEstimator(Estimator):
     def describe(constraint: Stack) -> str:
         return f"a stack of {len(constraint.value)} entries"
 
-    def start(self, constraint: Stack) -> None:
+    def _initialize(self, constraint: Stack) -> None:
         self.members, self.size = constraint.members, len(constraint.value)
         self.has_surrogate, self.active = constraint.surrogate is not None, np.ones(self.size)
 
@@ -78,22 +78,22 @@ class StackEstimator(Estimator):
     def name_of(self, entry: int) -> str:
         return next(name for name, _, entries in self.places() if entry < entries.stop)
 
-    def measure(self, constraint: Stack) -> tuple[Tensor, Array | None]:
+    def measure(self, constraint: Stack, checks: list[Check]) -> tuple[Tensor, Array | None]:
         return constraint.value.detach(), constraint.present
 
-    def place(self, measured: Array, layout: Array | None) -> Array:
+    def totals(self, measured: Array, layout: Array | None) -> Array:
         return np.concatenate([measured, np.ones(self.size) if layout is None else layout])
 
     def values(self, totals: Array, batches: float) -> Array:
         sums, counts = totals.reshape(2, -1)
         return sums / np.where(counts > 0, counts, np.nan)
 
-    def advance(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
+    def update(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
         sums, counts = totals.reshape(2, -1)
         self.active = self.active * (counts == batches)
         return Reading(self.active * sums / batches, self.active)
 
-    def weighted(self, constraint: Stack, weights: Array, totals: Array | None) -> Tensor:
+    def weighted_sum(self, constraint: Stack, weights: Array, totals: Array | None) -> Tensor:
         entries = widen(constraint._differentiable)
         return entries.dot(to_device(weights, entries))
 
@@ -120,7 +120,7 @@ def stacked(named: dict[str, Constraint], known: Mapping[str, Estimator]) -> dic
                 stacks[key] = Stack(stack.members, given)
     if len(rest) > MOST_SEPARATE_NAMES:
         for given in _new_stacks(rest, known):
-            members = {name: PlainEstimator.started(rest.pop(name)) for name in given}
+            members = {name: PlainEstimator.for_constraint(rest.pop(name)) for name in given}
             # Ranks that hold different names must not pool them under one key.
             digest = zlib.crc32(repr(list(given)).encode())
             key = f"{next(iter(given))} and {len(given) - 1} more (stack {digest:x})"
@@ -131,6 +131,7 @@ def stacked(named: dict[str, Constraint], known: Mapping[str, Estimator]) -> dic
 def _new_stacks(
     named: dict[str, Constraint], known: Mapping[str, Estimator]
 ) -> list[dict[str, Constraint]]:
+    """Each group of new names that are alike, and numerous enough to be stacked."""
     seen = set(known).union(*(getattr(estimator, "members", ()) for estimator in known.values()))
     alike: dict[tuple, dict[str, Constraint]] = {}
     for name, item in named.items():

@@ -1,4 +1,4 @@
-"""Limits on a conditional value at risk."""
+"""The estimator for a limit on a conditional value at risk (CVaR)."""
 
 import math
 from statistics import NormalDist
@@ -10,24 +10,36 @@ from torch import Tensor
 from torchcsa._common import Array
 from torchcsa.constraints.entries.forms import Statement, bare_statement
 from torchcsa.constraints.entries.tail_mean import TailConstraint
-from torchcsa.estimators.estimator import MovingLimit, Reading
+from torchcsa.constraints.inputs.rows import Check
+from torchcsa.estimators.estimator import EstimatorWithLimit, Reading
 
-# τ remembers about this many tail samples; the CVaR is overstated by under 1% of a deviation.
+# τ is estimated from about this many rows in the tail, which overstates the CVaR by under 1% of
+# the losses' standard deviation.
 TAIL_MEMORY = 200
 
 
-class TailEstimator(MovingLimit):
-    """Keeps τ = centre + deviations·spread, so that τ moves with the losses and has no units."""
+class TailEstimator(EstimatorWithLimit):
+    """The estimator of CVaR = τ + E[(loss − τ)₊] / tail, with the threshold τ kept across steps.
+
+    τ = centre + deviations·√variance, so that τ follows the losses when they shift or shrink. The
+    layout is the batch's number of rows and its limit. The totals are the weighted sums of 1,
+    (loss − τ)₊, 1[loss > τ], loss − centre and (loss − centre)², and then the number of rows.
+
+    Attributes:
+        centre, variance: Moving averages of the losses' mean and variance.
+        deviations: The position of τ, in standard deviations above `centre`.
+        mass_per_row: The moving average of a row's weight.
+    """
 
     _NUMBERS = ("limit", "tail", "centre", "variance", "mass_per_row", "deviations")
-    SCHEMA = {**MovingLimit.SCHEMA, "steps": int, **dict.fromkeys(_NUMBERS, float)}
+    SCHEMA = {**EstimatorWithLimit.SCHEMA, "steps": int, **dict.fromkeys(_NUMBERS, float)}
     kind = "tail"
 
     @staticmethod
     def describe(constraint: TailConstraint) -> str:
         return f"a CVaR with tail {constraint.tail}"
 
-    def start(self, constraint: TailConstraint) -> None:
+    def _initialize(self, constraint: TailConstraint) -> None:
         self.limit, self.tail = constraint.limit, constraint.tail
         self.size, self.steps = 1, 0
         self.centre = self.variance = self.mass_per_row = 0.0
@@ -41,19 +53,22 @@ class TailEstimator(MovingLimit):
     def threshold(self) -> float:
         return self.centre + self.deviations * math.sqrt(self.variance)
 
-    def measure(self, constraint: TailConstraint) -> tuple[Tensor, tuple[int, float]]:
+    def measure(
+        self, constraint: TailConstraint, checks: list[Check]
+    ) -> tuple[Tensor, tuple[int, float]]:
         losses = constraint.losses.detach()
         over, offset = (losses - self.threshold).clamp(min=0), losses - self.centre
         rows = torch.stack([torch.ones_like(over), over, over.sign(), offset, offset * offset])
         return (rows * constraint.mass).sum(1), (len(losses), constraint.limit)
 
-    def is_new(self, layout: tuple[int, float]) -> bool:
+    def is_new_layout(self, layout: tuple[int, float]) -> bool:
         return layout[1] != self.limit
 
-    def admit(self, layout: tuple[int, float]) -> None:
-        self._move, self.limit = self.limit - layout[1], layout[1]
+    def adopt_layout(self, layout: tuple[int, float]) -> None:
+        self._record_move(self.limit - layout[1])
+        self.limit = layout[1]
 
-    def place(self, measured: Array, layout: tuple[int, float]) -> Array:
+    def totals(self, measured: Array, layout: tuple[int, float]) -> Array:
         return np.append(measured, layout[0])
 
     def values(self, totals: Array, batches: float) -> Array:
@@ -62,18 +77,20 @@ class TailEstimator(MovingLimit):
             return np.full(1, np.nan)
         return np.full(1, self.threshold + excess / (mass * self.tail) - self.limit)
 
-    def advance(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
-        self._note_move()
+    def update(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
+        self._apply_move()
         value = self.values(totals, batches)
-        self._evidence = np.full(1, self._learn_threshold(totals, steps))
-        if not self._evidence[0]:
+        self._data_weights = np.full(1, self._update_threshold(totals, steps))
+        if not self._data_weights[0]:
             return Reading(np.zeros(1), np.zeros(1, dtype=bool))
-        return Reading(value * self._evidence)
+        return Reading(value * self._data_weights)
 
-    def evidence(self) -> Array:
-        return self._evidence
+    def data_weights(self) -> Array:
+        return self._data_weights
 
-    def weighted(self, constraint: TailConstraint, weights: Array, totals: Array | None) -> Tensor:
+    def weighted_sum(
+        self, constraint: TailConstraint, weights: Array, totals: Array | None
+    ) -> Tensor:
         mass = self.mass_per_row * len(constraint.mass) if totals is None else totals[0]
         return constraint.excess(self.threshold) * (weights.item() / float(mass or math.inf))
 
@@ -83,8 +100,8 @@ class TailEstimator(MovingLimit):
     def limits(self) -> Array:
         return np.full(1, abs(self.limit))
 
-    def _learn_threshold(self, totals: Array, steps: int) -> float:
-        """Returns the step's weight of evidence."""
+    def _update_threshold(self, totals: Array, steps: int) -> float:
+        """Move τ towards the losses' quantile, and return these rows' mass over the usual mass."""
         mass, _, above, offset, square, rows = totals.tolist()
         if not mass:
             return 0.0

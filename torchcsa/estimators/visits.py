@@ -1,30 +1,37 @@
-"""How far a row's value at its visits is from its mean over time.
+"""Estimates the bias that comes from measuring an indexed row only when a batch holds it.
 
-A row is pushed only when a batch holds it, and drifts back until its next visit. So it is measured
-at the top of a sawtooth, whereas the solution averages the whole tooth. If the waits have mean 1
-and variance v, and the row drifts by d in that time, its samples lead its mean by d·(1 − v)/2.
-That is 0 for rows drawn independently, where v = 1, and nearly d/2 for shuffled epochs.
+A step corrects a row only when its batch holds the row, which is a *visit*. The row then drifts
+back until its next visit. Its value over time is a sawtooth that is always measured at the top,
+whereas the solution averages the whole tooth. Let the intervals between visits have mean 1 and
+variance v, and let the row drift by d in that time. The samples then exceed the row's mean by
+d·(1 − v)/2. That is 0 for rows drawn independently, where v = 1, and near d/2 for shuffled epochs.
 """
+
+import math
 
 import numpy as np
 
-from torchcsa._common import Array, rms
+from torchcsa._common import Array
 from torchcsa._state import Stateful, Vector, fields
 
-# A row that waits long had an early push before, which overstates its drift by up to a quarter.
-SURE_SHARE = 0.8
-# Waits that vary less, as in a fixed order, do not show the drift.
-LEAST_VARIANCE = 0.01
+# The share of the estimated bias that is removed. A long interval follows an early correction, so
+# the regression overstates the drift by up to a quarter.
+CORRECTED_SHARE = 0.8
+# Intervals whose relative variance is below this, as in a fixed order, do not reveal the drift.
+MIN_VARIANCE = 0.01
 
 
 class Visits(Stateful):
-    """Regresses each row's change between visits on its wait.
+    """A running regression of each row's change between two visits on the interval between them.
 
     Attributes:
-        count: The measurements so far, and `seen_at` that of each row's `latest` value.
-        wait: The mean measurements between a row's visits; `variance` is in its square.
-        change: The typical change between visits, lately. `covariance` is in this unit, so that
-            it follows a falling learning rate at once.
+        count: The number of batches so far.
+        latest: Each row's value at its last visit, which was at batch number `seen_at`.
+        wait: The mean interval between a row's visits, in batches.
+        variance: The variance of the intervals, relative to `wait` squared.
+        change: The recent root mean square of the changes between visits.
+        covariance: Each row's covariance of change and interval, in units of `change`, so that
+            the estimate follows a falling learning rate at once.
     """
 
     SCHEMA = {
@@ -40,10 +47,11 @@ class Visits(Stateful):
         self.seen_at, self.latest = np.zeros(size, np.int32), np.zeros(size, np.float32)
         self.covariance = np.zeros(size, np.float16)
 
-    def lead(self, rows: Array) -> Array:
+    def bias(self, rows: Array) -> Array:
+        """By how much a sample of each of these rows exceeds that row's mean over time."""
         covariance = self.covariance[rows].astype(np.float64)
-        drift = covariance * (self.change / (self.variance + LEAST_VARIANCE))
-        return drift * (SURE_SHARE * max(1 - self.variance, 0.0) / 2)
+        drift = covariance * (self.change / (self.variance + MIN_VARIANCE))
+        return drift * (CORRECTED_SHARE * max(1 - self.variance, 0.0) / 2)
 
     def observe(self, rows: Array, values: Array) -> None:
         self.count += 1
@@ -56,12 +64,12 @@ class Visits(Stateful):
         self.seen_at[rows], self.latest[rows] = self.count, values.clip(-1e38, 1e38)
 
     def _regress(self, rows: Array, waits: Array, changes: Array) -> None:
-        # The pooled figures remember about an epoch, and each row a quarter of its visits.
+        # The shared statistics average over about an epoch, and a row's own over a quarter of its visits.
         rate = min(len(rows) / self.size, 0.1) if self.wait else 1.0
         self.wait += rate * (float(waits.mean()) - self.wait)
         lateness = waits / self.wait - 1
         self.variance += rate * (float(lateness @ lateness) / len(rows) - self.variance)
-        self.change += rate * (rms(changes) - self.change)
+        self.change += rate * (math.sqrt(changes @ changes / len(rows)) - self.change)
         if self.change:
             own = lateness * changes / self.change - self.covariance[rows]
             change = own * (4 / (self.count * len(rows) / self.size + 20))

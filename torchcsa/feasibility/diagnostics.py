@@ -1,17 +1,18 @@
 """Warnings during training, each given once by name, while there is still time to act."""
 
 import warnings
+from functools import partial
 
 import numpy as np
-from torch import Tensor
 
 from torchcsa._state import Stateful
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.entries import forms
 from torchcsa.constraints.entries import logit_checks as logits
+from torchcsa.constraints.inputs.rows import Check
 from torchcsa.estimators.estimator import Estimator, Reading
+from torchcsa.estimators.kinds import Estimators
 from torchcsa.estimators.means import MeanEstimator
-from torchcsa.estimators.pooling import Estimators
 from torchcsa.switching.strategy import Trouble
 
 # Steps without evidence before a warning, unless the constraint's own gaps are long.
@@ -29,10 +30,12 @@ ONE_SIDED_EQUALITY = (
 
 
 class Diagnostics(Stateful):
-    """Attributes:
+    """The state behind the warnings that training gives.
 
-    heard: For each name, the latest step with evidence and how many steps had any.
-    in_range: For each name, how many of `RANGE_CHECKS` found its logits between 0 and 1.
+    Attributes:
+        given: The warnings so far, as "kind: name".
+        heard: For each name, the latest step that had data for it, and how many steps had.
+        in_range: For each name, how many of `RANGE_CHECKS` in a row found its logits in [0, 1].
     """
 
     SCHEMA = {"given": list, "heard": dict, "in_range": dict}
@@ -42,34 +45,32 @@ class Diagnostics(Stateful):
         self.heard: dict[str, list[int]] = {}
         self.in_range: dict[str, int] = {}
 
-    def range_flags(self, steps: int, named: dict[str, Constraint]) -> dict[str, Tensor]:
-        """Numbers for the step's one device read to bring back."""
-        if steps not in RANGE_CHECKS:
-            return {}
+    def range_checks(self, steps: int, named: dict[str, Constraint]) -> list[Check]:
+        """On the steps in `RANGE_CHECKS`: tests for probabilities that were passed as logits."""
+        checks = []
         for name, constraint in named.items():
             if logits.come_from_a_sigmoid(constraint):
                 self._warn("probabilities", name, logits.probabilities_message(name))
-        flags = {name: logits.lie_in_unit_range(item) for name, item in named.items()}
-        return {name: flag for name, flag in flags.items() if flag is not None}
+            if (flag := logits.lie_in_unit_range(constraint)) is not None:
+                checks.append(Check(flag, partial(self._found_in_range, name, steps)))
+        return checks
 
-    def observe_ranges(self, flags: dict[str, float]) -> None:
-        for name, flag in flags.items():
-            self.in_range[name] = self.in_range.get(name, 0) + bool(flag)
-            if self.in_range[name] == len(RANGE_CHECKS):
+    def _found_in_range(self, name: str, steps: int) -> None:
+        if self.in_range.get(name, 0) == RANGE_CHECKS.index(steps):
+            self.in_range[name] = RANGE_CHECKS.index(steps) + 1
+            if steps == RANGE_CHECKS[-1]:
                 self._warn("probabilities", name, logits.probabilities_message(name))
 
     def observe(self, step: int, name: str, reading: Reading, steps: int) -> None:
+        """Note whether the latest `steps` steps, up to `step`, had any data for a constraint."""
         heard = self.heard.setdefault(name, [step, 0])
         if reading.known is None or reading.known.any():
             heard[0], heard[1] = step, heard[1] + steps
 
-    @staticmethod
-    def is_due(step: int, steps_learned: int) -> bool:
-        return step % REVIEW_EVERY < steps_learned
-
     def review(self, step: int, estimators: Estimators, troubles: dict[str, Trouble]) -> None:
+        """Give the warnings that are due. This is called every `REVIEW_EVERY` steps."""
         for name, (latest, count) in self.heard.items():
-            if lone := estimators[name].lone_group():
+            if lone := estimators[name].single_group_note():
                 self._warn(
                     "one group",
                     name,

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from typing import Any
 
 from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.estimators.kinds import Estimators
 from torchcsa.estimators.means import MeanEstimator
-from torchcsa.estimators.pooling import Estimators
 
 _latest: list[weakref.WeakMethod] = []
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchcsa._common import Array, padded
-from torchcsa.estimators.pooling import Estimators
+from torchcsa.estimators.kinds import Estimators
 from torchcsa.estimators.stacked import StackEstimator
 from torchcsa.feasibility.evidence import Evidence
 
@@ -16,24 +16,22 @@ class ByName(NamedTuple):
     """A read-only view of a run, in which every key is one of the user's names.
 
     Attributes:
-        unlearned: The totals, batches and steps that the controller has not taken in yet.
         multipliers: None under a rule that keeps none.
     """
 
     estimators: Estimators
     evidence: Evidence
-    unlearned: dict[str, Any]
     multipliers: dict[str, Array | None]
 
 
 def unstacked(
     estimators: Estimators,
     evidence: Evidence,
-    unlearned: dict[str, Any],
     multipliers: Callable[[str], Array | None],
 ) -> ByName:
-    view = ByName(Estimators(), copy.copy(evidence), dict(unlearned), {})
-    view.evidence.tracks, view.evidence.latest = dict(evidence.tracks), dict(evidence.latest)
+    view = ByName({}, copy.copy(evidence), {})
+    view.evidence.pending = dict(evidence.pending)
+    view.evidence.filters, view.evidence.latest = dict(evidence.filters), dict(evidence.latest)
     for key, estimator in estimators.items():
         if isinstance(estimator, StackEstimator):
             _split(view, key, estimator, multipliers(key), skipped=estimators)
@@ -45,9 +43,9 @@ def unstacked(
 def _split(
     view: ByName, key: str, stack: StackEstimator, multipliers: Any, skipped: Estimators
 ) -> None:
-    """Give each member its entries of the stack, unless it is followed by itself by now."""
-    track, latest = view.evidence.tracks.pop(key, None), view.evidence.latest.pop(key, None)
-    unlearned, multipliers = view.unlearned.pop(key, None), padded(multipliers, stack.size)
+    """Give each member its entries of the stack, unless it has its own estimator by now."""
+    state, latest = view.evidence.filters.pop(key, None), view.evidence.latest.pop(key, None)
+    pending, multipliers = view.evidence.pending.pop(key, None), padded(multipliers, stack.size)
     values = None if latest is None else stack.values(*latest)
     parts = np.abs(multipliers) / (np.abs(multipliers).sum() or 1.0)
     for name, member, entries in stack.places():
@@ -57,12 +55,13 @@ def _split(
         if values is not None:
             view.evidence.latest[name] = values[entries], 1
         is_active = stack.active[entries.start]
-        if unlearned is not None:
-            sums, counts = unlearned[0].reshape(2, -1)[:, entries]
-            is_active = is_active and counts[0] == unlearned[1]
-            view.unlearned[name] = [sums, *unlearned[1:]] if is_active else None
-        if track is not None:
-            own = view.evidence.tracks[name] = track.at(entries)
-            own.size, own.share = member.size, track.share * float(parts[entries].sum())
+        if pending is not None:
+            sums, counts = pending[0].reshape(2, -1)[:, entries]
+            is_active = is_active and counts[0] == pending[1]
+            if is_active:
+                view.evidence.pending[name] = [sums, *pending[1:]]
+        if state is not None:
+            own = view.evidence.filters[name] = state.take(entries)
+            own.size, own.share = member.size, state.share * float(parts[entries].sum())
             if not is_active:
                 own.restart()

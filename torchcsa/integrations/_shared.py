@@ -9,7 +9,6 @@ from torch import nn
 
 from torchcsa.feasibility.report import Report
 from torchcsa.optim.base import CooperativeOptimizer
-from torchcsa.optim.output import judging
 
 NO_FEASIBLE_CHECKPOINT = (
     "No evaluation found the model within its limits, so there is no best checkpoint. Train "
@@ -19,48 +18,48 @@ NO_FEASIBLE_CHECKPOINT = (
 
 def resume_training(opt: CooperativeOptimizer) -> None:
     """Restore the training weights. Weights that the user has loaded stay, without a warning."""
-    opt._run.solution.resume(warn=False)
+    opt._resume_training()
 
 
 def solution_swapped_in(opt: CooperativeOptimizer) -> AbstractContextManager[None]:
     """Like `opt.solution()`, but without checking the constraints."""
-    return opt._run.solution.swapped_in()
+    return opt._swapped_in()
 
 
 def is_solution_swapped_in(opt: CooperativeOptimizer) -> bool:
-    return opt._run.solution.swap.iterate is not None
+    return opt._is_swapped_in
 
 
 def raise_if_infeasible(opt: CooperativeOptimizer) -> None:
     """The check of `opt.solution()`: raise on a clear violation, and warn of an uncertain one."""
-    judging.vouch(opt._run.solution)
+    opt._require_feasible()
 
 
 def verify_solution(
     opt: CooperativeOptimizer, evaluate: Callable[[], Any], model: nn.Module
 ) -> Report:
     """Like `opt.verify(evaluate)`, with all of `model` in eval mode."""
-    return judging.verify(opt._run.solution, evaluate, [model])
+    return opt._verify_model(model, evaluate)
 
 
 def step_count(opt: CooperativeOptimizer) -> int:
     """The steps so far, including those whose measurements are still on the device."""
-    return opt._run.learner.steps
+    return opt._step_count(exact=False)
 
 
 def read_pending_measurements(opt: CooperativeOptimizer) -> None:
     """Wait for the device. `step_count` then leaves out the steps that the device skipped."""
-    opt._run.learner.settle()
+    opt._step_count(exact=True)
 
 
 def verification_listeners(opt: CooperativeOptimizer) -> list[Callable[[Report], None]]:
     """The mutable list of functions that get the report of each verification or repair."""
-    return opt._run.solution.listeners
+    return opt._check_hooks
 
 
 def was_verified(opt: CooperativeOptimizer, name: str) -> bool:
     """Whether a verification or a repair has measured this constraint."""
-    return name in opt._run.learner.evidence.checks
+    return opt._was_checked(name)
 
 
 def unwrapped(optimizer: Any) -> CooperativeOptimizer:

@@ -1,1 +1,1 @@
-"""The optimizers and their parts. Import the public names from `torchcsa`."""
+"""The optimizers. Import them from `torchcsa`. To read how they work, start with `_step.py`."""

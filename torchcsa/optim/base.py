@@ -1,7 +1,8 @@
-"""The `torch.optim.Optimizer` that users hold. The work is done in `run.py` and `output/`."""
+"""The public methods of both optimizers. `_step.py`, `_judging.py` and `_checkpoint.py` do the work."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from typing import Any
 
@@ -13,21 +14,17 @@ from torchcsa._distributed import refuse_flattened
 from torchcsa.constraints.constraint import Constraints
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.report import Report
-from torchcsa.optim.checkpoints import state as checkpoint
-from torchcsa.optim.inner.hooks import is_watched
-from torchcsa.optim.inner.optimizers import Inner, params_of
-from torchcsa.optim.inner.projection import bounded_params, enter_domains
-from torchcsa.optim.output import judging
-from torchcsa.optim.output.iterates import Output
-from torchcsa.optim.run import Run
-from torchcsa.optim.settings import Settings
-from torchcsa.optim.step.descent import as_loss
-from torchcsa.optim.step.join import UnevenInputs
+from torchcsa.optim import _checkpoint, _judging, _step
+from torchcsa.optim._average import Output
+from torchcsa.optim._inner import InnerOptimizers, params_of
+from torchcsa.optim._join import UnevenInputs
+from torchcsa.optim._projection import bounded_params, enter_domains
+from torchcsa.optim._run import Run, Settings
 from torchcsa.switching.strategy import Strategy
 
 
 def _of_inner(name: str) -> Any:
-    """Shared with the inner optimizers, so that schedulers and scalers reach them."""
+    """A property that forwards to the inner optimizers, so that schedulers and scalers reach them."""
     return property(
         lambda self: getattr(self._run.inner, name),
         lambda self, value: setattr(self._run.inner, name, value),
@@ -44,7 +41,7 @@ class CooperativeOptimizer(Optimizer):
 
     def __init__(
         self,
-        inner: Inner,
+        inner: InnerOptimizers,
         strategy: Strategy,
         output: Output,
         settings: Settings,
@@ -57,12 +54,13 @@ class CooperativeOptimizer(Optimizer):
                 "process_group must be None (the default group, if there is one), False (off) "
                 f"or a ProcessGroup, but it is {process_group!r}."
             )
-        if strategy.keeps_multipliers and any(isinstance(o, torch.optim.LBFGS) for o in inner):
+        if strategy.keeps_multipliers and inner.needs_closure:
             raise ValueError(
                 "LBFGS cannot be the inner optimizer: it learns the curvature of one fixed "
                 "function, and here the function changes at every step. Wrap Adam or SGD."
             )
-        refuse_flattened(inner.first_param)
+        for param in params_of(inner)[:1]:
+            refuse_flattened(param)
         # This sets up the hooks; `Optimizer.__init__` would also make groups of its own.
         super().__setstate__({"_run": Run(inner, strategy, output, settings, process_group)})
         enter_domains(bounded_params(self.param_groups))
@@ -74,17 +72,17 @@ class CooperativeOptimizer(Optimizer):
         Before `select` it assumes that every name will be measured. Under `"sampled"` it is None
         until `select` has seen the batch.
         """
-        learner, records = self._run.learner, self._run.accumulation.records
-        learner.catch_up()
-        if records:
-            step = records[-1].step
-        elif learner.strategy.reads_current_batch:
+        run = self._run
+        _step.catch_up(run)
+        if run.accumulation.records:
+            plan = run.accumulation.records[-1].plan
+        elif run.strategy.reads_current_batch:
             return None
         else:
-            step = learner.plan(learner.estimators)
-        if not step.weights:
+            plan = run.strategy.plan(run.estimators, run.expected_names(run.estimators), None)
+        if not plan.weights:
             return "objective"
-        return "blend" if step.objective else "constraint"
+        return "blend" if plan.objective else "constraint"
 
     @torch.compiler.disable
     def select(
@@ -107,12 +105,12 @@ class CooperativeOptimizer(Optimizer):
                 of its dict, may be a function. It is called when the step follows its gradient,
                 and now and then without gradients, to measure it.
         """
-        swap = self._run.solution.swap
-        if not torch.is_grad_enabled() or swap.iterate is not None:
-            return as_loss(objective).clone()
-        if swap.loaded is not None:
-            swap.check_loaded()
-        return self._run.select(objective, constraints)
+        solution = self._run.solution
+        if not torch.is_grad_enabled() or solution.training_weights is not None:
+            return _step.as_loss(objective).clone()
+        if solution.restored_weights is not None:
+            solution.require_restored_weights()
+        return _step.select(self._run, objective, constraints)
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -127,35 +125,53 @@ class CooperativeOptimizer(Optimizer):
         Raises:
             RuntimeError: If the run is blowing up.
         """
-        if not is_watched(self):
-            return self._step(closure)
-        step = Optimizer.profile_hook_step(CooperativeOptimizer._step)
-        with self._run.solution.overwrites.within_a_step():
-            return step(self) if closure is None else step(self, closure)
-
-    # Tells torch that the hooks are seen to.
-    step.hooked = True
+        run, loss = self._run, None
+        if run.solution.training_weights is not None:
+            raise RuntimeError(
+                "step() was called while the solution is swapped in. Leave the "
+                "`with opt.solution():` block, or call opt.train(), before you train on."
+            )
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with torch.no_grad():
+            if run.accumulation.records:
+                _step.step(run, closure)
+            elif all(group.get("lr") == 0 for group in self.param_groups):
+                run.inner.make_placeholder_state()
+            elif closure is None or not run.accumulation.gradients_are_empty():
+                raise RuntimeError(
+                    "step() found no batch to learn from. Call "
+                    "opt.select(loss, constraints).backward() in place of loss.backward()."
+                )
+        return loss
 
     @torch.compiler.disable
     def zero_grad(self, set_to_none: bool = True) -> None:
         """Clear the gradients, and forget the batches that they came from."""
-        run = self._run
-        if run.accumulation.records:
-            run.accumulation.gradients_cleared()
-        run.inner.zero_grad(set_to_none)
+        if self._run.accumulation.records:
+            self._run.accumulation.gradients_cleared()
+        for optimizer in self._run.inner.optimizers:
+            if set_to_none and type(optimizer).zero_grad is Optimizer.zero_grad:
+                # This is all that torch would do, at a fraction of the cost.
+                for group in optimizer.param_groups:
+                    for param in group["params"]:
+                        param.grad = None
+            else:
+                optimizer.zero_grad(set_to_none)
 
     def report(self) -> Report:
         """Each constraint's value at the solution, its verdict and its multiplier."""
-        return judging.report(self._run.solution)
+        return _judging.report(self._run)
 
     def multipliers(self) -> dict[str, Tensor]:
         """By name, the λ of objective + λ·value, shaped like the constraint, in your units.
 
-        It is the price of the limit: loosening it by a little ε lowers the objective by λ·ε.
-        With a surrogate it is the surrogate's weight. Under CSPA nothing pulls against x, so
-        it only tells the constraint steps per objective step.
+        Loosening the limit by a small ε lowers the objective by about λ·ε. With a surrogate, λ is
+        the surrogate's weight. Under CSPA the objective does not act on x, so λ only tells the
+        number of constraint steps per objective step.
         """
-        return judging.multipliers(self._run.solution)
+        return _judging.multipliers(self._run)
 
     @contextmanager
     def solution(self) -> Iterator[None]:
@@ -167,20 +183,25 @@ class CooperativeOptimizer(Optimizer):
         Raises:
             NoFeasibleIterateError: If a constraint is clearly violated, or there is no output.
         """
-        judging.vouch(self._run.solution)
-        with self._run.solution.swapped_in():
+        _judging.require_feasible(self._run)
+        with _judging.swapped_in(self._run):
             yield
 
     def eval(self) -> None:
         """Swap the output in, or keep the training weights if there is none yet. Never raises."""
-        self._run.solution.enter()
+        _judging.swap_in(self._run)
 
     def train(self) -> None:
         """Swap the training weights back, and after `finish` the buffers and modes too.
 
         If you have loaded other weights in the meantime, it warns and keeps those.
         """
-        self._run.solution.resume()
+        if self._resume_training():
+            warnings.warn(
+                "The weights were changed while the solution was swapped in, so training goes "
+                "on from them. To undo a change, make it inside `with opt.solution():`.",
+                stacklevel=2,
+            )
         self._run.inner.switch_mode("train")
 
     def finish(
@@ -210,7 +231,7 @@ class CooperativeOptimizer(Optimizer):
             NoFeasibleIterateError: If no such weights are found. Nothing has changed then.
         """
         wanted = Margin(margin, confidence, unseen_rows)
-        return judging.finish(self._run.solution, model, evaluate, objective, batches, wanted)
+        return _judging.finish(self._run, model, evaluate, objective, batches, wanted)
 
     def verify(self, evaluate: Callable[[], Any]) -> Report:
         """Measure the constraints on the solution in eval mode, and change nothing in the model.
@@ -222,7 +243,7 @@ class CooperativeOptimizer(Optimizer):
             evaluate: As for `torchcsa.make_feasible`. It is called twice, to see whether it is
                 random. Gradients are off unless it takes derivatives itself.
         """
-        return judging.verify(self._run.solution, evaluate)
+        return _judging.verify(self._run, evaluate)
 
     def make_feasible(
         self,
@@ -242,13 +263,13 @@ class CooperativeOptimizer(Optimizer):
             NoFeasibleIterateError: If no such weights are found. The solution stays as it was.
         """
         wanted = Margin(margin, confidence, unseen_rows)
-        return judging.make_feasible(self._run.solution, evaluate, objective, wanted)
+        return _judging.make_feasible(self._run, evaluate, objective, wanted)
 
     def state_dict(self) -> dict[str, Any]:
         """The whole run, the output included. It loads with `weights_only=True`."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        state = checkpoint.save(self._run.updater, self._run.solution)
+        state = _checkpoint.save(self._run)
         for after in self._optimizer_state_dict_post_hooks.values():
             state = after(self, state) or state
         return state
@@ -257,20 +278,20 @@ class CooperativeOptimizer(Optimizer):
         """Resume a run. A mismatched, damaged or newer state raises, and changes nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
-        self._load(state_dict)
+        _checkpoint.load(self._run, state_dict)
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
     def join_hook(self, **_: Any) -> UnevenInputs:
         """For `torch.distributed.algorithms.Join([ddp, opt])`, which calls it."""
         run = self._run
-        if run.learner.strategy.reads_current_batch or run.process_group not in (
+        if run.strategy.reads_current_batch or run.process_group not in (
             None,
             self.join_process_group,
         ):
             raise ValueError('Join needs switch="tracked" or "soft", on the default process group.')
-        save = partial(checkpoint.save, run.updater, run.solution)
-        run.join = UnevenInputs(save, self._load, partial(setattr, run, "join", None))
+        save, load = partial(_checkpoint.save, run), partial(_checkpoint.load, run)
+        run.join = UnevenInputs(save, load, partial(setattr, run, "join", None))
         return run.join
 
     @property
@@ -285,42 +306,16 @@ class CooperativeOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # As in torch, hooks and a scheduler's patch of `step` stay with the original.
-        self._run.learner.settle()
+        _step.read_pending(self._run)
         return {
             name: value
             for name, value in vars(self).items()
             if name != "step" and not name.startswith("_optimizer_")
         }
 
-    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
-        run, loss = self._run, None
-        if run.solution.swap.iterate is not None:
-            raise RuntimeError(
-                "step() was called while the solution is swapped in. Leave the "
-                "`with opt.solution():` block, or call opt.train(), before you train on."
-            )
-        if closure is not None:
-            with torch.enable_grad():
-                loss = closure()
-        with torch.no_grad():
-            if run.accumulation.records:
-                run.step(closure)
-            elif all(group.get("lr") == 0 for group in self.param_groups):
-                run.updater.shape_state()
-            elif closure is None or not run.accumulation.gradients_are_empty():
-                raise RuntimeError(
-                    "step() found no batch to learn from. Call "
-                    "opt.select(loss, constraints).backward() in place of loss.backward()."
-                )
-        return loss
-
-    def _load(self, state: dict[str, Any]) -> None:
-        checkpoint.load(self._run.updater, self._run.solution, state)
-        self._run.accumulation.take()
-
     def _add_group(self, side: int, group: dict[str, Any]) -> None:
         run = self._run
-        run.learner.settle()
+        _step.read_pending(run)
         known, optimizer = params_of(self), run.inner.sides[side][-1]
         optimizer.add_param_group(group)
         try:
@@ -330,4 +325,43 @@ class CooperativeOptimizer(Optimizer):
         except Exception:
             optimizer.param_groups.pop()
             raise
-        run.updater.unused.renumber(known, params_of(self))
+        run.inner.unused.renumber(known, params_of(self))
+
+    # The integrations use the following methods, and nothing else that is private.
+
+    def _resume_training(self) -> bool:
+        """`train()` without its warning. Returns whether training goes on from loaded weights."""
+        if was_loaded := self._run.solution.resume_training():
+            self._run.restart_averaging()
+        return was_loaded
+
+    def _swapped_in(self) -> AbstractContextManager[None]:
+        """`solution()` without its error and warnings."""
+        return _judging.swapped_in(self._run)
+
+    @property
+    def _is_swapped_in(self) -> bool:
+        return self._run.solution.is_swapped_in
+
+    def _require_feasible(self) -> None:
+        """The error and warnings of `solution()`, without its swap."""
+        _judging.require_feasible(self._run)
+
+    def _verify_model(self, model: nn.Module, evaluate: Callable[[], Any]) -> Report:
+        """`verify`, with all of `model` in eval mode too."""
+        return _judging.verify(self._run, evaluate, [model])
+
+    def _step_count(self, exact: bool) -> int:
+        """The steps taken. Unless `exact`, no device is read, and a skipped step may be counted."""
+        if exact:
+            _step.read_pending(self._run)
+        return _step.steps_taken(self._run)
+
+    @property
+    def _check_hooks(self) -> list[Callable[[Report], None]]:
+        """The functions that get the report of every `verify` and repair."""
+        return self._run.check_hooks
+
+    def _was_checked(self, name: str) -> bool:
+        """Whether a constraint has been measured on the solution since the latest step."""
+        return name in self._run.evidence.checks

@@ -5,12 +5,12 @@ from typing import Any
 
 from torch.optim import Optimizer
 
+from torchcsa.optim._average import Average
+from torchcsa.optim._inner import InnerOptimizers
+from torchcsa.optim._run import Settings
 from torchcsa.optim.base import CooperativeOptimizer
-from torchcsa.optim.inner.optimizers import Inner
-from torchcsa.optim.output.iterates import Average
-from torchcsa.optim.settings import Settings
 from torchcsa.schedules import Policy
-from torchcsa.switching.choose import CSA_RULES, strategy_for
+from torchcsa.switching.builtin import strategy_for
 from torchcsa.switching.rule import SwitchRule
 
 
@@ -61,11 +61,9 @@ class CSAOptimizer(CooperativeOptimizer):
         process_group: Any = None,
         average_on_cpu: bool = False,
     ) -> None:
-        strategy, settings = (
-            strategy_for(switch, CSA_RULES),
-            Settings(tolerance, average_from, policy),
-        )
-        inner = Inner({"params": params}, lr, policy)
+        strategy = strategy_for(switch, is_cspa=False)
+        settings = Settings(tolerance, average_from, policy)
+        inner = InnerOptimizers({"params": params}, lr, policy)
         super().__init__(inner, strategy, Average(average_on_cpu), settings, process_group)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

@@ -8,12 +8,12 @@ import torch
 from torch.optim import Optimizer
 
 from torchcsa._distributed import active_group
+from torchcsa.optim._average import RandomIterate
+from torchcsa.optim._inner import InnerOptimizers
+from torchcsa.optim._run import Settings
 from torchcsa.optim.base import CooperativeOptimizer
-from torchcsa.optim.inner.optimizers import Inner
-from torchcsa.optim.output.iterates import RandomIterate
-from torchcsa.optim.settings import Settings
 from torchcsa.schedules import Policy
-from torchcsa.switching.choose import CSPA_RULES, strategy_for
+from torchcsa.switching.builtin import strategy_for
 from torchcsa.switching.rule import SwitchRule
 
 
@@ -50,11 +50,9 @@ class CSPAOptimizer(CooperativeOptimizer):
         process_group: Any = None,
         seed: int | None = None,
     ) -> None:
-        strategy, settings = (
-            strategy_for(switch, CSPA_RULES),
-            Settings(tolerance, average_from, policy),
-        )
-        inner = Inner({"x": x, "y": y}, lr, policy)
+        strategy = strategy_for(switch, is_cspa=True)
+        settings = Settings(tolerance, average_from, policy)
+        inner = InnerOptimizers({"x": x, "y": y}, lr, policy)
         if seed is None:
             seed = torch.initial_seed() if active_group(None) is None else 0
         if not isinstance(seed, numbers.Integral) or seed < 0:

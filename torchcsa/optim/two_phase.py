@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import counting_number
-from torchcsa._distributed import active_group, gather
+from torchcsa._distributed import gather
 from torchcsa.constraints.constraint import Constraints, by_name
 from torchcsa.constraints.entries.data_set import joined, on_host
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.verdicts import EXACT_SLACK
+from torchcsa.optim._inner import params_of
+from torchcsa.optim._solution import write
 from torchcsa.optim.cspa import CSPAOptimizer
-from torchcsa.optim.inner.optimizers import params_of
-from torchcsa.optim.output.swap import write
 
 Sample = Callable[[], tuple[Any, Constraints]]
 
@@ -66,7 +66,7 @@ def two_phase_cspa(
     for name, count in (("rounds", rounds), ("steps", steps), ("samples", samples)):
         counting_number(name, count)
     opt = make_optimizer(0)
-    params, group = params_of(opt), active_group(opt._run.process_group, params_of(opt))
+    params, group = params_of(opt), opt._run.group()
     final, best = _snapshot(params), None
     candidates: list[Candidate] = []
     failure = None

@@ -1,61 +1,66 @@
-"""Every number of the controller. All are pure, and docs/rules.md shows where each acts."""
+"""The controller's constants, each with its unit. `pid.py` has the equations in which they act.
 
-# Fitted together by a search over the development problems: see `benchmarks/search.py`.
+A weight is often measured in *gradient-norm ratios*. One ratio is the weight at which a
+constraint's gradient is as long as the objective's. "σ" is the standard deviation of one sample.
+"""
 
-# The steps over which the recent mean is taken.
-MEMORY = 10.0
-# The steps over which slow statistics are kept. A run is young for a quarter of them.
-HORIZON = 230.0
-# The least weight of a new sample in the level.
-SMOOTHING = 0.55
-# The level follows the samples fully once its errors stay beyond this many deviations of the noise.
-SURPRISE = 4.0
-# The steps that the law looks ahead along the slope.
-LOOK_AHEAD = 1.4
-# From inside, a rise over the recent mean is expected to go on for this many times as far.
-FORESIGHT = 2.0
-# The weight that a large error asks for, in pulls.
-AUTHORITY = 1.45
-# An error counts for less until it is this many deviations of the noise.
-NOISE_ROOM = 8.0
-# It also counts for less while this many steps could undo it, since a firm answer would ring.
-OWN_STEPS = 5.0
-# The most that the firmness changes in a step, as a share of itself.
-ADAPTATION = 0.04
-# It stays within this factor of 1.
-MOST_FIRMNESS = 4.0
-# The share of its answer to an error that the multiplier takes over in a step.
-INTEGRAL = 0.055
-# The share of what it has beyond one pull by which it also moves, while an error is plainly there.
-COMPOUNDING = 0.02
-# That share halves once it is this many pulls.
-RANGE = 10.0
-# A row's visits are scarce, so each has this many times the authority.
-ROW_AUTHORITY = 8.0
-# "tracked" pushes once what it owes is this long, in objective steps, and splits it at the inverse.
-PUSH_LENGTH = 0.7
-# The learning rate stays within this factor of the user's.
-LONGEST_STRETCH = 2.0
-# An entry is calm while its recent mean is within this many deviations of its limit.
-CALM = 0.8
+# These were fitted together, by a search over the development problems.
 
-# Limits on cost and on harm, which were not tuned.
+# Steps. The time constant of the moving average of a constraint's samples.
+SHORT_WINDOW = 10.0
+# Steps. The time constant of slow statistics. The start-up boost halves in a quarter of it.
+LONG_WINDOW = 230.0
+# Dimensionless. The smallest weight of a new sample in the filtered level.
+FILTER_GAIN = 0.55
+# σ. Once the filter's mean innovation exceeds this, the level follows the samples almost fully.
+INNOVATION_THRESHOLD = 4.0
+# Steps. The derivative time: how far ahead the error is predicted along its slope.
+DERIVATIVE_TIME = 1.4
+# Dimensionless. For an entry that starts feasible, the factor on its extrapolated recent rise.
+EXTRAPOLATION_GAIN = 2.0
+# Gradient-norm ratios. The proportional term for an error much larger than the two bands below.
+PROPORTIONAL_GAIN = 1.45
+# σ. An error smaller than this gets a proportionally smaller response.
+NOISE_BAND = 8.0
+# Steps. So does an error that this many steps could remove, which prevents oscillation.
+STEP_BAND = 5.0
+# Per step. The largest change of the adaptive gain's logarithm.
+ADAPTATION_RATE = 0.04
+# Dimensionless. The adaptive gain stays between this factor and its inverse.
+MAX_ADAPTIVE_GAIN = 4.0
+# Per step. The integral gain over the proportional gain, which is 1 / integral time.
+INTEGRAL_RATE = 0.055
+# Per step. The rate of the multiplicative update, applied to the part of λ above one ratio.
+MULTIPLICATIVE_RATE = 0.02
+# Gradient-norm ratios. A weight that counts as large: the multiplicative update levels off there.
+LARGE_WEIGHT = 10.0
+# Dimensionless. The factor on the proportional gain of an indexed row, which is measured seldom.
+ROW_GAIN = 8.0
+# Objective steps. "tracked" takes a constraint step once that step would be this long, and splits
+# one that would be longer than the inverse.
+CONSTRAINT_STEP_LENGTH = 0.7
+# Dimensionless. The learning rate stays between this factor of the user's and its inverse.
+MAX_LR_FACTOR = 2.0
+# σ. An entry is in steady state while its moving average is this close to its limit.
+STEADY_BAND = 0.8
 
-# As the learning rate falls, the proportional gain rises by the same factor, up to this one.
-MOST_GAIN_SCHEDULE = 4.0
-# While a violated inequality is first approaching its limit, it gets this share of that gain.
-GENTLE_SHARE = 0.25
-# A multiplier stops growing at this many pulls.
-DOMINANCE = 100.0
-# A gradient, or one change of a weight, may be this many times its usual size.
-LONGEST = 10.0
-# A probe's gradient, in ordinary ones: too short to be clipped, or to disturb a constraint.
+# These bound the cost or the harm of a mechanism, and were not fitted.
+
+# Dimensionless. As the learning rate falls, the gains rise by the same factor, up to this one.
+MAX_GAIN_SCHEDULE = 4.0
+# Dimensionless. The factor on the gains while a violated inequality first approaches its limit.
+APPROACH_GAIN = 0.25
+# Gradient-norm ratios. The anti-windup limit, at which a multiplier stops growing.
+ANTI_WINDUP_LIMIT = 100.0
+# Dimensionless. A gradient, or one change of a weight, may be this many times its usual size.
+OUTLIER_FACTOR = 10.0
+# Usual gradient norms. A probe's gradient: too short to be clipped, or to disturb a constraint.
 PROBE_LENGTH = 0.01
-# Up to this many entries of a name are probed one by one. More share a probe, and so their units.
-FEW = 8
-# The most steps between two lessons of a calm run, or two measurements of a function.
-LONGEST_STRIDE = 8
-# The samples that it takes to tell a level, a slope and a noise apart.
-FEWEST_SAMPLES = 4
-# Keeps 0/0 at 0. Its square is still a float64.
+# Entries. Up to this many entries of one name are probed one by one, and more share a probe.
+MAX_PROBED_ENTRIES = 8
+# Steps. The longest interval between controller updates, or between calls of a constraint function.
+MAX_UPDATE_INTERVAL = 8
+# Samples. The fewest from which a level, a slope and the noise can be told apart.
+MIN_SAMPLES = 4
+# Added to a divisor so that 0/0 is 0. Its square is still a float64.
 TINY = 1e-150

@@ -1,4 +1,4 @@
-"""What the built-in rules share: a multiplier per entry, and the probes that scale them."""
+"""The base class of the built-in rules, which keeps a multiplier for every constraint entry."""
 
 import math
 from abc import abstractmethod
@@ -9,120 +9,137 @@ import numpy as np
 
 from torchcsa._common import Array, padded
 from torchcsa._state import DamagedStateError, Stateful, fields
-from torchcsa.estimators.pooling import Estimators, Totals
+from torchcsa.estimators.estimator import Estimator, Reading
+from torchcsa.estimators.kinds import Estimators
+from torchcsa.estimators.stacked import StackEstimator
 from torchcsa.switching import constants as c
-from torchcsa.switching.multipliers import Multipliers, Pace, new_multipliers
+from torchcsa.switching.filter import FilterState
+from torchcsa.switching.multipliers import Conditions, Multipliers, StackMultipliers
 from torchcsa.switching.probes import Probes
-from torchcsa.switching.strategy import Observation, Step, Strategy, Trouble
-from torchcsa.switching.track import Track
+from torchcsa.switching.record import Plan, StepRecord
+from torchcsa.switching.rows import RowMultipliers
+from torchcsa.switching.strategy import Strategy, Trouble
 
 
 class Controller(Stateful, Strategy):
-    """Attributes:
+    """A strategy that finds each entry's weight by feedback, with the equations of `pid.py`.
 
-    ordinary: The usual norm of a gradient with the objective in it, as `step` finds it.
-    objective: That of the objective's alone, and `objective_peak` its largest.
-    calm_steps: How long every entry has been calm.
-    peak_lr: The largest learning rate so far.
+    This class keeps the weights up to date, and inserts the probes. A subclass turns the weights
+    into steps, by implementing `_apply_weights`.
+
+    Attributes:
+        parts: The weights of each constraint, by name.
+        steps: The number of steps so far. `descents` of them descended on the objective.
+        steady_steps: About how long every entry has been in steady state.
+        lr, peak_lr: The learning rate at the last update, and its largest value so far.
+        usual_norm: The root mean square norm of the gradients of recent descents.
+        objective_norm: The norm of the objective's gradient alone, and `objective_peak` its peak.
     """
 
     SCHEMA = {
-        **dict.fromkeys(fields("steps descents calm_steps"), int),
-        **dict.fromkeys(fields("lr peak_lr ordinary objective objective_peak"), float),
-        "proportional": bool,
+        **dict.fromkeys(fields("steps descents steady_steps"), int),
+        **dict.fromkeys(fields("lr peak_lr usual_norm objective_norm objective_peak"), float),
     }
     keeps_multipliers = True
-    steps = descents = calm_steps = 0
-    lr = peak_lr = ordinary = objective = objective_peak = 0.0
-    proportional = False
+    steps = descents = steady_steps = 0
+    lr = peak_lr = usual_norm = objective_norm = objective_peak = _jitter_excess = 0.0
 
     def __init__(self) -> None:
         self.parts: dict[str, Multipliers] = {}
         self.probes = Probes()
+        self._summarize()
 
     @abstractmethod
-    def _act(self, weighted: dict[str, Multipliers]) -> Step:
-        """The step, given the measured names that have weight."""
+    def _apply_weights(self, weighted: dict[str, Multipliers]) -> Plan:
+        """The plan for a step, given the constraints that the step measures and that have weight."""
 
-    def _effect(self, step: Step) -> float:
-        """How much a step counts in the reported multipliers, against a plain one."""
-        return 1.0
-
-    def _objective_probe(self, step: Step) -> Step:
-        """`step` is the one that is due."""
-        return step if step.weights else step._replace(profiled=True)
+    def _objective_probe(self, plan: Plan) -> Plan:
+        """The plan to take in place of `plan`, when the objective's gradient is to be measured."""
+        return plan if plan.weights else plan._replace(is_probe=True)
 
     def plan(
-        self, estimators: Estimators, names: Collection[str], current: Totals | None, eta: float
-    ) -> Step:
+        self, estimators: Estimators, names: Collection[str], batch: StepRecord | None
+    ) -> Plan:
         probes = self.probes
         if probes.stage == "constraint" and probes.name in names:
-            return probes.step(self.parts[probes.name], self._probe_length, self._act({}).stretch)
-        step = self._act({n: part for n, part in self.parts.items() if part.length and n in names})
-        return self._objective_probe(step) if probes.stage == "objective" else step
+            lr_factor = self._apply_weights({}).lr_factor
+            return probes.constraint_plan(self.parts[probes.name], self._probe_length(), lr_factor)
+        weighted = {}
+        for name, part in self.parts.items():
+            if part.gradient_norm and name in names:
+                weighted[name] = part
+        plan = self._apply_weights(weighted)
+        return self._objective_probe(plan) if probes.stage == "objective" else plan
 
-    def count(self, step: Step) -> None:
+    def count(self, plan: Plan) -> None:
         self.steps += 1
         for name, part in self.parts.items():
-            part.idle += 1
-            if not part.length:
-                part.carry = 0.0
-            elif name in step.turns:
-                part.carry = max(part.carry - step.turns[name], 0.0)
+            part.unmeasured_steps += 1
+            if not part.gradient_norm:
+                part.pending_steps = 0.0
+            elif name in plan.covers:
+                part.pending_steps = max(part.pending_steps - plan.covers[name], 0.0)
             else:
-                part.carry = min(part.carry + step.descends, 2 * (c.MEMORY + part.wait))
+                most = 2 * (c.SHORT_WINDOW + part.interval)
+                part.pending_steps = min(part.pending_steps + plan.descends, most)
 
-    def measured(self, step: Step, norm: float) -> None:
-        if step.descends:
+    def observe_norm(self, plan: Plan, norm: float) -> None:
+        if plan.descends:
             self.descents += 1
-            rate = max(1 / self.descents, 1 / c.MEMORY)
-            self.ordinary = math.sqrt((1 - rate) * self.ordinary**2 + rate * norm * norm)
-        planned = norm * step.rescale
-        kept = step.max_norm / planned if planned > step.max_norm else 1.0
-        kept *= self._effect(step)
+            rate = max(1 / self.descents, 1 / c.SHORT_WINDOW)
+            self.usual_norm = math.sqrt((1 - rate) * self.usual_norm**2 + rate * norm * norm)
+        # A step that was shortened to `max_norm` counts for less in the averaged multipliers.
+        planned = norm * plan.gradient_factor
+        effect = (plan.max_norm / planned if planned > plan.max_norm else 1.0) * plan.effect
         for name, part in self.parts.items():
-            part.prices.pushed += kept * step.turns.get(name, 0.0)
-            part.prices.descended += kept * step.descends
+            part.averaged.constraint_steps += effect * plan.covers.get(name, 0.0)
+            part.averaged.objective_steps += effect * plan.descends
 
-    def observe(self, estimators: Estimators, tracks: dict[str, Track], seen: Observation) -> float:
-        parts, kept = self.parts, self._learn_from_probe(estimators, tracks, seen)
-        pace = self._pace(seen)
-        for name, reading in seen.readings.items():
-            estimator, track = estimators[name], tracks[name]
-            if not estimator.size:
-                continue
-            if name not in parts:
-                parts[name] = new_multipliers(estimator)
-            parts[name].observe(estimator, track, reading, pace)
-        self._schedule(seen)
-        is_calm = all(part.calm and not part.idle for part in parts.values())
-        calm_steps = self.calm_steps + seen.steps if is_calm else self.calm_steps // 2
-        if any(part.unprobed for part in parts.values()):
-            # A limit is about to bind for the first time.
-            calm_steps = 0
-        self.calm_steps = min(calm_steps, round(2 * c.LONGEST_STRIDE * c.MEMORY))
+    def update(
+        self,
+        estimators: Estimators,
+        filters: dict[str, FilterState],
+        readings: dict[str, Reading],
+        latest: StepRecord,
+        steps: int,
+        window: float,
+    ) -> float:
+        parts, probes, name, kept = self.parts, self.probes, latest.plan.probed, 1.0
+        self.objective_norm = self._objective_norm_after(latest)
+        self.objective_peak = max(self.objective_peak, self.objective_norm)
+        if latest.plan.is_probe and probes.name in parts:
+            if name is None:
+                probes.observe_objective(latest)
+            elif probes.observe_constraint(
+                parts[name], latest, readings[name], self._probe_length()
+            ) and not (estimators[name].has_surrogate or estimators[name].is_indexed):
+                kept = self._check_average(parts[name], filters[name], latest, window)
+
+        conditions = self._conditions(latest)
+        for name, reading in readings.items():
+            if (estimator := estimators[name]).size:
+                if name not in parts:
+                    parts[name] = _new_multipliers(estimator)
+                parts[name].update(estimator, filters[name], reading, conditions)
+        self._schedule_probes(latest)
+
+        is_steady, needs_probe = True, False
+        for part in parts.values():
+            is_steady &= part.is_steady and not part.unmeasured_steps
+            needs_probe |= part.needs_probe
+        steady_steps = self.steady_steps + steps if is_steady else self.steady_steps // 2
+        # A first probe means that a limit is about to bind for the first time.
+        most = 0 if needs_probe else round(2 * c.MAX_UPDATE_INTERVAL * c.SHORT_WINDOW)
+        self.steady_steps = min(steady_steps, most)
+        self._summarize()
         return kept
-
-    @property
-    def stride(self) -> int:  # type: ignore[override]
-        if self.probes.stage != "idle":
-            return 1
-        return min(1 + int(self.calm_steps / c.MEMORY), c.LONGEST_STRIDE)
-
-    @property
-    def is_pushing(self) -> bool:
-        return any(part.length for part in self.parts.values())
-
-    @property
-    def admits_iterate(self) -> bool:  # type: ignore[override]
-        return all(part.arrived for part in self.parts.values())
 
     def wants_to_measure(self, name: str) -> bool:
         part = self.parts.get(name)
-        return part is None or part.idle + 1 >= part.patience
+        return part is None or part.unmeasured_steps + 1 >= part.max_unmeasured
 
     def multipliers(self, name: str) -> Array | None:
-        return self.parts[name].prices.average() if name in self.parts else np.zeros(0)
+        return self.parts[name].averaged.average() if name in self.parts else np.zeros(0)
 
     def forget(self, name: str) -> None:
         self.parts.pop(name, None)
@@ -132,108 +149,126 @@ class Controller(Stateful, Strategy):
     def troubles(self, estimators: Estimators) -> dict[str, Trouble]:
         found = {}
         for name, part in self.parts.items():
-            is_flat = part.sensitivity.flat >= c.MEMORY and (part.unprobed or not part.arrived)
+            is_unmet = part.needs_probe or not part.has_reached_limit
+            is_flat = part.scale.failures >= c.SHORT_WINDOW and is_unmet
             has_stalled, diverges = part.stall.has_stalled, part.divergence.is_found
-            if is_flat or has_stalled or diverges or part.urgency > c.RANGE:
-                is_hopeless = is_flat or (has_stalled and part.urgency > c.DOMINANCE)
-                entry = part.stall.entry if has_stalled else int(np.abs(part.law.threat).argmax())
-                own = estimators[name].name_of(entry) or name
-                found[own] = Trouble(is_flat, diverges, has_stalled, is_hopeless, part.equality)
+            if is_flat or has_stalled or diverges or part.relative_weight > c.LARGE_WEIGHT:
+                is_capped = has_stalled and part.relative_weight > c.ANTI_WINDUP_LIMIT
+                worst = part.pid.multiplier if diverges else part.pid.predicted_violation
+                entry = part.stall.entry if has_stalled else int(np.abs(worst).argmax())
+                trouble = Trouble(
+                    is_flat, diverges, has_stalled, is_flat or is_capped, part.equality
+                )
+                found[estimators[name].name_of(entry) or name] = trouble
         return found
 
     def state(self) -> dict[str, Any]:
         parts = [[name, part.state()] for name, part in self.parts.items()]
         return {**super().state(), "probes": self.probes.state(), "multipliers": parts}
 
-    def loaded(self, state: dict[str, Any], estimators: Estimators) -> "Controller":
-        twin = type(self)().load(state)
-        twin.probes.load(state["probes"])
+    def from_state(self, state: dict[str, Any], estimators: Estimators) -> "Controller":
+        loaded = type(self)().load(state)
+        loaded.is_sgd = self.is_sgd
+        loaded.probes.load(state["probes"])
         for name, saved in state["multipliers"]:
-            part = twin.parts[name] = new_multipliers(estimators[name]).load(saved)
-            if not part.prices.size == part.law.size <= estimators[name].size:
+            part = loaded.parts[name] = _new_multipliers(estimators[name]).load(saved)
+            if not part.averaged.size == part.pid.size <= estimators[name].size:
                 raise DamagedStateError(f"constraint {name!r} has more multipliers than entries")
-        if twin.probes.stage != "idle" and twin.probes.name not in twin.parts:
-            raise DamagedStateError(f"there are no multipliers for {twin.probes.name!r}")
-        return twin
+        if loaded.probes.stage != "idle" and loaded.probes.name not in loaded.parts:
+            raise DamagedStateError(f"there are no multipliers for {loaded.probes.name!r}")
+        loaded._summarize()
+        return loaded
 
-    @property
-    def _probe_length(self) -> float:
-        """An objective that has never had a gradient gives no scale, so 1 stands in."""
-        return c.PROBE_LENGTH * (max(self.ordinary, 1e-6) if self.objective_peak else 1.0)
+    def _summarize(self) -> None:
+        """Set the attributes that every step reads, and that only an update changes."""
+        self.has_weight, self.admits_iterate, self._jitter_excess = False, True, 0.0
+        for part in self.parts.values():
+            self.has_weight |= bool(part.gradient_norm)
+            self.admits_iterate &= part.has_reached_limit
+            self._jitter_excess = max(self._jitter_excess, part.pid.jitter_excess)
+        interval = min(1 + int(self.steady_steps / c.SHORT_WINDOW), c.MAX_UPDATE_INTERVAL)
+        self.update_interval = interval if self.probes.stage == "idle" else 1
 
-    @property
-    def _youth(self) -> float:
-        return c.HORIZON / (c.HORIZON + c.FEWEST_SAMPLES * self.steps)
+    def _objective_norm_after(self, latest: StepRecord) -> float:
+        """The norm of the objective's gradient, given that descents follow the objective alone."""
+        return self.usual_norm
 
-    def _stretch(self, wanted: float) -> float:
-        """The factor on the learning rate. A short run's rate may be at its edge already."""
-        strain = max((part.strain for part in self.parts.values()), default=0.0)
-        grown = 1 + (wanted - 1) * (1 - self._youth)
-        return max(grown / math.hypot(1.0, strain), 1 / c.LONGEST_STRETCH)
+    def _schedule_probes(self, latest: StepRecord) -> None:
+        self.probes.schedule(self.parts, self.steps, self._probe_length(), bool(latest.plan.probed))
 
-    def _schedule(self, seen: Observation) -> None:
-        self.probes.schedule(self.parts, self.steps, self._probe_length, bool(seen.step.probe))
-
-    def _learn_objective(self, seen: Observation) -> None:
-        self.objective = self.ordinary
-
-    def _learn_from_probe(
-        self, estimators: Estimators, tracks: dict[str, Track], seen: Observation
-    ) -> float:
-        """Returns the share of the output's window that is still sound."""
-        probes, step, profile = self.probes, seen.step, seen.profile
-        self._learn_objective(seen)
-        self.objective_peak = max(self.objective_peak, self.objective)
-        if profile is None or probes.name not in self.parts:
-            return 1.0
-        if step.probe is None:
-            probes.observe_objective(profile.squares / step.objective**2)
-            return 1.0
-        part, track, estimator = self.parts[step.probe], tracks[step.probe], estimators[step.probe]
-        is_useful = probes.observe(part, seen, profile, self._probe_length)
-        if not is_useful or estimator.has_surrogate or estimator.width is None:
-            return 1.0
-        # The tangent at the iterate tells the value at the average, which a curved path or a
-        # moving limit carries away from the mean of the iterates' values.
-        direction = part.probe_weights(probes.direction, 1.0)
-        target = seen.tolerance * (not part.equality)
-        now, lately = track.level - target, track.drift - target
-        error = direction @ now + profile.slope / probes.amplitude
-        noise = math.sqrt(direction**2 @ track.variance)
-        stray = error - direction @ np.nan_to_num(track.mean)
-        stray = max((abs(stray) if part.equality else stray) - c.LONGEST / 2 * noise, 0.0)
-        own = stray * np.abs(direction) * part.sensitivity.units**2
-        strays = np.where(direction, own, padded(np.array(track.stray), track.size))
-        track.stray, track.stray_age = strays.tolist(), seen.age
-        room = math.sqrt(direction**2 @ (now * now + lately * lately + track.variance))
-        # One wild sample moves the level, and is no reason to drop thousands of iterates.
-        error = min(abs(error), abs(error + direction @ (lately - now)))
-        return min(room / (float(error) + c.TINY), 1.0)
-
-    def _pace(self, seen: Observation) -> Pace:
-        lr, had_objective = seen.lr, self.objective_peak > 0
+    def _conditions(self, latest: StepRecord) -> Conditions:
+        lr = latest.lr
         is_warming_up = lr > self.lr > 0 or not lr
-        self.lr, self.peak_lr, self.proportional = lr, max(self.peak_lr, lr), seen.proportional
-        gain_schedule = min(self.peak_lr / lr, c.MOST_GAIN_SCHEDULE) if lr else 1.0
-        return Pace(
-            self.objective,
-            had_objective,
-            lr,
-            lr / self.peak_lr if self.peak_lr else 1.0,
-            self._youth,
-            gain_schedule,
-            is_warming_up,
-            self.proportional,
-            seen.tolerance,
+        self.lr, self.peak_lr = lr, max(self.peak_lr, lr)
+        return Conditions(
+            objective_norm=self.objective_norm,
+            had_objective=self.objective_peak > 0,
+            lr=lr,
+            lr_share=lr / self.peak_lr if self.peak_lr else 1.0,
+            boost=self._boost(),
+            gain_schedule=min(self.peak_lr / lr, c.MAX_GAIN_SCHEDULE) if lr else 1.0,
+            is_warming_up=is_warming_up,
+            is_sgd=self.is_sgd,
+            tolerance=latest.tolerance,
         )
 
-    def _longest(self, weighted: dict[str, Multipliers], length: float) -> float:
-        """It keeps SGD stable when a limit is out of reach, and Adam's moments when one spikes."""
-        if not self.proportional:
-            return c.LONGEST * max(length, self.objective_peak)
-        usual = max([self.objective_peak, *(part.least_length for part in weighted.values())])
-        return c.LONGEST * usual * max(part.wait for part in weighted.values()) or math.inf
+    def _boost(self) -> float:
+        """The start-up boost, which falls from 1 at the first step towards 0."""
+        return c.LONG_WINDOW / (c.LONG_WINDOW + c.MIN_SAMPLES * self.steps)
+
+    def _lr_factor(self, wanted: float) -> float:
+        """The factor on the learning rate: `wanted` in the long run, and less under jitter.
+
+        The factor starts at 1, since the rate of a short run may be near instability already.
+        """
+        factor = 1 + (wanted - 1) * (1 - self._boost())
+        return max(factor / math.hypot(1.0, self._jitter_excess), 1 / c.MAX_LR_FACTOR)
+
+    def _max_norm(self, weighted: dict[str, Multipliers], expected: float) -> float:
+        """The bound on the norm of a step's gradient, whose `expected` norm is given.
+
+        The bound protects Adam's moments from a spike, and SGD from a limit that is out of reach.
+        """
+        if not self.is_sgd:
+            return c.OUTLIER_FACTOR * max(expected, self.objective_peak)
+        usual, interval = self.objective_peak, 0.0
+        for part in weighted.values():
+            usual, interval = max(usual, part.min_gradient_norm), max(interval, part.interval)
+        return c.OUTLIER_FACTOR * usual * interval or math.inf
+
+    def _probe_length(self) -> float:
+        """The intended norm of a probe's gradient. An objective without any gradient counts as 1."""
+        return c.PROBE_LENGTH * (max(self.usual_norm, 1e-6) if self.objective_peak else 1.0)
+
+    def _check_average(
+        self, part: Multipliers, state: FilterState, probe: StepRecord, window: float
+    ) -> float:
+        """Estimate the probed entry at the averaged weights, and return the window's part to keep.
+
+        The estimate extrapolates from the iterate along the probe's gradient. On a curved path, or
+        after the limit has moved, the result differs from the mean of the iterates' values.
+        """
+        direction = part.probe_weights(self.probes.direction, 1.0)
+        target = probe.tolerance * (not part.equality)
+        level, recent = state.level - target, state.moving_average - target
+        at_average = direction @ level + probe.change_to_average / self.probes.amplitude
+
+        # The verdicts add the part of that difference which noise cannot explain.
+        noise = math.sqrt(direction**2 @ state.variance)
+        gap = at_average - direction @ np.nan_to_num(state.mean)
+        gap = max((abs(gap) if part.equality else gap) - c.OUTLIER_FACTOR / 2 * noise, 0.0)
+        gaps = gap * np.abs(direction) * part.scale.units**2
+        gaps = np.where(direction, gaps, padded(np.array(state.jensen_gap), state.size))
+        state.jensen_gap, state.jensen_gap_window = gaps.tolist(), window
+
+        # The window shrinks if the average is further from the limit than the iterates are. One
+        # outlier moves the level, so the estimate from the moving average must agree.
+        iterates = math.sqrt(direction**2 @ (level * level + recent * recent + state.variance))
+        error = min(abs(at_average), abs(at_average + direction @ (recent - level)))
+        return min(iterates / (float(error) + c.TINY), 1.0)
 
 
-def shares_of(lengths: dict[str, float], total: float) -> dict[str, float]:
-    return {name: length / total for name, length in lengths.items()}
+def _new_multipliers(estimator: Estimator) -> Multipliers:
+    if isinstance(estimator, StackEstimator):
+        return StackMultipliers()
+    return RowMultipliers() if estimator.is_indexed else Multipliers()

@@ -1,136 +1,155 @@
-"""One constraint under the law: its weights for a step, their length, and their price."""
+"""The controller's state for one constraint. It connects the PID to the probes' measurements."""
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchcsa._common import Array, all_set, any_set, padded, to_device
+from torchcsa._common import Array, padded
 from torchcsa._state import Stateful, fields
 from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.estimators.stacked import StackEstimator
 from torchcsa.switching import constants as c
-from torchcsa.switching.law import Law, Setting
-from torchcsa.switching.prices import Prices, RowPrices
-from torchcsa.switching.sensitivity import Sensitivity
+from torchcsa.switching.averaged import AveragedMultipliers
+from torchcsa.switching.filter import FilterState
+from torchcsa.switching.gradient_scale import GradientScale
+from torchcsa.switching.pid import PID, PIDInputs
 from torchcsa.switching.stall import Divergence, Stall
-from torchcsa.switching.track import Track
 
 
-class Pace(NamedTuple):
-    """The rest of the run.
+class Conditions(NamedTuple):
+    """The facts about the whole run that each constraint's update needs.
 
     Attributes:
-        objective: The norm of the objective's gradient, and `had_objective` if it ever had one.
-        lr_share: The learning rate, as a share of its peak.
-        youth, gain_schedule: As in `Setting`.
-        proportional: Whether a step's length follows the gradient's, as under SGD.
+        objective_norm: The norm of the objective's gradient.
+        had_objective: Whether that norm has ever been above 0.
+        lr_share: The learning rate `lr`, as a fraction of its peak.
+        is_warming_up: Whether the learning rate is still rising.
+        tolerance: The value at which an inequality counts as met.
+        boost, gain_schedule, is_sgd: As in `PIDInputs`.
     """
 
-    objective: float
+    objective_norm: float
     had_objective: bool
     lr: float
     lr_share: float
-    youth: float
+    boost: float
     gain_schedule: float
-    warming_up: bool
-    proportional: bool
+    is_warming_up: bool
+    is_sgd: bool
     tolerance: float
 
 
 class Multipliers(Stateful):
-    """For a constraint that shows all its entries at once.
+    """The weights of one constraint, for the usual case that every batch holds all its entries.
 
     Attributes:
-        carry: The objective steps that it has not pushed against yet.
-        idle: The steps since it was measured. It should be again after `patience` of them.
-        wait: The steps between two measurements of one entry.
-        length: About how long the gradient of its weights is; 0 while it has none.
-        least_length: The length that it may need where the objective has no gradient, as of
-            the probe number `probes_used`.
-        urgency: Its largest weight, in pulls.
-        unprobed: Whether an entry wants weight, and its pull is not known yet.
-        arrived: Whether each entry has been at its limit, or inside.
-        calm: Whether no entry needs the law's attention for a few steps.
+        pid: Computes the weights.
+        scale: The probes' measurements of the entries' gradients.
+        averaged: The multipliers that users are shown.
+        stall, divergence: Detect that no weight can enforce the constraint.
+        gradient_norm: About the norm of the gradient of Σ weight·entry; 0 if all weights are 0.
+        min_gradient_norm: Under SGD, the norm that this gradient needs if the objective has none.
+            It was computed after probe number `min_norm_probe`.
+        relative_weight: The largest weight, in gradient-norm ratios.
+        pending_steps: The objective steps for which the weights have not been applied yet.
+        interval: The usual number of steps between two measurements of one entry.
+        unmeasured_steps: The steps since the last update of this constraint.
+        max_unmeasured: For a constraint given as a function, the steps until it must be called.
+        needs_probe: Whether an entry needs weight, and its gradient has not been measured yet.
+        has_reached_limit: Whether each entry has been feasible, or at its limit, at some time.
+        is_steady: Whether every entry is in steady state, so that updates may be further apart.
     """
 
     SCHEMA = {
-        **dict.fromkeys(fields("idle probes_used"), int),
-        **dict.fromkeys(fields("carry patience wait length least_length urgency"), float),
-        **dict.fromkeys(fields("equality unprobed arrived calm"), bool),
+        **dict.fromkeys(fields("unmeasured_steps min_norm_probe"), int),
+        **dict.fromkeys(fields("gradient_norm min_gradient_norm relative_weight"), float),
+        **dict.fromkeys(fields("pending_steps interval max_unmeasured"), float),
+        **dict.fromkeys(fields("equality needs_probe has_reached_limit is_steady"), bool),
     }
-    PARTS = ("law", "sensitivity", "prices", "stall", "divergence")
-    idle, probes_used, patience, wait = 0, 0, 1.0, 1.0
-    carry = length = least_length = urgency = 0.0
-    equality = unprobed = arrived = calm = False
+    PARTS = ("pid", "scale", "averaged", "stall", "divergence")
+    unmeasured_steps = min_norm_probe = 0
+    interval = max_unmeasured = 1.0
+    pending_steps = gradient_norm = min_gradient_norm = relative_weight = 0.0
+    equality = needs_probe = has_reached_limit = is_steady = False
 
     def __init__(self) -> None:
-        self.law, self.sensitivity = Law(), Sensitivity()
+        self.pid, self.scale = PID(), GradientScale()
         self.stall, self.divergence = Stall(), Divergence()
-        self.prices: Any = Prices()
+        self.averaged: Any = AveragedMultipliers()
 
-    def observe(self, estimator: Estimator, track: Track, reading: Reading, pace: Pace) -> None:
-        law = self.law
-        if estimator.size > law.size:
-            self.grow(estimator, estimator.size)
-        self.idle, self.wait = 0, track.wait / track.steps
-        self.prices.observe(law.weight, track.wait, pace.lr_share, self.sensitivity.probes > 0)
-        setting = self._setting(estimator, track, pace)
-        law.update(track, setting)
-        self._summarise(setting.pull)
-        if (self.urgency > c.RANGE or self.stall.steps) and not pace.warming_up:
-            self.stall.observe(track, setting.target, law.weight / (setting.pull + c.TINY))
+    def update(
+        self, estimator: Estimator, state: FilterState, reading: Reading, run: Conditions
+    ) -> None:
+        """Update the weights from `state`, which holds `reading` already."""
+        pid, scale = self.pid, self.scale
+        if estimator.size > pid.size:
+            self._grow(estimator)
+        self.unmeasured_steps, self.interval = 0, state.elapsed / state.steps
+        self.averaged.update(pid.weight, state.elapsed, run.lr_share, scale.probes > 0)
+        inputs = self._pid_inputs(estimator, state, run)
+        pid.update(state, inputs)
+
+        norms, relative = pid.weight * scale.norm, pid.weight / (inputs.norm_ratio + c.TINY)
+        self.gradient_norm = math.sqrt(norms.dot(norms))
+        self.relative_weight = float(np.abs(relative).max())
+        self.needs_probe = False
+        if np.count_nonzero(scale.norm) < scale.size:
+            wants_weight = (pid.weight != 0) | (pid.predicted_violation != 0)
+            self.needs_probe = bool((wants_weight & (scale.norm == 0)).any())
+        if not self.has_reached_limit:
+            is_short = pid.infeasible_side * (state.level - inputs.target) > 0
+            self.has_reached_limit = not is_short.any()
+        if (self.relative_weight > c.LARGE_WEIGHT or self.stall.steps) and not run.is_warming_up:
+            self.stall.update(state, inputs.target, relative)
         if self.equality:
-            self.divergence.observe(track, law.multiplier)
-        self.arrived = self.arrived or not any_set(law.outside * (track.level - setting.target) > 0)
-        self._look_ahead(track, setting.target, pace.warming_up)
+            self.divergence.update(state, pid.multiplier)
+        self._schedule_measurements(state, inputs.target, run.is_warming_up)
 
     @property
     def binds(self) -> bool:
-        """It may, though one low sample has taken its weight off."""
-        return bool(self.length) or any_set(self.law.multiplier)
-
-    @property
-    def strain(self) -> float:
-        return self.law.strain
+        """Whether there is any weight or multiplier. One low sample can set the weight to 0."""
+        return bool(self.gradient_norm or np.count_nonzero(self.pid.multiplier))
 
     def weights(self, factor: float) -> Any:
-        """`factor` times the present weights, as the estimator takes them."""
-        return self.law.weight * factor
+        """`factor` times the present weights, in the form that the estimator takes."""
+        return self.pid.weight * factor
 
-    def aim(self) -> tuple[Array, float] | None:
-        """What to probe next at length 1, and about the norm of its gradient."""
-        law = self.law
-        return self.sensitivity.aim(law.weight, law.threat, law.span)
+    def next_probe(self) -> tuple[Array, float] | None:
+        """The unit vector of entry weights to probe next, and a guess at its gradient's norm."""
+        pid = self.pid
+        return self.scale.next_direction(pid.weight, pid.predicted_violation, pid.error_scale)
 
     def has_entries_to_probe(self, round_start: float) -> bool:
-        """Whether an entry that wants weight has never been probed; or on the way to the limit,
-        whether it has not been since probe number `round_start`."""
-        if self.unprobed or self.sensitivity.is_shared or self.arrived:
-            return self.unprobed
-        return any_set((self.law.weight != 0) & (self.sensitivity.probed_at <= round_start))
+        """Whether a round of probes that began after probe number `round_start` should go on.
 
-    def learn(self, direction: Array, norm: float, balance: float, top_speed: float) -> None:
-        """Take in a probe.
-
-        On the way to a limit the gradient can grow a hundredfold, as a saturated sigmoid's does.
-        The multiplier then shrinks alike, so that the constraint's steps keep their length.
+        A round covers every entry that was never probed. Until the limit is reached, a round also
+        covers every entry that has weight.
         """
-        law, before = self.law, self.sensitivity.steepest
-        self.sensitivity.learn(direction, norm, balance, top_speed)
-        if norm and not self.arrived:
-            factor = before / (self.sensitivity.steepest + c.TINY)
-            law.multiplier = law.multiplier * np.where((factor > 0) & (law.outside != 0), factor, 1)
+        if self.needs_probe or self.scale.is_shared or self.has_reached_limit:
+            return self.needs_probe
+        return bool(((self.pid.weight != 0) & (self.scale.probed_at <= round_start)).any())
 
     def probe_weights(self, direction: Array, amplitude: float) -> Any:
-        return padded(direction, self.law.size) * amplitude / self.sensitivity.units
+        """The weights of a probe along `direction`, in the form that the estimator takes."""
+        return padded(direction, self.pid.size) * amplitude / self.scale.units
 
     def probe_length(self, reading: Reading) -> float:
-        """The true length of the direction, where the batch has a say in it."""
+        """The norm that the probe's direction really had. Only for indexed rows is it not 1."""
         return 1.0
+
+    def observe_probe(self, direction: Array, norm: float, ratio: float, l1_norm: float) -> None:
+        """Take in the results of a probe.
+
+        On the way to a limit the gradient can grow a hundredfold, as a saturated sigmoid's does.
+        The multiplier then shrinks by the same factor, so that the steps keep their length.
+        """
+        pid, before = self.pid, self.scale.max_norm
+        self.scale.update(direction, norm, ratio, l1_norm)
+        if norm and not self.has_reached_limit:
+            factor = before / (self.scale.max_norm + c.TINY)
+            is_approaching = (factor > 0) & (pid.infeasible_side != 0)
+            pid.multiplier = pid.multiplier * np.where(is_approaching, factor, 1)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {name: getattr(self, name).state() for name in self.PARTS}
@@ -140,198 +159,97 @@ class Multipliers(Stateful):
             getattr(self, name).load(state[name])
         return super().load(state)
 
-    def grow(self, estimator: Estimator, size: int) -> None:
-        self.equality = estimator.equality
-        self.law.grow(size, is_indexed=estimator.width is None)
-        self.prices.grow(size, is_indexed=estimator.width is None)
-        is_stack = isinstance(estimator, StackEstimator)
-        self.sensitivity.fit(None if estimator.width is None else size, has_own_units=is_stack)
+    def _grow(self, estimator: Estimator) -> None:
+        self.equality, size, is_indexed = estimator.equality, estimator.size, estimator.is_indexed
+        self.pid.grow(size, is_indexed)
+        self.averaged.grow(size, is_indexed)
+        self.scale.resize(None if is_indexed else size, isinstance(estimator, StackEstimator))
 
-    def _setting(
-        self, estimator: Estimator, track: Track, pace: Pace, share: float = 1.0
-    ) -> Setting:
-        """`share` is the part of the probed direction's pull that falls to one entry."""
-        found, target = self.sensitivity, 0.0 if self.equality else pace.tolerance
-        pull = found.balance * (pace.objective * share)
-        speed: Any = found.norm**2 * pull / share if pace.proportional else found.top_speed
-        # Where the objective is flat, a weight must still move the entry within the run.
-        if not pace.proportional:
-            pull = np.maximum(pull, (1e-6 if pace.had_objective else 1.0) * found.inverse_norm)
-        elif pace.lr and not pace.warming_up:
-            error = np.abs(track.level) if self.equality else np.maximum(track.level - target, 0.0)
-            lengths = error * found.inverse_norm / (3 * c.HORIZON * pace.lr / pace.lr_share)
-            pull = np.maximum(pull, lengths * found.inverse_norm)
-            # A gradient that has vanished, as at an impossible limit, is no reason for long steps.
-            kept = np.minimum(c.LONGEST * found.norm / (found.steepest + c.TINY), 1.0)
-            # Nor is an error that has grown since the probe, which long steps may have caused.
-            if self.probes_used != found.probes:
-                self.least_length, self.probes_used = float((lengths * kept).max()), found.probes
-        most_pulls = 1.0 if pace.warming_up else c.DOMINANCE
-        # A surrogate's gradient does not tell how far the value moves.
-        speed = 0.0 if estimator.has_surrogate else pace.lr * speed
-        is_adaptive, time = not pace.proportional, (pace.youth, pace.gain_schedule)
-        return Setting(self.equality, target, pull, speed, is_adaptive, *time, most_pulls)
+    def _pid_inputs(
+        self, estimator: Estimator, state: FilterState, run: Conditions, share: float = 1.0
+    ) -> PIDInputs:
+        """`share` is the fraction of the probed gradient-norm ratio that falls to one entry."""
+        scale, target = self.scale, 0.0 if self.equality else run.tolerance
+        ratio = scale.ratio * (run.objective_norm * share)
+        step_change: Any = scale.norm**2 * ratio / share if run.is_sgd else scale.l1_norm
+        # A surrogate's gradient does not tell how far the true value moves.
+        step_change = 0.0 if estimator.has_surrogate else run.lr * step_change
 
-    def _summarise(self, pull: Array) -> None:
-        law, weight = self.law, self.law.weight
-        lengths = weight * self.sensitivity.norm
-        self.length = math.sqrt(lengths.dot(lengths))
-        self.urgency = float((np.abs(weight) / (pull + c.TINY)).max())
-        self.unprobed = False
-        if not all_set(self.sensitivity.norm):
-            wanted = (weight != 0) | (law.threat != 0)
-            self.unprobed = any_set(wanted & (self.sensitivity.norm == 0))
+        # Where the objective is flat the ratio is 0, and a floor must make the entry move.
+        if not run.is_sgd:
+            ratio = np.maximum(ratio, (1e-6 if run.had_objective else 1.0) * scale.inverse_norm)
+        elif run.lr and not run.is_warming_up:
+            # These gradient norms would remove the error in 3·LONG_WINDOW steps at the peak rate.
+            error = np.abs(state.level) if self.equality else np.maximum(state.level - target, 0.0)
+            norms = error * scale.inverse_norm / (3 * c.LONG_WINDOW * run.lr / run.lr_share)
+            ratio = np.maximum(ratio, norms * scale.inverse_norm)
+            # The bound on a step's length rises only at a probe, since long steps may themselves
+            # have raised the error. A gradient that has vanished does not raise the bound either.
+            if self.min_norm_probe != scale.probes:
+                kept = np.minimum(c.OUTLIER_FACTOR * scale.norm / (scale.max_norm + c.TINY), 1.0)
+                self.min_gradient_norm = float((norms * kept).max())
+                self.min_norm_probe = scale.probes
+        return PIDInputs(
+            equality=self.equality,
+            target=target,
+            norm_ratio=ratio,
+            step_change=step_change,
+            is_sgd=run.is_sgd,
+            boost=run.boost,
+            gain_schedule=run.gain_schedule,
+            windup_limit=1.0 if run.is_warming_up else c.ANTI_WINDUP_LIMIT,
+        )
 
-    def _look_ahead(self, track: Track, target: float, warming_up: bool) -> None:
-        law, noise = self.law, track.noise
-        steady = np.abs(track.drift - target) < c.CALM * noise
+    def _schedule_measurements(self, state: FilterState, target: float, warming_up: bool) -> None:
+        """Set `is_steady` and `max_unmeasured`, from how soon an entry might need attention."""
+        pid, noise, slack = self.pid, np.sqrt(state.variance), target - state.level
+        recent_rise = state.level - state.moving_average
+        rise = np.maximum(np.maximum(state.slope - noise, recent_rise / c.SHORT_WINDOW), 0.0)
+        steps_to_limit = slack / (rise + c.TINY)
+
+        is_steady = np.abs(state.moving_average - target) < c.STEADY_BAND * noise
         if not self.equality:
-            # Such as the mirror image of a gap that binds, which only noise carries over.
-            is_idle = (c.LONGEST * law.multiplier < law.gain * law.span) & (track.drift < target)
-            steady |= is_idle & (track.level - track.drift < 2 * noise)
-        # Noise no larger than a step of its own may be ringing, which waiting would feed.
-        steady &= (c.NOISE_ROOM * noise > np.abs(track.level - target)) & (noise > law.speed)
-        rise = np.maximum(track.slope - noise, (track.level - track.drift) / c.MEMORY)
-        steps_left = (target - track.level) / (np.maximum(rise, 0.0) + c.TINY)
+            # An entry that only noise carries over its limit, such as the mirror of a binding gap.
+            is_slight = c.OUTLIER_FACTOR * pid.multiplier < pid.proportional_gain * pid.error_scale
+            is_steady |= is_slight & (state.moving_average < target) & (recent_rise < 2 * noise)
+        # Noise no larger than one step's change may be oscillation, which a delay would worsen.
+        is_steady &= (c.NOISE_BAND * noise > np.abs(slack)) & (noise > pid.step_change)
         if not self.equality:
-            steady |= (law.multiplier == 0) & (steps_left > 2 * c.MEMORY) & (law.weight == 0)
-        self.calm = self.arrived and self.wait == 1 and track.fresh > 1 / 2 and all_set(steady)
-        # It may come back as fast as it has moved before.
-        soonest = (target - track.level) / (law.fastest + c.TINY)
-        patience = np.minimum(steps_left / c.FEWEST_SAMPLES, soonest).min()
-        patience = c.FEWEST_SAMPLES if self.binds else patience
-        # Drift starts flat and then shoots up, so a short record says little of the steps ahead.
-        foreseen = track.count * track.gap / (c.MEMORY if warming_up else c.FEWEST_SAMPLES)
-        self.patience = min(float(patience), foreseen, c.LONGEST_STRIDE)
+            is_far = steps_to_limit > 2 * c.SHORT_WINDOW
+            is_steady |= (pid.multiplier == 0) & is_far & (pid.weight == 0)
+        self.is_steady = (
+            self.has_reached_limit
+            and self.interval == 1
+            and state.new_share > 1 / 2
+            and bool(np.count_nonzero(is_steady) == len(is_steady))
+        )
+
+        steps: float = c.MIN_SAMPLES
+        if not self.binds:
+            # The entry may return to its limit as fast as it has ever moved.
+            soonest = slack / (pid.peak_slope + c.TINY)
+            steps = float(np.minimum(steps_to_limit / c.MIN_SAMPLES, soonest).min())
+        # A value may start flat and then shoot up, so a short history allows only a short gap.
+        history = state.count * state.mean_interval
+        allowed = history / (c.SHORT_WINDOW if warming_up else c.MIN_SAMPLES)
+        self.max_unmeasured = min(steps, allowed, c.MAX_UPDATE_INTERVAL)
 
 
 class StackMultipliers(Multipliers):
-    """For a stack of names, which share a probe as a vector's entries do but may differ in units.
+    """The weights of a stack of names, which share a probe but may differ in their units.
 
-    The size and the speed of an entry's values tell its units roughly. So only an entry that is
-    far from the median in those gets units of its own, rounded to a power of ten.
+    The size and the slope of an entry's values tell its unit roughly. So only an entry that is far
+    from the median in those gets a unit of its own, rounded to a power of ten.
     """
 
-    def observe(self, estimator: Estimator, track: Track, reading: Reading, pace: Pace) -> None:
-        super().observe(estimator, track, reading, pace)
+    def update(
+        self, estimator: Estimator, state: FilterState, reading: Reading, run: Conditions
+    ) -> None:
+        super().update(estimator, state, reading, run)
         assert isinstance(estimator, StackEstimator)
-        law, in_stack = self.law, estimator.active
-        law.multiplier, law.weight = law.multiplier * in_stack, law.weight * in_stack
-        sizes = np.maximum(track.largest, c.HORIZON / 2 * law.fastest)
-        if any_set(sizes):
+        pid, in_stack = self.pid, estimator.active
+        pid.multiplier, pid.weight = pid.multiplier * in_stack, pid.weight * in_stack
+        sizes = np.maximum(state.largest, c.LONG_WINDOW / 2 * pid.peak_slope)
+        if sizes.any():
             decades = np.log10(np.where(sizes > 0, sizes / np.median(sizes[sizes > 0]), 1.0))
-            self.sensitivity.units = 10 ** np.where(np.abs(decades) > 1.5, decades.round(), 0.0)
-
-
-class RowMultipliers(Multipliers):
-    """For an indexed constraint. A step touches only the batch's rows.
-
-    A row's weight is worked out on the device, from its present value and its last visit's gain.
-    It is seen once in size/batch steps, which is the factor on that weight.
-
-    Attributes:
-        engaged: About how many rows of a batch have a multiplier or are violated.
-        quiet: The batches since any row had weight.
-        drive: The norm of the latest weights, or of the violations before the first probe.
-        usual_gain, usual_reach: For a row's first visit.
-    """
-
-    SCHEMA = {
-        **Multipliers.SCHEMA,
-        "quiet": int,
-        **dict.fromkeys(fields("batch engaged drive usual_gain usual_reach target"), float),
-    }
-    quiet, batch, engaged = 0, 1.0, 0.0
-    drive = usual_gain = usual_reach = target = 0.0
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.prices = RowPrices()
-
-    def observe(self, estimator: Estimator, track: Track, reading: Reading, pace: Pace) -> None:
-        samples, _, rows = reading
-        if not self.law.size:
-            self.grow(estimator, estimator.size)
-        self.idle = 0
-        if not len(samples):
-            return
-        self.batch, self.wait = float(len(samples)), track.wait
-        self.prices.observe(rows, self._weights_of(rows, samples), pace.lr_share, not self.length)
-        law, seen, spacing = self.law.at(rows), track.at(rows), self.law.size / self.batch
-        if count := np.count_nonzero(self.equality | (law.multiplier > 0) | (seen.level > 0)):
-            self.engaged += (count - self.engaged) / (c.FEWEST_SAMPLES if self.engaged else 1)
-        setting = self._setting(estimator, seen, pace, 1 / (spacing * max(self.engaged, 1) ** 0.5))
-        self.target = setting.target
-        law.update(seen, setting._replace(scarcity=c.ROW_AUTHORITY, looks_ahead=self.wait <= 1))
-        self.law.put(rows, law)
-
-        weight = self._weights_of(rows, samples)
-        self.quiet = 0 if weight.any() else self.quiet + 1
-        if not self.quiet:
-            weighted = weight != 0
-            self.drive = math.sqrt(weight.dot(weight))
-            self.usual_reach = float((law.gain * law.span)[weighted].mean())
-            self.usual_gain = self.usual_reach / float(law.span[weighted].mean())
-        is_active = self.quiet <= 2 * spacing
-        self.length = is_active * self.drive * spacing * float(self.sensitivity.norm[0])
-        self.unprobed = is_active and self.drive > 0 and not self.sensitivity.probes
-        # Visits are too scarce to let any pass.
-        self.urgency, self.arrived = 1.0, track.visits >= 1
-
-    @property
-    def strain(self) -> float:
-        """Rows share one pull, so that a row above it shows nothing."""
-        return 0.0
-
-    def weights(self, factor: float) -> Any:
-        return partial(self._on_device, factor * self.law.size)
-
-    def aim(self) -> tuple[Array, float] | None:
-        if not (self.length or self.unprobed):
-            return None
-        return np.ones(1), float(self.sensitivity.norm[0]) or self.drive
-
-    def probe_weights(self, direction: Array, amplitude: float) -> Any:
-        if self._probes_every_row:
-            each = amplitude * math.sqrt(self.batch)
-            return lambda rows, values: torch.full_like(values, each / max(len(rows), 1))
-        return partial(self._on_device, amplitude * self.batch / self.drive)
-
-    def probe_length(self, reading: Reading) -> float:
-        if self._probes_every_row:
-            return math.sqrt(self.batch / max(len(reading.samples), 1))
-        weight = self._weights_of(reading.rows, reading.samples)
-        return math.sqrt(weight.dot(weight)) * self.batch / max(len(weight), 1) / self.drive
-
-    @property
-    def _probes_every_row(self) -> bool:
-        """Rare violations may never fall into the batch of a first probe."""
-        return self.sensitivity.flat > 0 and not self.sensitivity.probes
-
-    def _terms(self, rows: Any) -> Array:
-        """Each row's multiplier, gain and bound. Before a probe, they give the violation."""
-        law = self.law
-        if not self.usual_gain:
-            return np.array([0.0, 1.0, 1e30])[:, None]
-        gain = law.gain[rows].astype(np.float64)
-        bound = c.LONGEST / 2 * np.where(gain > 0, gain * law.span[rows], self.usual_reach)
-        return np.stack(
-            [law.multiplier[rows], np.where(gain > 0, gain, self.usual_gain).clip(max=1e30), bound]
-        )
-
-    def _weights_of(self, rows: Any, samples: Array) -> Array:
-        multiplier, gain, bound = self._terms(rows)
-        weight = multiplier + np.clip(gain * (samples - self.target), -bound, bound)
-        return weight if self.equality else np.maximum(weight, 0.0)
-
-    def _on_device(self, factor: float, rows: Array, values: Tensor) -> Tensor:
-        """`_weights_of`, times factor/batch, without reading the values."""
-        multiplier, gain, bound = to_device(self._terms(rows), values)
-        weight = multiplier + (gain * (values - self.target)).clamp(-bound, bound)
-        return (weight if self.equality else weight.relu()) * (factor / max(len(rows), 1))
-
-
-def new_multipliers(estimator: Estimator) -> Multipliers:
-    if isinstance(estimator, StackEstimator):
-        return StackMultipliers()
-    return RowMultipliers() if estimator.width is None else Multipliers()
+            self.scale.units = 10 ** np.where(np.abs(decades) > 1.5, decades.round(), 0.0)

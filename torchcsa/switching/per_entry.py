@@ -1,4 +1,4 @@
-"""State with an item per entry, which a step updates whole or only in the rows that it saw."""
+"""The base class for state that has one item for each entry of a constraint."""
 
 import copy
 from typing import Any, ClassVar
@@ -8,15 +8,19 @@ import numpy as np
 from torchcsa._common import Array, padded
 from torchcsa._state import Stateful, Vector
 
-# In `ROW_TYPES`: keep only each item's sign; or only the one item of largest magnitude.
+# Two special values in `ROW_TYPES`. SIGN stores only each item's sign. EXTREME stores only one item
+# for all the rows: that of the largest magnitude in the latest batch.
 SIGN, EXTREME = np.int8, None
 
 
 class PerEntry(Stateful):
-    """Updates rebind the `VECTORS` and never write into them, so a shallow copy is a snapshot.
+    """State whose attributes named in `VECTORS` are NumPy vectors of `size` items.
 
-    Indexed rows are the exception, and may number millions. They are stored in float32, or as
-    `ROW_TYPES` says, and a step computes on a float64 copy of its own rows.
+    Usually the vectors are float64, and an update rebinds them without writing into them, so that
+    a shallow copy is a snapshot.
+
+    Indexed rows may number millions. Their vectors are float32, or as `ROW_TYPES` says. An update
+    then works on a float64 copy of its batch's rows, from `take`, and writes it back with `put`.
     """
 
     VECTORS: ClassVar[list[str]] = []
@@ -27,6 +31,7 @@ class PerEntry(Stateful):
         vars(self).update(dict.fromkeys(self.VECTORS, np.zeros(0)))
 
     def grow(self, size: int, is_indexed: bool = False) -> None:
+        """Extend every vector with zeros to at least `size` items."""
         for name in self.VECTORS if size > self.size else ():
             dtype = self.ROW_TYPES.get(name, np.float32) if is_indexed else np.float64
             vector = getattr(self, name)
@@ -34,10 +39,8 @@ class PerEntry(Stateful):
             setattr(self, name, padded(vector, size) if len(vector) else new)
         self.size = max(size, self.size)
 
-    def at(self, rows: Array | slice | None, names: list[str] | None = None) -> Any:
-        """Itself, or a copy in which the vectors `names`, or all, hold these rows in float64."""
-        if rows is None:
-            return self
+    def take(self, rows: Array | slice, names: list[str] | None = None) -> Any:
+        """A copy in which the vectors `names`, or all vectors, hold only `rows`, in float64."""
         part = copy.copy(self)
         for name in names or self.VECTORS:
             vector = getattr(self, name)
@@ -45,26 +48,20 @@ class PerEntry(Stateful):
             setattr(part, name, vector[rows].astype(np.float64, copy=False))
         return part
 
-    def put(self, rows: Array | None, part: Any) -> None:
-        """Take back what `at` gave."""
-        if rows is None:
-            return
+    def put(self, rows: Array, part: Any) -> None:
+        """Write back a copy that came from `take(rows)`, with its other attributes too."""
         for name, value in vars(part).items():
             if name not in self.VECTORS:
                 setattr(self, name, value)
             elif len(vector := getattr(self, name)) < self.size:
                 vector[0] = value[np.abs(value).argmax()]
+            elif vector.dtype == SIGN:
+                vector[rows] = np.sign(value)
             else:
-                vector[rows] = narrowed(value, vector.dtype)
+                largest = float(np.finfo(vector.dtype).max)
+                vector[rows] = np.maximum(np.minimum(value, largest), -largest)
 
 
 def vector_schema(names: list[str], row_types: dict[str, Any]) -> dict[str, Vector]:
+    """The `SCHEMA` items for the vectors `names`."""
     return {name: Vector(may_be_one=row_types.get(name, SIGN) is EXTREME) for name in names}
-
-
-def narrowed(values: Array, dtype: np.dtype) -> Array:
-    """`values`, in a form that `dtype` holds without overflow."""
-    if dtype == SIGN:
-        return np.sign(values)
-    largest = float(np.finfo(dtype).max)
-    return np.maximum(np.minimum(values, largest), -largest)

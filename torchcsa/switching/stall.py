@@ -5,17 +5,17 @@ import numpy as np
 from torchcsa._common import Array
 from torchcsa._state import Stateful
 from torchcsa.switching import constants as c
-from torchcsa.switching.track import Track
+from torchcsa.switching.filter import FilterState
 
-# A violation that falls by less than this share in `HORIZON` measurements has stalled.
-LEAST_PROGRESS = 0.2
+# A violation that falls by less than this share in `LONG_WINDOW` measurements has stalled.
+MIN_PROGRESS = 0.2
 
 
 class Stall(Stateful):
     """A timer on the most heavily weighted entry of a constraint.
 
-    The timer starts when that entry is violated at a weight of over `RANGE` gradient-norm ratios.
-    It stops when the entry is met, or when its mean violation falls by `LEAST_PROGRESS`.
+    The timer starts when that entry is violated at a weight of over `LARGE_WEIGHT` gradient-norm ratios.
+    It stops when the entry is met, or when its mean violation falls by `MIN_PROGRESS`.
 
     Attributes:
         steps: The measurements since the timer started; 0 while it is stopped.
@@ -28,18 +28,21 @@ class Stall(Stateful):
 
     @property
     def has_stalled(self) -> bool:
-        return self.steps >= c.HORIZON
+        return self.steps >= c.LONG_WINDOW
 
-    def observe(self, track: Track, target: float, relative_weight: Array) -> None:
+    def update(self, state: FilterState, target: float, relative_weight: Array) -> None:
         """`relative_weight` is each entry's signed weight, in gradient-norm ratios."""
         entry = self.entry if self.steps else int(np.abs(relative_weight).argmax())
         side = np.sign(relative_weight[entry])
-        recent, mean = side * (track.drift[entry] - target), side * (track.mean[entry] - target)
-        if not (recent > 0 and mean > (1 - LEAST_PROGRESS) * self.start):
+        recent, mean = (
+            side * (state.moving_average[entry] - target),
+            side * (state.mean[entry] - target),
+        )
+        if not (recent > 0 and mean > (1 - MIN_PROGRESS) * self.start):
             self.steps, self.start = 0, 0.0
         elif self.steps:
-            self.steps += track.steps
-        elif abs(relative_weight[entry]) > c.RANGE:
+            self.steps += state.steps
+        elif abs(relative_weight[entry]) > c.LARGE_WEIGHT:
             self.steps, self.entry, self.start = 1, entry, float(mean)
 
 
@@ -58,13 +61,13 @@ class Divergence(Stateful):
     SCHEMA = {"steps": int, "earlier": float, "is_found": bool}
     steps, earlier, is_found = 0, 0.0, False
 
-    def observe(self, track: Track, multipliers: Array) -> None:
+    def update(self, state: FilterState, multipliers: Array) -> None:
         entry = np.abs(multipliers).argmax()
-        multiplier, value = float(multipliers[entry]), float(track.drift[entry])
-        self.steps += track.steps
+        multiplier, value = float(multipliers[entry]), float(state.moving_average[entry])
+        self.steps += state.steps
         if multiplier * value <= 0:
             self.steps, self.earlier, self.is_found = 0, 0.0, False
-        elif self.steps >= c.HORIZON:
-            is_near = abs(value) < float(track.largest[entry]) / 10
+        elif self.steps >= c.LONG_WINDOW:
+            is_near = abs(value) < float(state.largest[entry]) / 10
             self.is_found = is_near and 0 < 2 * self.earlier < abs(multiplier)
             self.steps, self.earlier = 0, abs(multiplier)

@@ -1,90 +1,30 @@
-"""What the optimizer asks of whatever decides its steps."""
+"""The one interface through which the optimizer talks to whatever decides its steps.
 
-import math
+The built-in rules implement it directly. `adapter.py` implements it for a user's `SwitchRule`.
+"""
+
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from torchcsa._common import Array
 from torchcsa.estimators.estimator import Reading
-from torchcsa.estimators.pooling import Estimators, Totals
-from torchcsa.switching.track import Track
-
-
-class Step(NamedTuple):
-    """A step descends on objective·F + Σ weights[name]·G[name].
-
-    Attributes:
-        shares: For the report, the part of the step that goes to each name.
-        rescale: Multiplies the gradient, once the user has clipped it.
-        max_norm: A gradient that is then longer than this is shortened to it.
-        stretch: Multiplies the learning rate, in groups that have momentum.
-        probe: The name whose gradient this step is there to measure.
-        profiled: Whether its gradient is wanted as a `Profile`.
-        measures_only: The objective's gradient is taken to be measured, and hardly followed.
-        turns: By name, for how many objective steps its weights push.
-        choice: What a `SwitchRule` returned.
-    """
-
-    objective: float = 1.0
-    weights: Mapping[str, Any] = {}
-    shares: Mapping[str, float] = {}
-    rescale: float = 1.0
-    max_norm: float = math.inf
-    stretch: float = 1.0
-    probe: str | None = None
-    profiled: bool = False
-    measures_only: bool = False
-    turns: Mapping[str, float] = {}
-    choice: Any = None
-
-    @property
-    def descends(self) -> bool:
-        return bool(self.objective) and not self.measures_only
-
-
-class Profile(NamedTuple):
-    """A gradient's squared norm by tensor; for a probe also its L1 norm, and its slope.
-
-    That is the gradient times the way from the iterate to the output.
-    """
-
-    squares: Array
-    top_speed: float
-    slope: float
-
-
-class Observation(NamedTuple):
-    """The readings of `steps` steps, and all else about the latest of them.
-
-    Attributes:
-        proportional: Whether the inner optimizer's steps follow the gradient's length.
-        age: The steps in the output's window.
-    """
-
-    step: Step
-    readings: dict[str, Reading]
-    totals: Totals
-    tolerance: float
-    gradient_norm: float
-    lr: float
-    proportional: bool
-    profile: Profile | None
-    steps: int
-    age: float
+from torchcsa.estimators.kinds import Estimators
+from torchcsa.switching.filter import FilterState
+from torchcsa.switching.record import Plan, StepRecord
 
 
 class Trouble(NamedTuple):
-    """Why a constraint is hard to meet.
+    """The reasons why a constraint is hard to meet.
+
+    If the first four are all false, the constraint outweighs the objective tenfold but may be met.
 
     Attributes:
-        lacks_gradient: It is violated, and the probes find no gradient.
-        diverges: It is an equality that never changes sign, and its multiplier keeps doubling.
-        has_stalled: It stays violated, although its gradient outweighs the objective's tenfold.
-        is_hopeless: It lacks a gradient, or has stalled with its multiplier at the maximum.
-        equality: Whether it is an equality.
-
-    A constraint with none of the first four outweighs the objective tenfold, and may be met.
+        lacks_gradient: The constraint is violated, and the probes find no gradient.
+        diverges: The constraint is an equality of one sign, and its multiplier keeps doubling.
+        has_stalled: The constraint stays violated, although it outweighs the objective tenfold.
+        is_hopeless: The constraint lacks a gradient, or has stalled at the anti-windup limit.
+        equality: Whether the constraint is an equality.
     """
 
     lacks_gradient: bool
@@ -95,57 +35,80 @@ class Trouble(NamedTuple):
 
 
 class Strategy(ABC):
-    """Attributes:
+    """Decides what each step descends on, from the constraints' values on earlier steps.
 
-    stride: The steps that may gather before `observe` is called.
-    admits_iterate: Whether the latest step's iterate may join the output.
+    For each step the optimizer calls `plan`, and then `count` and `observe_norm`. After every
+    `update_interval` steps it calls `update`.
+
+    Attributes:
+        name: The value of `switch=`, which a checkpoint must match.
+        reads_current_batch: Whether `plan` needs the values of the batch that it decides on.
+        keeps_multipliers: Whether `multipliers` returns any.
+        is_sgd: Whether the inner optimizer's step is proportional to the gradient, unlike Adam's.
+        update_interval: The number of steps that may pass before the next `update`.
+        has_weight: Whether any constraint has weight at present.
+        admits_iterate: Whether the latest iterate may join the solution.
     """
 
     name: str
-    reads_current_batch = keeps_multipliers = admits_iterate = False
-    stride = 1
+    reads_current_batch = keeps_multipliers = is_sgd = admits_iterate = False
+    has_weight = True
+    update_interval = 1
 
     @abstractmethod
     def plan(
-        self, estimators: Estimators, names: Collection[str], current: Totals | None, eta: float
-    ) -> Step:
-        """The coming step if it measures `names`, with no change of state."""
+        self, estimators: Estimators, names: Collection[str], batch: StepRecord | None
+    ) -> Plan:
+        """The plan for a step that measures `names`. Calling this changes no state.
 
-    def count(self, step: Step) -> None:  # noqa: B027
-        """A step was taken. Its measurements may come later."""
+        `batch` is None unless `reads_current_batch` is true.
+        """
 
-    def measured(self, step: Step, norm: float) -> None:  # noqa: B027
-        """A step's gradient had this norm."""
+    def count(self, plan: Plan) -> None:  # noqa: B027
+        """Note that a step was taken. With deferred reads, its measurements come later."""
 
-    @abstractmethod
-    def observe(self, estimators: Estimators, tracks: dict[str, Track], seen: Observation) -> float:
-        """Learn from the latest steps. Returns the share of the output's window to keep."""
-
-    @abstractmethod
-    def state(self) -> dict[str, Any]: ...
+    def observe_norm(self, plan: Plan, norm: float) -> None:  # noqa: B027
+        """Note the norm of a step's gradient."""
 
     @abstractmethod
-    def loaded(self, state: dict[str, Any], estimators: Estimators) -> "Strategy":
-        """A strategy like this one in that state. This one does not change."""
+    def update(
+        self,
+        estimators: Estimators,
+        filters: dict[str, FilterState],
+        readings: dict[str, Reading],
+        latest: StepRecord,
+        steps: int,
+        window: float,
+    ) -> float:
+        """Take in `readings`, the constraints' samples from the last `steps` steps.
 
-    def adopt(self, other: Any) -> "Strategy":
-        """The strategy to go on with, once all of a checkpoint has proved sound."""
-        return other
+        `filters` hold those samples already. `window` is the number of iterates that the solution
+        averages, and the result is the fraction of that window to keep.
+        """
 
-    @property
-    def is_pushing(self) -> bool:
-        return True
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint keeps."""
+
+    @abstractmethod
+    def from_state(self, state: dict[str, Any], estimators: Estimators) -> "Strategy":
+        """A new strategy like this one in the saved state. This one does not change."""
+
+    def replaced_by(self, loaded: Any) -> "Strategy":
+        """The strategy to go on with, once the whole checkpoint behind `loaded` has been checked."""
+        return loaded
 
     def wants_to_measure(self, name: str) -> bool:
-        """Whether to call a function for this name's value, on a step that does not follow it."""
+        """Whether to call a constraint's function on a step that does not need its gradient."""
         return True
 
     def multipliers(self, name: str) -> Array | None:
+        """The estimated Lagrange multipliers of a constraint's entries."""
         return None
 
     def forget(self, name: str) -> None:  # noqa: B027
-        """The entries of `name` have been numbered afresh."""
+        """Drop all that is known about a constraint, whose entries have changed their meaning."""
 
     def troubles(self, estimators: Estimators) -> dict[str, Trouble]:
-        """By the user's names, the constraints that are hard or impossible to meet."""
+        """The constraints that are hard or impossible to meet, by the user's names."""
         return {}

@@ -121,11 +121,11 @@ def edit_part(*path, value):
     return damage
 
 
-MULTIPLIER = "strategy", "multipliers", 0, 1, "law", "multiplier"
+MULTIPLIER = "strategy", "multipliers", 0, 1, "pid", "multiplier"
 DAMAGE = {
     "no part": (edit_part("evidence", value=...), "unknown format.*lacks 'evidence'"),
-    "no field": (edit_part("window", "age", value=...), "unknown format.*lacks 'age'"),
-    "wrong type": (edit_part("window", "age", value="old"), "'age'.*str"),
+    "no field": (edit_part("window", "length", value=...), "unknown format.*lacks 'length'"),
+    "wrong type": (edit_part("window", "length", value="old"), "'length'.*str"),
     "NaN multiplier": (edit_part(*MULTIPLIER, value=np.full(2, np.nan)), "'multiplier'.*NaN"),
     "long multiplier": (edit_part(*MULTIPLIER, value=np.ones(3)), "'multiplier'.*shape"),
     "NaN output": (lambda state: state["state"][2]["csa_output"].fill_(np.nan), "csa_output.*NaN"),
@@ -164,7 +164,7 @@ def test_a_state_of_an_unknown_format_is_not_called_damaged(version):
     train(model, opt, range(5))
     state = copy.deepcopy(opt.state_dict())
     state["param_groups"][0]["csa_version"] = version
-    edit_part(*MULTIPLIER[:-1], "wariness", value=...)(state)
+    edit_part(*MULTIPLIER[:-1], "extrapolation", value=...)(state)
     with pytest.raises(ValueError, match="unknown format") as caught:
         opt.load_state_dict(state)
     assert "damaged" not in str(caught.value)
@@ -261,7 +261,7 @@ def test_any_sequence_keeps_the_weights_finite_and_inside(kind, switch, actions)
     train(model, opt, [0])
     saved = through_a_file((model.state_dict(), opt.state_dict()))
     for k, action in enumerate(actions):
-        before, is_swapped = snapshot(opt), opt._run.solution.swap.iterate is not None
+        before, is_swapped = snapshot(opt), opt._run.solution.is_swapped_in
         x, y, group = people(0 if action == "empty" else 16, k, groups=2 + k % 3)
         x = x * {"nan": torch.nan, "huge": 1e38}.get(action, 1)
         loss, parity = problem(model, (x, y, group))

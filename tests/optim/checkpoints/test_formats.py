@@ -78,7 +78,7 @@ def test_training_goes_on_sensibly_after_a_migration(name):
 
 def test_a_users_own_rule_gets_its_state_back():
     _, model, opt = opened(release_1877650, "csa own")
-    assert opt._run.learner.strategy.rule.mean.any()
+    assert opt._run.strategy.rule.mean.any()
     release_1877650.train("csa own", model, opt, range(300, 310))
     assert opt.report().steps == 310
 
@@ -86,7 +86,7 @@ def test_a_users_own_rule_gets_its_state_back():
 @pytest.mark.parametrize("fixture", [format_2, format_2_trend, format_2_visits])
 def test_indexed_rows_train_on_with_or_without_saved_visits(fixture):
     _, model, opt = opened(fixture, "csa tracked")
-    visits = opt._run.learner.estimators["rows"].visits
+    visits = opt._run.estimators["rows"].visits
     assert visits.count == (opt.report().steps if fixture is format_2_visits else 0)
     fixture.train(model, opt, range(10))
     assert visits.wait == pytest.approx(3, abs=2)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, sent, to_device, widen
-from torchcsa.constraints.entries.forms import Form, Limits
+from torchcsa.constraints.entries.counting import CountedRate
+from torchcsa.constraints.entries.forms import Form, Limits, Pairs
 from torchcsa.constraints.entries.group_means import MeanConstraint
 from torchcsa.constraints.entries.surrogates import (
     Surrogate,
@@ -24,7 +25,14 @@ from torchcsa.constraints.entries.surrogates import (
     wide_step,
 )
 from torchcsa.constraints.inputs.classifier import Batch
-from torchcsa.constraints.inputs.decisions import Exclusive, Independent
+from torchcsa.constraints.inputs.decisions import Binary, Exclusive, Independent
+
+# By the kind of limit: the surrogate for a run's only constraint, where a wide one generalises best,
+# and the surrogate for one constraint of several.
+_DEFAULT_SURROGATES = {
+    **dict.fromkeys(("floor", "cap"), (log_loss, sharp_ramp)),
+    **dict.fromkeys(("band", "target", Pairs.kind), (wide_step, sharp_step)),
+}
 
 
 class Rate(NamedTuple):
@@ -39,26 +47,40 @@ class Rate(NamedTuple):
 
 
 def rate_constraint(name: str, form: Form, batch: Batch, *rates: Rate) -> MeanConstraint:
-    if isinstance(batch.decisions, Exclusive):
+    """The constraint `form` on `rates`, in the class that is cheapest for this batch's decisions."""
+    decisions, rate = batch.decisions, rates[0]
+    if isinstance(decisions, Exclusive):
         return _ClassRates(name, form, batch, rates)
-    return _dense(name, form, batch, batch.decisions, rates)
+    if isinstance(decisions, Independent):
+        return _dense(name, form, batch, decisions, rates)
+
+    general = partial(_dense_binary, name, form, batch, decisions, rates)
+    if len(rates) > 1 or rate.among == "predicted":
+        return general()
+    counted = None if rate.among == "all" or decisions.truth is None else decisions.truth.view(-1)
+    counted = ~counted if counted is not None and rate.among == "negatives" else counted
+    defaults = (batch.surrogate,) * 2 if batch.surrogate else _DEFAULT_SURROGATES[form.kind]
+    return CountedRate(name, form, batch, counted, rate.misses, defaults, general)
+
+
+def _dense_binary(
+    name: str, form: Form, batch: Batch, decisions: Binary, rates: Sequence[Rate]
+) -> MeanConstraint:
+    return _dense(name, form, batch, decisions.as_independent(), rates)
 
 
 def error_constraint(name: str, form: Form, batch: Batch) -> MeanConstraint:
     """The share of wrong decisions: in each column, or overall if `form` has one limit."""
     if isinstance(batch.decisions, Exclusive):
         return _ClassErrors(name, form, batch, (Rate("positives", True),))
-    scores, predicted, truth, mass, columns = batch.decisions
+    decisions = batch.decisions
+    decisions = decisions.as_independent() if isinstance(decisions, Binary) else decisions
+    scores, predicted, truth, mass, columns = decisions
     assert truth is not None
     parts = [(predicted - truth).abs(), mass, scores, mass * (1 - 2 * truth)]
     constraint = _from_parts(name, form, batch, parts, columns)
     constraint.smooth, constraint.smooth_among_several = batch.surrogate or narrow_step, None
     return constraint
-
-
-def _default_surrogates(form: Form) -> tuple[Surrogate, Surrogate]:
-    """For a run's only constraint, where a wide one generalises best; and for one of several."""
-    return (log_loss, sharp_ramp) if form.kind in ("floor", "cap") else (wide_step, sharp_step)
 
 
 def _dense(
@@ -100,7 +122,7 @@ def _from_parts(
     samples, mass, scores, slope = parts
     constraint = MeanConstraint(name, form, scores, columns, batch.groups, batch.rows.checks)
     smooth, among_several = (
-        (batch.surrogate, None) if batch.surrogate else _default_surrogates(form)
+        (batch.surrogate, None) if batch.surrogate else _DEFAULT_SURROGATES[form.kind]
     )
     constraint.smooth_among_several = among_several
     return constraint.of_rates(samples, mass, smooth, slope, batch.logits)
@@ -209,7 +231,7 @@ class _ClassRates(MeanConstraint):
     def _default_on_own_classes(self) -> Surrogate:
         if isinstance(self.form, Limits):
             return stepped_log_loss
-        return _default_surrogates(self.form)[self._is_among_several]
+        return _DEFAULT_SURROGATES[self.form.kind][self._is_among_several]
 
     @property
     def _are_shares(self) -> bool:

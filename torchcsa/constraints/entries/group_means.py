@@ -135,6 +135,10 @@ class MeanConstraint(Constraint):
         """Per group, the weighted sum in each column and then the mass of each column."""
         return self.by_group(torch.cat([self.samples * self.mass, self.mass], 1))
 
+    def flat_totals(self) -> Tensor | Array:
+        """`totals` as a vector. A subclass that counts on the host returns an array."""
+        return self.totals().view(-1)
+
     def weighted_sum(
         self,
         factors: Array,

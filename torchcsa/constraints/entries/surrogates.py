@@ -15,7 +15,7 @@ from torch import Tensor
 Surrogate = Callable[[Tensor], Tensor]
 # The weight of an asinh term, whose slope decays only as 1/|score|. It gives a gradient even to a
 # model whose sigmoids are saturated.
-_TAIL = 0.005
+TAIL_SLOPE = 0.005
 
 
 def log_loss(scores: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ def wide_step(scores: Tensor) -> Tensor:
 
     `log_loss` applied in both directions would mostly shrink the scores.
     """
-    return torch.add(scores.sigmoid(), scores.asinh(), alpha=_TAIL)
+    return torch.add(scores.sigmoid(), scores.asinh(), alpha=TAIL_SLOPE)
 
 
 def sharpened(factor: float) -> Surrogate:
@@ -41,6 +41,8 @@ def sharpened(factor: float) -> Surrogate:
 
 
 sharp_step = sharpened(5.0)
+# These have the same slope at a score and at its negative.
+SYMMETRIC = (wide_step, sharp_step)
 
 
 def sharp_ramp(scores: Tensor) -> Tensor:
@@ -69,7 +71,7 @@ def narrow_step(scores: Tensor) -> Tensor:
     """
     counted = scores.relu()
     rise = (8 * (scores - counted)).sigmoid() + (2 * counted).atan()
-    return rise + 0.1 * counted.asinh() + _TAIL * scores.asinh()
+    return rise + 0.1 * counted.asinh() + TAIL_SLOPE * scores.asinh()
 
 
 NAMED: dict[str, Surrogate] = {
@@ -108,7 +110,6 @@ def _checked(function: Surrogate, scores: Tensor) -> Tensor:
 
 def signed_sum(surrogate: Surrogate, factors: Tensor, scores: Tensor) -> Tensor:
     """The surrogate of Σ factors·1[scores > 0], up to a constant."""
-    if surrogate in (wide_step, sharp_step):
-        # These satisfy s(−z) = 1 − s(z), so a negative factor needs no negated score.
+    if surrogate in SYMMETRIC:
         return (factors * surrogate(scores)).sum()
     return (factors.abs() * surrogate(factors.sign() * scores)).sum()

@@ -10,7 +10,13 @@ from torch import Tensor
 
 from torchcsa._common import probability, widen
 from torchcsa.constraints.entries.surrogates import Surrogate, read_surrogate
-from torchcsa.constraints.inputs.decisions import Decisions, Exclusive, Independent, labels_for
+from torchcsa.constraints.inputs.decisions import (
+    Binary,
+    Decisions,
+    Exclusive,
+    Independent,
+    labels_for,
+)
 from torchcsa.constraints.inputs.groups import Groups, GroupsOnDevice, read_groups
 from torchcsa.constraints.inputs.rows import Rows, as_array, checkable, is_missing, shape_of
 from torchcsa.constraints.inputs.values import FEW_COLUMNS, above_zero, require_floats
@@ -33,10 +39,10 @@ class Options(NamedTuple):
     pos_label: Any = None
     surrogate: Any = None
 
-    @classmethod
-    def among(cls, arguments: dict[str, Any]) -> "Options":
-        """Those that a function has, from its `locals()`."""
-        return cls._make(map(arguments.get, cls._fields))
+
+def options_among(arguments: dict[str, Any]) -> Options:
+    """The options that a function has, from its `locals()`."""
+    return Options._make(map(arguments.get, Options._fields))
 
 
 class Batch(NamedTuple):
@@ -56,15 +62,18 @@ def read_batch(
     logits: Any, labels: Any, groups: Any, options: Options, name: str = "labels"
 ) -> Batch:
     """`labels` is `UNLABELLED` for a rate that needs none."""
-    require_floats("logits", logits)
+    if not (isinstance(logits, Tensor) and logits.is_floating_point()):
+        require_floats("logits", logits)
     if labels is None:
         raise TypeError(f"{name} is None. Pass one per row.")
     labels = None if labels is UNLABELLED else as_array(labels)
-    axis = class_axis(logits, labels, groups, options, name)
-    table = as_table(logits, axis)
-    shape = [length for place, length in enumerate(logits.shape) if place != axis]
-    rows, width = Rows(tuple(shape) or (1,), logits.device, options.where), table.shape[1]
-    chosen = _read_classes(options.classes, width)
+    axis, shape, width = None, tuple(logits.shape), 1
+    if len(shape) > 1 or options.multilabel:
+        axis = class_axis(logits, labels, groups, options, name)
+    if axis is not None:
+        shape, width = shape[:axis] + shape[axis + 1 :], shape[axis]
+    rows = Rows(shape or (1,), logits.device, options.where)
+    chosen = None if options.classes is None else _read_classes(options.classes, width)
     exclusive = not options.multilabel and (width > 2 or chosen is not None)
 
     known = None
@@ -74,6 +83,17 @@ def read_batch(
         labels = rows.flat(name, labels, repeat=False)
         labels = _one_label(name, labels, rows, options, width if exclusive else None)
     members = None if groups is None else read_groups(groups, rows, options.ignore_index)
+    surrogate = None if options.surrogate is None else read_surrogate(options.surrogate)
+    if (
+        width == 1
+        and (rows.keep is None and options.weights is None and options.threshold == 0.5)
+        and not (options.probabilities or options.multilabel)
+        and (logits.is_cpu and logits.dtype.itemsize >= 4 and type(logits) is Tensor)
+        and not (isinstance(members, GroupsOnDevice) or rows.checks)
+    ):
+        return Batch(Binary(logits.flatten(), labels), members, logits, rows, surrogate)
+
+    table = as_table(logits, axis)
     if options.probabilities:
         view = checkable(table.detach())
         message = "probabilities=True needs values from 0 to 1. For logits, leave it unset."
@@ -84,7 +104,6 @@ def read_batch(
         decisions = _exclusive(table, labels, chosen, rows, options)
     else:
         decisions = _independent(widen(table), labels, known, chosen, rows, options)
-    surrogate = read_surrogate(options.surrogate)
     return Batch(decisions, members, None if options.probabilities else table, rows, surrogate)
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcsa._common import sent, widen
 from torchcsa.constraints.inputs.rows import Rows
+from torchcsa.constraints.inputs.values import above_zero
 
 
 class Independent(NamedTuple):
@@ -23,6 +24,25 @@ class Independent(NamedTuple):
     truth: Tensor | None
     mass: Tensor
     columns: tuple[str, ...]
+
+
+class Binary(NamedTuple):
+    """The most common input: one logit for each row, on the CPU, with all rows counting equally.
+
+    Attributes:
+        logits: (rows,), in float32 or float64.
+        truth: (rows, 1) bools; None without labels.
+    """
+
+    logits: Tensor
+    truth: Tensor | None
+    columns: tuple[str, ...] = ("",)
+
+    def as_independent(self) -> Independent:
+        scores = self.logits.unsqueeze(1)
+        truth = None if self.truth is None else self.truth.to(scores.dtype)
+        mass = scores.new_ones(scores.shape)
+        return Independent(scores, above_zero(scores), truth, mass, self.columns)
 
 
 class Exclusive(NamedTuple):
@@ -74,7 +94,7 @@ class Exclusive(NamedTuple):
         return Independent(scores, wins + self.poison, truth, self.mass, columns)
 
 
-Decisions = Independent | Exclusive
+Decisions = Binary | Independent | Exclusive
 
 
 @lru_cache(maxsize=16)

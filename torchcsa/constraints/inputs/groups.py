@@ -100,7 +100,9 @@ def read_groups(
     groups: Any, rows: Rows, ignore_index: int | None = None
 ) -> Groups | GroupsOnDevice:
     if isinstance(groups, Tensor) and not (groups.dim() > 1 and _has_columns(groups.shape, rows)):
-        groups = rows.flat("groups", groups)
+        groups = (
+            groups if groups.shape == (rows.count,) == rows.shape else rows.flat("groups", groups)
+        )
         if groups.dtype is torch.bool:
             return Groups((0, 1), groups.to(rows.device, torch.long))
         if not (reading.is_on_host(groups) or groups.is_floating_point()):
@@ -150,13 +152,16 @@ def _numbered(groups: Tensor, rows: Rows, ignore_index: int | None) -> Groups | 
     if groups.dtype is not torch.long or rows.keep is not None or not rows.count:
         return None
     places = groups.numpy().copy()
-    # As unsigned, a negative number is huge.
-    count = int(places.view(np.uint64).max()) + 1
-    if count > MOST_GROUPS or (ignore_index is not None and 0 <= ignore_index < count):
+    # As unsigned, a negative number is the largest.
+    count = int(places[places.view(np.uint64).argmax()]) + 1
+    if not 0 < count <= MOST_GROUPS or (ignore_index is not None and 0 <= ignore_index < count):
         return None
     if np.count_nonzero(np.bincount(places)) < count:
         return None
-    return Groups(tuple(range(count)), sent(places, rows.device))
+    on_host = rows.device.type == "cpu"
+    return Groups(
+        tuple(range(count)), torch.from_numpy(places) if on_host else sent(places, rows.device)
+    )
 
 
 def _has_columns(shape: Sequence[int], rows: Rows) -> bool:

@@ -1,0 +1,41 @@
+"""Which estimator serves which kind of constraint."""
+
+from functools import cache
+from typing import Any
+
+from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints.entries.tail_mean import TailConstraint
+from torchcsa.estimators.estimator import Estimator, PlainEstimator
+from torchcsa.estimators.indexed import IndexedEstimator
+from torchcsa.estimators.means import MeanEstimator
+from torchcsa.estimators.stacked import Stack, StackEstimator
+from torchcsa.estimators.tail import TailEstimator
+
+# A run's estimators by name, in the order in which the names first came. Every rank has the same.
+Estimators = dict[str, Estimator]
+
+_BY_CONSTRAINT = {
+    MeanConstraint: MeanEstimator,
+    TailConstraint: TailEstimator,
+    Stack: StackEstimator,
+}
+_BY_KIND: dict[str, Any] = {
+    estimator.kind: estimator  # type: ignore[attr-defined]
+    for estimator in (PlainEstimator, IndexedEstimator, *_BY_CONSTRAINT.values())
+}
+
+
+@cache
+def estimator_class(constraint_class: type, has_index: bool) -> Any:
+    for base, estimator in _BY_CONSTRAINT.items():
+        if issubclass(constraint_class, base):
+            return estimator
+    return IndexedEstimator if has_index else PlainEstimator
+
+
+def save_estimators(estimators: Estimators) -> list[Any]:
+    return [[name, estimator.kind, estimator.state()] for name, estimator in estimators.items()]
+
+
+def load_estimators(state: list[Any]) -> Estimators:
+    return {name: _BY_KIND[kind]().load(fields) for name, kind, fields in state}

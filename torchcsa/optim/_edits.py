@@ -1,0 +1,200 @@
+"""Tells whether the user has changed the weights since the latest step, and in what way.
+
+The rule, as docs/feasibility.md states it: a change is an *edit* if it takes back part of the
+latest step, as a mask or a clamp does, or if it is small and repeats a change after the step before,
+as renormalising does. Any other change is a *load*. Edited weights still belong to the run, and
+loaded weights replace the run's solution.
+
+A copy of the weights for each step would cost too much, so the rule is applied to a sample of each
+tensor. Tensors' version counters show the writes that such a sample may miss.
+"""
+
+from operator import attrgetter, sub
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcsa._common import Array, as_real, to_host
+from torchcsa._distributed import any_sharded, local
+from torchcsa._state import DamagedStateError
+
+# The most weights that are sampled from one tensor.
+SAMPLE_SIZE = 64
+# In lengths of the latest step: the longest change that can be a repeated edit, and the shortest
+# after which training counts as going on from somewhere else.
+SMALL, FAR = 2.0, 10.0
+
+_version_of, _is_trainable, _device_of = map(attrgetter, ("_version", "requires_grad", "device"))
+
+
+class EditDetector:
+    """Keeps samples of the weights from around the latest step, and applies the rule to them.
+
+    Attributes:
+        indices: The positions of the sampled parameters: all that have been trainable.
+        previous_end, start, end: The samples after the step before the latest, and before and
+            after the latest step. None where unknown.
+        versions: Each parameter's version counter after the latest step.
+        usual_writes: How often the user wrote to each parameter just before the latest step.
+    """
+
+    def __init__(self) -> None:
+        self.indices: list[int] = []
+        self.previous_end: Tensor | None = None
+        self.start: Tensor | None = None
+        self.end: Tensor | None = None
+        self.versions: list[int] = []
+        self.usual_writes: list[int] = []
+        # Views of the sampled weights, which stay valid while the parameters match the key.
+        self._views: list[Tensor] = []
+        self._views_key: Any = None
+
+    def begin_step(self, params: list[Tensor]) -> bool:
+        """Take a sample, and return whether the user has moved the weights far since the last step."""
+        key = list(map(Tensor.data_ptr, params)), list(map(_is_trainable, params))
+        if key != self._views_key:
+            self._make_views(params, key)
+        sample, versions = _joined(self._views), list(map(_version_of, params))
+        writes = list(map(sub, versions, self.versions))
+        # Comparing samples reads the device, so a loop's regular writes must not trigger it.
+        is_far = writes != self.usual_writes and any(writes) and self._is_far(sample)
+        self.previous_end, self.start, self.end = self.end, sample, sample
+        self.versions, self.usual_writes = versions, writes
+        return is_far
+
+    def end_step(self, params: list[Tensor]) -> None:
+        self.end, self.versions = _joined(self._views), list(map(_version_of, params))
+
+    def accept(self, params: list[Tensor], values: list[Tensor]) -> None:
+        """Treat `values`, which stand for `params`, as what the latest step left."""
+        self._add_trainable(params)
+        self.previous_end = self.start = None
+        self.end, self.versions = self._sample(values), list(map(_version_of, params))
+
+    def writes(self, params: list[Tensor]) -> list[int]:
+        """How often each parameter has been written to since the latest step."""
+        return list(map(sub, map(_version_of, params), self.versions))
+
+    def set_writes(self, params: list[Tensor], writes: list[int]) -> None:
+        """Go back to an earlier result of `writes`, since the writes after it were undone."""
+        self.versions = list(map(sub, map(_version_of, params), writes))
+
+    def finds_load(self, params: list[Tensor]) -> bool:
+        """Whether the weights have been changed since the latest step, by more than an edit."""
+        if self.end is None:
+            return False
+        previous_end, start, end, now = self._history(params)
+        changed, moved = now != end, end != start
+        if not changed.any():
+            return self._has_unsampled_write(params, step_was_sampled=moved.any())
+        if self.start is None:
+            return True
+        takes_back = (np.sign(now - start) * np.sign(now - end) <= 0) & (moved & ~changed).any()
+        change, earlier = np.linalg.norm(now - end), np.linalg.norm(start - previous_end)
+        is_small = max(change, earlier) <= SMALL * np.linalg.norm(end - start)
+        parts = self._by_tensor(start != previous_end, params)
+        repeats = np.concatenate([np.full(len(part), is_small and part.any()) for part in parts])
+        return not (~changed | takes_back | repeats).all()
+
+    def edits(self, params: list[Tensor], since_step: bool) -> dict[Tensor, tuple[Array, Array]]:
+        """For each edited tensor, its edited sampled weights before and after the edit.
+
+        These are the changes just before the latest step, and with `since_step` those after it.
+        """
+        if self.end is None:
+            return {}
+        previous_end, start, end, now = self._history(params)
+        pairs = np.array([[previous_end, end], [start, now]])[:, : 1 + since_step]
+        found = {}
+        for index, (before, after) in zip(
+            self.indices, self._by_tensor(pairs, params), strict=True
+        ):
+            if (changed := before != after).any():
+                found[params[index]] = before[changed], after[changed]
+        return found
+
+    def state(self, values: list[Tensor] | None) -> dict[str, Any]:
+        """What a checkpoint keeps: a sample of `values`, or without them of the latest iterate."""
+        sample = self.end if values is None or self.end is None else self._sample(values)
+        return {"indices": self.indices, "sample": None if sample is None else to_host(sample)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], params: list[Tensor]) -> "EditDetector":
+        """A detector for which all weights but those saved beside the optimizer are a load."""
+        detector = cls()
+        if state["sample"] is not None and not any_sharded(params):
+            detector.indices, detector.end = (
+                list(state["indices"]),
+                torch.from_numpy(state["sample"]),
+            )
+            if detector.end.shape != detector._sample(params).shape:
+                raise DamagedStateError("its sample of the weights does not fit the parameters")
+        return detector
+
+    def _is_far(self, sample: Tensor) -> bool:
+        if self.previous_end is None or self.start is None or self.end is None:
+            return False
+        samples = (self.previous_end, self.start, self.end, sample)
+        path = to_host(torch.stack([each.to(sample) for each in samples]))
+        earlier_change, step, change = np.linalg.norm(np.diff(path, axis=0), axis=1)
+        return bool(change > FAR * max(earlier_change, step))
+
+    def _has_unsampled_write(self, params: list[Tensor], step_was_sampled: bool) -> bool:
+        """For an unchanged sample: whether a new write may have changed weights outside it."""
+        counts = list(
+            zip(self.writes(params), self.usual_writes or [0] * len(params), strict=False)
+        )
+        written = [i for i in self.indices if i < len(counts) and counts[i][0] > counts[i][1]]
+        if len(written) == len(self.indices) and (step_was_sampled or self.start is None):
+            # The whole model was saved and restored, as for validating an EMA in place.
+            return False
+        return any(params[index].numel() >= SAMPLE_SIZE for index in written)
+
+    def _history(self, params: list[Tensor]) -> Array:
+        """The three stored samples and the present one. An unknown sample repeats the next."""
+        # The model may have been moved or cast, and the views would keep its old memory alive.
+        now, self._views, self._views_key = self._sample(params), [], None
+        samples = [self.end, now]
+        for earlier in (self.start, self.previous_end):
+            samples.insert(0, samples[0] if earlier is None else earlier)
+        history = to_host(torch.stack([each.to(now) for each in samples if each is not None]))
+        return np.nan_to_num(history, nan=1e100, posinf=1e100, neginf=-1e100)
+
+    def _by_tensor(self, sampled: Array, params: list[Tensor]) -> list[Array]:
+        ends = np.cumsum([len(_sampled_view(params[index])) for index in self.indices])
+        return np.split(sampled, ends[:-1], axis=-1)
+
+    def _sample(self, values: list[Tensor]) -> Tensor:
+        return _joined([_sampled_view(values[index]) for index in self.indices])
+
+    def _make_views(self, params: list[Tensor], key: Any) -> None:
+        self._add_trainable(params)
+        self._views = [_sampled_view(params[index]) for index in self.indices]
+        # A sharded tensor has no address that would show a change of its memory.
+        self._views_key = None if any_sharded(params) else key
+
+    def _add_trainable(self, params: list[Tensor]) -> None:
+        trainable = {index for index, param in enumerate(params) if param.requires_grad}
+        if not trainable.issubset(self.indices):
+            self.indices = sorted(trainable.union(self.indices))
+            self.previous_end = self.start = self.end = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The parameters of a copy have new memory and new version counters."""
+        return {**vars(self), "versions": [], "_views": [], "_views_key": None}
+
+
+@torch.no_grad()
+def _sampled_view(param: Tensor) -> Tensor:
+    """A view of evenly spaced weights of this rank's part of `param`."""
+    values = as_real(local(param).detach())
+    stride = values.numel() // SAMPLE_SIZE + 1
+    return values.as_strided((-(-values.numel() // stride),), (stride,))
+
+
+def _joined(views: list[Tensor]) -> Tensor:
+    if len(set(map(_device_of, views))) > 1:
+        views = [view.to(views[0].device) for view in views]
+    return torch.cat(views) if views else torch.zeros(0)

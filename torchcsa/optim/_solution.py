@@ -1,0 +1,258 @@
+"""Swaps the solution into the model, and the training weights back."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcsa._common import fingerprint
+from torchcsa._distributed import (
+    active_group,
+    any_sharded,
+    drop_gathered_weights,
+    gather,
+    local,
+    whole,
+)
+from torchcsa.domains.box import Box
+from torchcsa.feasibility.modules import Owners, Surroundings
+from torchcsa.optim._average import Output
+from torchcsa.optim._edits import EditDetector
+from torchcsa.optim._inner import InnerOptimizers, params_of
+from torchcsa.optim._projection import bounded_params, enter_domains
+
+# A value for each of some parameters.
+Weights = dict[Tensor, Tensor]
+
+
+class Solution:
+    """The weights that the optimizer offers as its result, and whether they are in the model.
+
+    The solution is the algorithm's output, unless the user has loaded other weights since the
+    latest step: then the solution is those weights. `_edits.py` tells the two cases apart.
+
+    Attributes:
+        output: The average of the iterates, or for CSPA one iterate.
+        edits: Detects the user's changes to the weights.
+        training_weights: The iterate, while the solution is swapped in; otherwise None.
+        surroundings: After `finish`, the modes and buffers that the model had in training.
+        restored_weights: The iterate from a checkpoint that was saved while swapped in. It is kept
+            until training resumes, because loading the model's own file would overwrite it.
+    """
+
+    def __init__(self, inner: InnerOptimizers, output: Output) -> None:
+        self.inner, self.output = inner, output
+        self.edits, self._owners = EditDetector(), Owners()
+        self.training_weights: Weights | None = None
+        self.surroundings: Surroundings | None = None
+        self.restored_weights: Weights | None = None
+        # These three are noted at the swap: the output's fingerprint, and what the user had done.
+        self._fingerprint = b""
+        self._writes: list[int] = []
+        self._edited: dict[Tensor, Any] = {}
+
+    @property
+    def is_swapped_in(self) -> bool:
+        return self.training_weights is not None
+
+    def models(self) -> list[nn.Module]:
+        """The outermost modules that hold the optimizer's parameters."""
+        return self._owners.of(params_of(self.inner))
+
+    def loaded_fingerprint(self) -> bytes | None:
+        """The fingerprint of the model's weights if the user has loaded them; otherwise None."""
+        if self.training_weights is not None:
+            now = fingerprint(list(self.training_weights))
+            return None if now == self._fingerprint else now
+        return fingerprint(self._trained()) if self._was_loaded() else None
+
+    def complete_output(self) -> bool:
+        """Add the latest iterate to the output. Returns False if loaded weights have replaced it."""
+        if self.training_weights is not None or self._was_loaded():
+            return False
+        if self.output.pending_share is None:
+            return True
+        params, output = params_of(self.inner), self.output
+        # The edited weights are found first, since a switch of mode would look like an edit.
+        edited = self.edits.edits(params, since_step=True)
+        is_latest_only = isinstance(output.pending_share, float) and output.pending_share == 1
+        with torch.no_grad(), self._in_eval_mode(is_latest_only and self.inner.has_modes):
+            output.add_pending(params, any_sharded(params))
+        # A mask that began during training has left small values in the average.
+        with torch.no_grad():
+            for param in edited.keys() & output.tensors.keys():
+                mean = local(output.tensors[param])
+                mean.masked_fill_((local(param) == 0).to(mean.device), 0)
+        return True
+
+    def swap_in(self) -> None:
+        """Put the solution into the model, unless it is there already."""
+        if self.training_weights is not None:
+            return
+        params, is_ours = params_of(self.inner), self.complete_output()
+        self._writes, self._edited = self.edits.writes(params), self.edits.edits(params, is_ours)
+        if is_ours and self.restored_weights is not None:
+            write(self.restored_weights)
+        with torch.inference_mode(False):
+            self.training_weights = {param: param.detach().clone() for param in self._trained()}
+        self.restored_weights, self._fingerprint = None, b""
+        if is_ours:
+            write(self.output.tensors)
+            # Rounding can carry a long average slightly outside its domain.
+            bounded = bounded_params(self.inner.param_groups)
+            enter_domains([pair for pair in bounded if pair[0] in self.output.tensors])
+            self._fingerprint = fingerprint(list(self.training_weights))
+
+    def swap_out(self) -> None:
+        """Put the training weights back, with the training modes and buffers after a `finish`."""
+        params = params_of(self.inner)
+        if self.training_weights is None:
+            self._writes = self.edits.writes(params)
+        write(self.restored_weights or self.training_weights or {})
+        if self.surroundings is not None:
+            self.surroundings.restore()
+        self.training_weights = self.restored_weights = self.surroundings = None
+        self.edits.set_writes(params, self._writes)
+
+    @contextmanager
+    def swapped_in(self) -> Iterator[None]:
+        was_swapped_in = self.is_swapped_in
+        try:
+            self.swap_in()
+            yield
+        finally:
+            if self.is_swapped_in and not was_swapped_in:
+                self.swap_out()
+
+    def resume_training(self) -> bool:
+        """`swap_out`; but keep weights that were loaded over the solution, and then return True."""
+        params = params_of(self.inner)
+        if self.training_weights is not None:
+            changed = self.loaded_fingerprint() is not None and not holds(self.training_weights)
+            # One rank's shard may be empty, or happen to be unchanged.
+            if any(gather([changed], active_group(None) if any_sharded(params) else None)):
+                self.training_weights = self.surroundings = None
+                self.edits.accept(params, params)
+                return True
+        if self.training_weights is not None or self.restored_weights is not None:
+            self.swap_out()
+        return False
+
+    def adopt_model_weights(self) -> None:
+        """After a repair of the swapped-in solution, make the model's weights the output."""
+        assert self.training_weights is not None
+        params = params_of(self.inner)
+        if not self._fingerprint or self.edits.end is None:
+            # The user's weights have been repaired, so they no longer override the output.
+            self.edits.accept(params, [self.training_weights.get(p, p) for p in params])
+            self._writes = [0] * len(params)
+        self.output.replace(params)
+        self._fingerprint = fingerprint(list(self.training_weights))
+
+    def require_restored_weights(self) -> None:
+        """Before training resumes from a checkpoint, check that the model holds its iterate."""
+        if self.restored_weights is not None and not holds(self.restored_weights):
+            raise RuntimeError(
+                "The checkpoint was saved with the solution swapped in, and loading the model "
+                "has overwritten the training weights that the optimizer restored. Call "
+                "opt.train() after loading both, or load the model before the optimizer."
+            )
+        self.restored_weights = None
+
+    def edits_state(self) -> dict[str, Any]:
+        """The state of `edits` for a checkpoint, under which loaded weights stay loaded."""
+        params = params_of(self.inner)
+        if any_sharded(params):
+            # Each rank has its own sample, and a checkpoint keeps only one rank's JSON.
+            return EditDetector().state(None)
+        is_loaded = not self._fingerprint if self.is_swapped_in else self._was_loaded()
+        iterate = self.training_weights or self.restored_weights or {}
+        return self.edits.state(None if is_loaded else [iterate.get(p, p) for p in params])
+
+    def masks(self) -> Weights:
+        """While swapped in: for each tensor that the user's loop masks, where its zeros are."""
+        zeros = {p: whole(p) == 0 for p, (_, after) in self._edited.items() if (after == 0).any()}
+        return {param: mask for param, mask in zeros.items() if not mask.all()}
+
+    def clamps(self) -> dict[Tensor, Box]:
+        """While swapped in: the bounds to which the user's loop seems to clamp each tensor.
+
+        An edit that lowered a weight to its tensor's maximum shows an upper bound, and likewise
+        for a lower bound. The largest such bound is assumed for the other tensors that the loop
+        writes to, and for the other side, wherever the weights obey it.
+        """
+        assert self.training_weights is not None
+        params = params_of(self.inner)
+        pairs = zip(params, self.edits.usual_writes, strict=False)
+        written = {param for param, writes in pairs if writes} | self._edited.keys()
+        bounds, ranges = {}, {}
+        for param, values in self.training_weights.items():
+            if (
+                param in written
+                and values.numel()
+                and not (values.is_complex() or any_sharded([param]))
+            ):
+                low, high = ranges[param] = [float(end) for end in values.aminmax()]
+                before, after = self._edited.get(param, (torch.zeros(0), torch.zeros(0)))
+                bounds[param] = [
+                    low if ((after == low) & (before < after)).any() else -math.inf,
+                    high if ((after == high) & (before > after)).any() else math.inf,
+                ]
+        largest = max(
+            (abs(b) for own in bounds.values() for b in own if math.isfinite(b)), default=0
+        )
+        boxes = {}
+        for param, (low, high) in bounds.items():
+            if 0 < largest >= max(map(abs, ranges[param])):
+                low, high = max(low, -largest), min(high, largest)
+            # The solution is where the repair starts, so the box must hold it.
+            least, most = (float(end) for end in param.detach().aminmax())
+            if math.isfinite(low) or math.isfinite(high):
+                boxes[param] = Box(min(low, least), max(high, most))
+        return boxes
+
+    def _trained(self) -> list[Tensor]:
+        return [p for p in params_of(self.inner) if p.requires_grad or p in self.output.tensors]
+
+    def _was_loaded(self) -> bool:
+        # The model's own file may well hold the output itself.
+        is_changed = self.edits.finds_load(params_of(self.inner))
+        return is_changed and not (self.output.tensors and holds(self.output.tensors))
+
+    @contextmanager
+    def _in_eval_mode(self, is_needed: bool) -> Iterator[None]:
+        """A schedule-free optimizer's result is not its iterate, but what its `eval()` gives."""
+        if not is_needed:
+            yield
+            return
+        params = params_of(self.inner)
+        iterate, writes = (
+            {p: p.detach().clone() for p in self._trained()},
+            self.edits.writes(params),
+        )
+        self.inner.switch_mode("eval")
+        try:
+            yield
+        finally:
+            self.inner.switch_mode("train")
+            # The two switches cancel only up to rounding.
+            write(iterate)
+            self.edits.set_writes(params, writes)
+
+
+@torch.no_grad()
+def write(weights: Weights) -> None:
+    """Copy each value into the parameter that is its key."""
+    for param, value in weights.items():
+        local(param).copy_(local(value))
+    if any_sharded(weights):
+        drop_gathered_weights()
+
+
+@torch.no_grad()
+def holds(weights: Weights) -> bool:
+    """Whether each parameter equals its value, as closely as the parameter's dtype can."""
+    return all(torch.equal(local(p), local(value).to(local(p))) for p, value in weights.items())

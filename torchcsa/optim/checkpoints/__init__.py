@@ -1,1 +1,0 @@
-"""The checkpoint format, and the migrations from earlier ones."""

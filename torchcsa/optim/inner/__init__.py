@@ -1,1 +1,0 @@
-"""The wrapped optimizers, and one update by them within the domains."""

@@ -1,1 +1,0 @@
-"""The solution: how it is kept, put into the model, and judged."""

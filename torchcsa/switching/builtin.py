@@ -1,0 +1,242 @@
+"""The rules that `switch=` can name. Each turns the constraints' weights into steps."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchcsa._common import Array
+from torchcsa.estimators.estimator import Reading
+from torchcsa.estimators.kinds import Estimators
+from torchcsa.switching import constants as c
+from torchcsa.switching.adapter import RuleAdapter
+from torchcsa.switching.controller import Controller
+from torchcsa.switching.filter import FilterState
+from torchcsa.switching.multipliers import Conditions, Multipliers
+from torchcsa.switching.record import Plan, StepRecord
+from torchcsa.switching.rows import RowMultipliers
+from torchcsa.switching.rule import Choice, SwitchRule
+from torchcsa.switching.strategy import Strategy
+
+
+def strategy_for(switch: Any, is_cspa: bool) -> Strategy:
+    """The strategy for a value of `switch=`."""
+    if isinstance(switch, SwitchRule):
+        return RuleAdapter(switch)
+    names = ["tracked", "soft", "sampled"]
+    if not (isinstance(switch, str) and switch in names):
+        raise ValueError(
+            f"switch must be one of {names} or a SwitchRule instance, but it is {switch!r}."
+        )
+    if switch == "sampled":
+        return RuleAdapter(SampledRule())
+    # CSPA moves one set of variables per step, so CSPA cannot blend.
+    return Alternating() if is_cspa else Soft() if switch == "soft" else Tracked()
+
+
+class Tracked(Controller):
+    """The default rule, in which each step follows either the objective or the constraints.
+
+    After n objective steps, one constraint step follows n times the weights. That step comes once
+    its gradient would be `CONSTRAINT_STEP_LENGTH` times as long as the objective's.
+
+    Momentum averages the two kinds of step, which slows both. While a limit binds, the learning
+    rate is raised to make up for that.
+
+    Attributes:
+        constraint_share: The recent fraction of the steps that were constraint steps.
+    """
+
+    SCHEMA = {**Controller.SCHEMA, "constraint_share": float}
+    name = "tracked"
+    constraint_share = 0.0
+
+    def count(self, plan: Plan) -> None:
+        super().count(plan)
+        if plan.probed is None:
+            share = self.constraint_share
+            share += ((not plan.objective) - share) / (2 * c.SHORT_WINDOW)
+            self.constraint_share = share if share > c.PROBE_LENGTH else 0.0
+
+    def _apply_weights(self, weighted: dict[str, Multipliers]) -> Plan:
+        binds = weighted or any(part.binds for part in self.parts.values())
+        wanted = min(1 / (1 - self.constraint_share), c.MAX_LR_FACTOR) if binds else 1.0
+        lr_factor = self._lr_factor(wanted)
+        # Plain SGD has no momentum, so the factor does not act there.
+        effect = 1.0 if self.is_sgd else lr_factor
+
+        pending, norms, is_overdue = {}, {}, False
+        for name, part in weighted.items():
+            if steps := part.pending_steps:
+                pending[name], norms[name] = part, steps * part.gradient_norm
+                is_overdue |= steps * part.relative_weight >= c.CONSTRAINT_STEP_LENGTH
+                is_overdue |= steps >= 2 * c.SHORT_WINDOW
+        norm, usual = math.hypot(*norms.values()), self.objective_norm
+        if not (norm and (norm >= c.CONSTRAINT_STEP_LENGTH * usual or is_overdue)):
+            return Plan(lr_factor=lr_factor, effect=effect)
+
+        fraction = _fraction_now(pending, usual / norm)
+        norm *= fraction
+        # The gradient goes through backward no longer than the objective's, and gets any further
+        # length after the user's clipping.
+        factor = (
+            min(max(norm / usual, 1.0), c.ANTI_WINDUP_LIMIT * c.OUTLIER_FACTOR) if usual else 1.0
+        )
+        weights, shares, covers, total = {}, {}, {}, sum(norms.values())
+        for name, part in pending.items():
+            covers[name], shares[name] = fraction * part.pending_steps, norms[name] / total
+            weights[name] = part.weights(covers[name] / factor)
+        max_norm = self._max_norm(pending, norm)
+        return Plan(0.0, weights, shares, factor, max_norm, lr_factor, covers, effect, False)
+
+
+def _fraction_now(pending: dict[str, Multipliers], ordinary_fraction: float) -> float:
+    """The fraction of the pending weight that this constraint step applies.
+
+    A long step is split, since it would bring more of one batch's noise than two short steps.
+    `ordinary_fraction` would make the step as long as an objective step.
+    """
+    most_steps = 0.0
+    for part in pending.values():
+        if part.interval != 1:
+            # The next step may not measure this constraint.
+            return 1.0
+        most_steps = max(most_steps, part.pending_steps)
+    return min(max(ordinary_fraction / c.CONSTRAINT_STEP_LENGTH, 1 / 2 / most_steps), 1.0)
+
+
+class Soft(Controller):
+    """The rule in which each step descends on the objective plus the weighted constraints.
+
+    That blend has a longer gradient than the objective alone, so Adam would slow the objective
+    down. To make up for that, the blend is divided by a factor and the learning rate multiplied.
+    """
+
+    name = "soft"
+
+    def wants_to_measure(self, name: str) -> bool:
+        return super().wants_to_measure(name) or self.parts[name].binds
+
+    def _apply_weights(self, weighted: dict[str, Multipliers]) -> Plan:
+        if not weighted:
+            return Plan(lr_factor=self._lr_factor(1.0))
+        usual, covers, norms, relative_norms = self.objective_norm, {}, {}, []
+        for name, part in weighted.items():
+            covers[name] = part.pending_steps + 1
+            norms[name] = covers[name] * part.gradient_norm
+            if usual and not self.is_sgd:
+                relative_norms.append(part.gradient_norm / usual)
+        factor = min(math.hypot(1.0, *relative_norms), c.MAX_LR_FACTOR)
+        weights, shares, total = {}, {}, usual + sum(norms.values())
+        for name, part in weighted.items():
+            weights[name], shares[name] = part.weights(covers[name] / factor), norms[name] / total
+        max_norm = self._max_norm(weighted, math.hypot(usual, *norms.values()))
+        lr_factor = self._lr_factor(factor)
+        return Plan(1 / factor, weights, shares, 1.0, max_norm, lr_factor, covers, 1 / factor)
+
+    def _objective_probe(self, plan: Plan) -> Plan:
+        """A very short step on the objective alone, so that clipping cannot hide the true norm."""
+        clipped = min(self.usual_norm / self.objective_norm, 1.0) if self.objective_norm else 1.0
+        weight = c.PROBE_LENGTH * (clipped or 1.0)
+        return Plan(weight, lr_factor=self._lr_factor(1.0), descends=False, is_probe=True)
+
+    def _objective_norm_after(self, latest: StepRecord) -> float:
+        """Only a probe shows the objective's gradient alone."""
+        if not latest.plan.is_probe or latest.plan.probed is not None:
+            return self.objective_norm
+        norm = latest.gradient_norm / latest.plan.objective
+        return math.hypot(self.objective_norm or norm, norm) / math.sqrt(2)
+
+
+class Alternating(Controller):
+    """The rule for CSPA, where constraint steps move x and objective steps move y.
+
+    At a total weight w, x takes w steps for each step of y. The objective does not act on x, so
+    there is no gradient-norm ratio to probe: the ratio is taken as 1, and x's own learning rate
+    sets the length of its step.
+
+    Attributes:
+        credit: The constraint steps that are due and have not been taken.
+        is_candidate: Whether the latest iterate looked feasible.
+    """
+
+    SCHEMA = {**Controller.SCHEMA, "credit": float, "is_candidate": bool}
+    name = "tracked"
+    credit, is_candidate = 0.0, False
+
+    def update(
+        self,
+        estimators: Estimators,
+        filters: dict[str, FilterState],
+        readings: dict[str, Reading],
+        latest: StepRecord,
+        steps: int,
+        window: float,
+    ) -> float:
+        super().update(estimators, filters, readings, latest, steps, window)
+        total = sum(_total_weight(part) for part in self.parts.values() if part.gradient_norm)
+        self.credit = min(self.credit + total / (1 + total) - (not latest.plan.objective), 2.0)
+        # CSPA's solution is one iterate and not a mean, so each candidate must look feasible.
+        self.is_candidate = bool(latest.plan.objective) and all(
+            part.equality
+            or isinstance(part, RowMultipliers)
+            or bool((filters[name].level <= latest.tolerance).all())
+            for name, part in self.parts.items()
+        )
+        self._summarize()
+        return 1.0
+
+    def _summarize(self) -> None:
+        super()._summarize()
+        self.update_interval, self.admits_iterate = 1, self.admits_iterate and self.is_candidate
+
+    def _apply_weights(self, weighted: dict[str, Multipliers]) -> Plan:
+        if not weighted or self.credit < 1 / 2:
+            return Plan()
+        sizes = {name: _total_weight(part) for name, part in weighted.items()}
+        total = sum(sizes.values())
+        weights = {name: part.weights(1 / total) for name, part in weighted.items()}
+        shares = {name: size / total for name, size in sizes.items()}
+        return Plan(0.0, weights, shares, covers=dict.fromkeys(sizes, 1 / total), descends=False)
+
+    def _schedule_probes(self, latest: StepRecord) -> None:
+        for part in self.parts.values():
+            if part.needs_probe and (wanted := part.next_probe()) is not None:
+                part.scale.update(wanted[0], norm=1.0, ratio=1.0, l1_norm=0.0)
+
+    def _conditions(self, latest: StepRecord) -> Conditions:
+        return Conditions(
+            objective_norm=1.0,
+            had_objective=True,
+            lr=0.0,
+            lr_share=1.0,
+            boost=0.0,
+            gain_schedule=1.0,
+            is_warming_up=False,
+            is_sgd=True,
+            tolerance=latest.tolerance,
+        )
+
+
+def _total_weight(part: Multipliers) -> float:
+    if isinstance(part, RowMultipliers):
+        return float(part.gradient_norm * max(part.active_rows, 1.0) ** 0.5)
+    return float(np.abs(part.pid.weight).sum())
+
+
+class SampledRule(SwitchRule):
+    """The paper's rule (2.4): the objective if G(x_k, ξ_k) ≤ η_k, else the largest entry of G."""
+
+    name = "sampled"
+    reads_current_batch = True
+
+    def choose(self, excess: Array | None) -> Choice:
+        assert excess is not None
+        if (excess <= 0).all():
+            return Choice()
+        weights = np.zeros(len(excess))
+        weights[excess.argmax()] = 1.0
+        return Choice(0.0, weights)
+
+    def observe(self, excess: Array, choice: Choice, gradient_norm: float) -> bool:
+        return choice.constraints is None

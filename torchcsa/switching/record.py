@@ -1,0 +1,91 @@
+"""The two objects that a step passes around: the plan for the step, and the record of it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchcsa.constraints.inputs.rows import Check
+from torchcsa.estimators.estimator import Estimator
+
+
+class Plan(NamedTuple):
+    """What one step descends on: objective·F + Σ weights[name]·G[name].
+
+    `Plan()` is an ordinary step on the objective.
+
+    Attributes:
+        objective: The objective's weight. At 0 the objective need not be evaluated.
+        weights: For each constraint in the step, the weights of its entries.
+        shares: For the report, the fraction of the step that goes to each constraint.
+        gradient_factor: Multiplies the gradient, after the user has clipped it.
+        max_norm: A gradient that is then longer than this is shortened to this length.
+        lr_factor: Multiplies the learning rate, in parameter groups that have momentum.
+        covers: For each constraint, the number of objective steps that its weights stand for.
+        effect: How much the step counts in the averaged multipliers, against an ordinary step.
+        descends: Whether the step is meant to make progress on the objective.
+        is_probe: Whether the controller wants the gradient's norm tensor by tensor.
+        probed: The constraint whose gradient a probe measures; None for the objective's.
+        choice: The `Choice` of the user's `SwitchRule`, if there is one.
+    """
+
+    objective: float = 1.0
+    weights: Mapping[str, Any] = {}
+    shares: Mapping[str, float] = {}
+    gradient_factor: float = 1.0
+    max_norm: float = math.inf
+    lr_factor: float = 1.0
+    covers: Mapping[str, float] = {}
+    effect: float = 1.0
+    descends: bool = True
+    is_probe: bool = False
+    probed: str | None = None
+    choice: Any = None
+
+
+class StepRecord:
+    """Everything that is measured on one step. It is filled in place as the step goes on.
+
+    `select` makes a record for each batch, and `step` joins those of micro-batches into one.
+
+    Attributes set by `select`, with tensors that are still on the device:
+        plan: What the step descends on.
+        measured: For each constraint and batch: the name, estimator, vector and layout.
+        checks: Tests of the inputs whose results are still on the device.
+        losses: The objective of each batch that evaluated it.
+        batches: The number of batches; once read, over all ranks.
+        has_functions: Whether any constraint was given as a function.
+
+    Attributes set by reading the device, as sums or means over batches and ranks:
+        totals: For each name, its estimator's sums and the number of batches that had it.
+        objective: The mean loss; None if no batch evaluated it.
+        gradient_norm: The norm of the whole gradient, and `tensor_norms` that of each tensor's.
+        l1_norm: For a constraint's probe, the gradient's L1 norm.
+        change_to_average: For such a probe, the gradient times (averaged weights − iterate).
+        square_sum: The sum of the squares of all these numbers; not finite if any is not.
+        lr, tolerance: The step's largest learning rate, and the value that counts as met.
+        needs_update: Whether the rule must be updated before the next step is planned.
+    """
+
+    plan = Plan()
+    batches: float = 1
+    has_functions = needs_update = False
+    objective: float | None = None
+    gradient_norm = l1_norm = change_to_average = square_sum = tolerance = 0.0
+    tensor_norms: Sequence[float] = ()
+    lr: Any = 0.0
+
+    # For accumulation: the tensor that `select` returned, and whether its gradient still counts.
+    result: Tensor | None = None
+    is_live = True
+    # Across ranks: the autograd graphs of what the step follows.
+    graphs: Sequence[Any] = ()
+    # For deferred reads: whether later steps were planned on the assumption that it was taken.
+    is_counted = False
+
+    def __init__(self) -> None:
+        self.measured: list[tuple[str, Estimator, Any, Any]] = []
+        self.checks: list[Check] = []
+        self.losses: list[Tensor] = []
+        self.totals: dict[str, tuple[Any, float]] = {}
