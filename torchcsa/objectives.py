@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchcsa.constraints.fairness import group_loss
 from torchcsa.constraints.inputs.classifier import Options, read_batch
-from torchcsa.constraints.inputs.decisions import Exclusive, Independent
+from torchcsa.constraints.inputs.decisions import Binary, Exclusive, Independent
 
 __all__ = ["error_rate", "worst_group_loss"]
 
@@ -51,7 +51,9 @@ def _read(logits: Tensor, labels: Any, keywords: dict[str, Any]) -> tuple[Tensor
         if check.flag:
             check.act()
     decisions = batch.decisions
-    if isinstance(decisions, Exclusive):
+    if isinstance(decisions, Binary):
+        decisions = decisions.as_independent()
+    elif isinstance(decisions, Exclusive):
         overall = decisions.classes is None
         decisions = decisions.on_own_class() if overall else decisions.one_against_rest()
     assert isinstance(decisions, Independent) and decisions.truth is not None

@@ -69,7 +69,7 @@ def estimate_constants(
             surrogate = torch.cat([entries.reshape(-1) for entries in smooth])[worst]
             row = gradient_norm(objective), gradient_norm(surrogate), values[worst].detach()
             rows.append(torch.stack(row))
-    pilot = torch.stack(rows).double()
+    pilot = torch.stack(rows).cpu().double()
     if not pilot.isfinite().all():
         raise ValueError(
             "The pilot sample gave a non-finite value or gradient. Use larger batches."

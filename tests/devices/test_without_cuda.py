@@ -142,7 +142,6 @@ def test_finish_and_certify():
     assert report.holds and torchcsa.certify(evaluate()).upper < 0.2
 
 
-@pytest.mark.xfail(reason="The optimizer waits for its non-blocking copy only on CUDA.")
 @pytest.mark.slow
 def test_fused_adam_trains_as_on_the_cpu():
     def trained(device):
@@ -154,7 +153,6 @@ def test_fused_adam_trains_as_on_the_cpu():
     assert_same_as_on_the_cpu(trained)
 
 
-@pytest.mark.xfail(reason="The optimizer relies on found_inf on every device.")
 @pytest.mark.slow
 def test_a_non_finite_step_of_fused_adam_is_skipped():
     model = network(device=DEVICE)

@@ -145,6 +145,14 @@ class Estimator(Stateful, ABC):
         """The shape in which the user sees the entries."""
         return () if self.size == 1 else (self.size,)
 
+    def rows_of(self, layout: Any) -> int:
+        """The number of rows that a batch's entries are means over; 0 if that is unknown."""
+        return 0
+
+    def rows_in(self, totals: Any) -> float | None:
+        """The number of such rows behind `totals`; None if that is unknown."""
+        return None
+
     def data_weights(self) -> Array | None:
         """Each entry's amount of data in the last `update`, over the usual; None if always 1."""
         return None

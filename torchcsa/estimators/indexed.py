@@ -62,7 +62,7 @@ class IndexedEstimator(Estimator):
     def weighted_sum(
         self, constraint: Constraint, weights: Array | RowWeights, totals: None
     ) -> Tensor:
-        """`weights` has one item for every row, or is a function of the batch's rows and samples."""
+        """`weights` has an item for each row, or is a function of a batch's rows and samples."""
         entries, rows = widen(constraint._differentiable).reshape(-1), constraint._rows
         assert rows is not None
         if callable(weights):
@@ -76,7 +76,7 @@ class IndexedEstimator(Estimator):
     def caveat(self) -> str:
         if not (self.equality and self.visits.wait > 1):
             return ""
-        return "its rows are measured just before the steps that correct them; pass all rows on each step"
+        return "each row is measured just before a step corrects it; pass all rows on each step"
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "visits": self.visits.state()}

@@ -201,6 +201,12 @@ class MeanEstimator(EstimatorWithLimit):
         entries = self._terms.entries(samples, self._centre() if self.centred else None)
         return Reading(entries if self._present is None else entries * self._present, self._present)
 
+    def rows_of(self, layout: Layout) -> int:
+        return layout.rows
+
+    def rows_in(self, totals: Array) -> float:
+        return float(totals[0])
+
     def data_weights(self) -> Array:
         terms, cells = self._terms, self._data_weights
         return cells[terms.first] * np.where(terms.second_factor, cells[terms.second], 1.0)
@@ -301,7 +307,7 @@ class MeanEstimator(EstimatorWithLimit):
         self._places = {key: place for place, key in enumerate(self.keys)}
 
     def _centre(self) -> Array:
-        """The common centre: from the groups' long averages, shifted by their recent mean change."""
+        """The common centre: from the groups' long averages, shifted by their recent change."""
         shape = (-1, len(self.columns))
         drift = (self.mass_per_row * (self.running - self.average)).reshape(shape).sum(0)
         drift /= np.maximum(self.mass_per_row.reshape(shape).sum(0), 1e-300)

@@ -85,6 +85,12 @@ class TailEstimator(EstimatorWithLimit):
             return Reading(np.zeros(1), np.zeros(1, dtype=bool))
         return Reading(value * self._data_weights)
 
+    def rows_of(self, layout: tuple[int, float]) -> int:
+        return layout[0]
+
+    def rows_in(self, totals: Array) -> float:
+        return float(totals[-1])
+
     def data_weights(self) -> Array:
         return self._data_weights
 

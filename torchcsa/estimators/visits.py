@@ -64,7 +64,7 @@ class Visits(Stateful):
         self.seen_at[rows], self.latest[rows] = self.count, values.clip(-1e38, 1e38)
 
     def _regress(self, rows: Array, waits: Array, changes: Array) -> None:
-        # The shared statistics average over about an epoch, and a row's own over a quarter of its visits.
+        # Shared statistics span about an epoch, and a row's own a quarter of its visits.
         rate = min(len(rows) / self.size, 0.1) if self.wait else 1.0
         self.wait += rate * (float(waits.mean()) - self.wait)
         lateness = waits / self.wait - 1

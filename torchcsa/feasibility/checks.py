@@ -1,19 +1,16 @@
 """`verify` and `make_feasible` for any model, without an optimizer."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from torch import nn
 
 from torchcsa._distributed import active_group, drop_gathered_weights, refuse_flattened
-from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.evidence import report_of
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.objective import Objective
-from torchcsa.feasibility.pruning import pruned_zeros
-from torchcsa.feasibility.repair import repair
+from torchcsa.feasibility.pruning import repair_keeping_zeros
 from torchcsa.feasibility.report import Report
 from torchcsa.feasibility.verdicts import warn_of_doubts
 
@@ -79,20 +76,7 @@ def make_feasible(
     data = _measurement(model, evaluate, Margin(margin, confidence, unseen_rows))
     params: Any = list(model.parameters())
     loss = None if objective is None else Objective(objective, data)
-    groups, zeros = [{"params": params}], pruned_zeros(params)
-    try:
-        repair(data, groups, params, {}, loss, zeros)
-    except NoFeasibleIterateError:
-        if not zeros:
-            raise
-        # The zeros may only be an initialisation, as in an identity matrix.
-        data.smooth = None
-        repair(data, groups, params, {}, loss)
-        warnings.warn(
-            "The model looks pruned, but make_feasible found no feasible weights that keep its "
-            "zeros, so it changed them. To forbid that, apply the mask with torch.nn.utils.prune.",
-            stacklevel=2,
-        )
+    repair_keeping_zeros(data, [{"params": params}], params, {}, loss)
     found = data.findings({}, 0.0)
     warn_of_doubts(found, stacklevel=3)
     return report_of(found) if loss is None else loss.added_to(report_of(found))

@@ -207,7 +207,7 @@ def _bounds(
         # network's average may then decide differently.
         jitter = np.sqrt(np.maximum(state.variance - 1.5 * sampling.variance, 0.0)) * facts.is_deep
         upper = upper + _rate_jensen_gap(np.maximum(movement, jitter), sampling.row_variance)
-        # Some noise passes for oscillation. That may excuse a violation, and so only lowers `lower`.
+        # Some noise passes for oscillation. That may only make a violation less certain.
         lower = lower - _rate_jensen_gap(state.spread(1.0), sampling.row_variance)
     if not estimator.is_indexed:
         # The latest values have left the mean behind, as when a limit has just been tightened.

@@ -8,11 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from torchcsa._distributed import is_sharded
-from torchcsa._state import Stateful
 from torchcsa.estimators.estimator import PlainEstimator
 from torchcsa.estimators.kinds import Estimators
 from torchcsa.optim._inner import InnerOptimizers, params_of
-from torchcsa.switching.record import Plan, StepRecord
+from torchcsa.switching.record import StepRecord
 
 
 class Accumulation:
@@ -23,25 +22,28 @@ class Accumulation:
     between `select` and `backward`. So clearing the gradients marks every record as not live, and
     a hook on each record's backward pass marks that record as live again. A single record always
     counts, which saves the plain loop the hook.
+
+    Attributes:
+        was_split: Whether a step has had several batches. From then on every record is hooked.
     """
 
     def __init__(self, inner: InnerOptimizers) -> None:
         self.inner = inner
         self.records: list[StepRecord] = []
+        self.was_split = False
         # FSDP2 may accumulate in hidden buffers, while `.grad` stays None. So a missing gradient
         # means "cleared" only after these hooks have seen a gradient reach the shards.
         self._shard_hooks: list[Any] = []
         self._shards_had_gradients = False
 
     def watch_latest(self) -> None:
-        """Call this after adding a record, if there are several records or several ranks."""
+        """Call this after adding a record, with several records or ranks, or if `was_split`."""
         if self.records[-1].graphs and not self._shard_hooks:
             shards = [p for p in params_of(self.inner) if is_sharded(p) and p.requires_grad]
             hook = partial(_note_shard_gradient, weakref.ref(self))
             self._shard_hooks = [param.register_post_accumulate_grad_hook(hook) for param in shards]
-        if len(self.records) > 1:
-            self.records[-1].is_live = False
-            self._hook_backward_passes()
+        self.records[-1].is_live = len(self.records) == 1
+        self._hook_backward_passes()
 
     def gradients_cleared(self) -> None:
         """Call this when `zero_grad` finds records."""
@@ -63,8 +65,10 @@ class Accumulation:
         self.records, self._shards_had_gradients = [], False
         if were_read:
             _require_equal_values(records, estimators)
-        joined = records[-1]
-        for name in ("measured", "checks", "losses"):
+        joined, self.was_split = records[-1], self.was_split or len(records) > 1
+        rows = [sum(each.rows_of(layout) for _, each, _, layout in r.measured) for r in records]
+        joined.row_sums = sum(rows), sum(count * count for count in rows)
+        for name in ("measured", "checks", "losses", "scales"):
             setattr(joined, name, [item for record in records for item in getattr(record, name)])
         if joined.graphs:
             joined.graphs = [graph for record in records for graph in record.graphs or ()]
@@ -77,8 +81,8 @@ class Accumulation:
                 record.result.register_hook(partial(self._on_backward, record))
                 record.result = None
 
-    def _on_backward(self, record: StepRecord, _: Tensor) -> None:
-        record.is_live = True
+    def _on_backward(self, record: StepRecord, scale: Tensor) -> None:
+        record.is_live, record.scales = True, [scale.detach()]
         # The user may have cleared the gradients through the model, and not through the optimizer.
         if record in self.records[1:] and self.gradients_are_empty():
             for earlier in self.records[: self.records.index(record)]:
@@ -109,46 +113,3 @@ def _require_equal_values(records: list[StepRecord], estimators: Estimators) -> 
                 'branch from a batch that it has not seen in full. Use switch="tracked" or '
                 '"soft", or call select once per step.'
             )
-
-
-class Presence(Stateful):
-    """Keeps the batches of a step on one plan when they do not all hold the same constraints.
-
-    A plan depends on which names the step measures, and one batch cannot know what the others
-    hold. As long as all the batches of a step have had the same names, each batch plans for its
-    own names. Once they have differed, every batch plans for the names that earlier steps predict.
-
-    Attributes:
-        is_uneven: Whether the batches of a step have ever differed in their names.
-        step: The number of the latest step.
-        seen: For each name: the last step that had it, the interval before that step, and the
-            fraction of that step's batches that had it.
-    """
-
-    SCHEMA = {"is_uneven": bool, "step": int, "seen": dict}
-
-    def __init__(self) -> None:
-        self.is_uneven, self.step = False, 0
-        self.seen: dict[str, Any] = {}
-
-    def expected_names(self) -> list[str]:
-        """The names that are due on the next step, unless they are long overdue."""
-        coming = self.step + 1
-        return [
-            name for name, (last, gap, _) in self.seen.items() if 1 <= (coming - last) / gap < 3
-        ]
-
-    def coverage(self, name: str) -> float:
-        """The expected fraction of a step's batches that hold `name`."""
-        return self.seen[name][2]
-
-    def observe(self, record: StepRecord, step: int) -> None:
-        """Take in step number `step`. If its batches followed no common plan, reset its plan."""
-        is_even = all(count == record.batches for _, count in record.totals.values())
-        if not ((is_even or self.is_uneven) and record.plan.weights.keys() <= record.totals.keys()):
-            record.needs_update |= record.plan.is_probe
-            record.plan = Plan()
-        self.is_uneven, self.step = self.is_uneven or not is_even, step
-        for name, (_, count) in record.totals.items():
-            gap = step - self.seen[name][0] if name in self.seen else 1
-            self.seen[name] = [step, gap, count / record.batches]

@@ -32,7 +32,7 @@ from torchcsa.optim._unused import UnusedParameters
 FORMAT_VERSION = 4
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
 # The attributes of a `Run` that are saved under their own names, and load without any context.
-_SIMPLE_PARTS = ("window", "presence", "diagnostics", "growth")
+_SIMPLE_PARTS = ("window", "presence", "batch_sizes", "diagnostics", "growth")
 
 
 def save(run: Run) -> dict[str, Any]:
@@ -49,8 +49,8 @@ def save(run: Run) -> dict[str, Any]:
             kept = {key: value for key, value in group.items() if key != "domain"}
             groups.append({**kept, "params": [first + index for index in group["params"]]})
 
-    # torch.distributed.checkpoint loads only into keys that exist, so missing tensors get stand-ins.
-    # An Adam that has no state yet is not ready for such a load, and needs none.
+    # torch.distributed.checkpoint loads only into keys that exist, so missing tensors get
+    # stand-ins. An Adam that has no state yet is not ready for such a load, and needs none.
     has_stand_ins = bool(state) or inner.was_shaped or inner.is_sgd
     is_distributed = run.group() is not None or any_sharded(params)
     iterate, placeholders = (

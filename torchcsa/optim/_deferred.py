@@ -35,7 +35,7 @@ class DeferredReads:
     def step_without_reading(
         self, record: StepRecord, vector: Tensor, inner: InnerOptimizers, params: list[Tensor]
     ) -> Tensor:
-        """Queue the step and update the weights. Returns 1, or 0 if the device skipped the update."""
+        """Queue the step and update the weights. Returns 1, or 0 if the device skips it."""
         self.queue.append((record, vector))
         is_valid = vector.abs().max() <= min(LARGEST, torch.finfo(vector.dtype).max)
         for place, check in enumerate(record.checks, len(vector) - len(record.checks)):
@@ -56,7 +56,7 @@ class DeferredReads:
         return is_valid.to(vector.dtype)
 
     def start_copy(self) -> None:
-        """On CUDA, start the copy to the host now, so that the read need not wait for later work."""
+        """On CUDA, start the copy to the host now, so that it need not wait for later work."""
         vector = torch.cat([vector for _, vector in self.queue])
         if vector.is_cuda:
             copy = vector.to("cpu", non_blocking=True)

@@ -1,9 +1,9 @@
 """Tells whether the user has changed the weights since the latest step, and in what way.
 
 The rule, as docs/feasibility.md states it: a change is an *edit* if it takes back part of the
-latest step, as a mask or a clamp does, or if it is small and repeats a change after the step before,
-as renormalising does. Any other change is a *load*. Edited weights still belong to the run, and
-loaded weights replace the run's solution.
+latest step, as a mask or a clamp does, or if it is small and repeats a change after the step
+before, as renormalising does. Any other change is a *load*. Edited weights still belong to the run,
+and loaded weights replace the run's solution.
 
 A copy of the weights for each step would cost too much, so the rule is applied to a sample of each
 tensor. Tensors' version counters show the writes that such a sample may miss.
@@ -52,7 +52,7 @@ class EditDetector:
         self._views_key: Any = None
 
     def begin_step(self, params: list[Tensor]) -> bool:
-        """Take a sample, and return whether the user has moved the weights far since the last step."""
+        """Take a sample, and return whether the weights have moved far since the last step."""
         key = list(map(Tensor.data_ptr, params)), list(map(_is_trainable, params))
         if key != self._views_key:
             self._make_views(params, key)

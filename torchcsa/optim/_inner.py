@@ -225,7 +225,7 @@ class InnerOptimizers:
 
 
 class _JoinedState(defaultdict):
-    """The states of several optimizers as one dict. A key that is removed is removed in them too."""
+    """The states of several optimizers as one dict. Removing a key removes it in them too."""
 
     def __init__(self, states: list[dict[Tensor, Any]]) -> None:
         super().__init__(dict, {param: own for state in states for param, own in state.items()})

@@ -18,7 +18,7 @@ from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.modules import Stamp, Surroundings, mode_dependent, share_buffers
 from torchcsa.feasibility.objective import Objective
-from torchcsa.feasibility.repair import repair
+from torchcsa.feasibility.pruning import repair_keeping_zeros
 from torchcsa.feasibility.report import Report
 from torchcsa.feasibility.trained_groups import announce
 from torchcsa.feasibility.unstacking import ByName, unstacked
@@ -68,8 +68,10 @@ def findings(run: Run) -> dict[str, Finding]:
     )
     loaded = solution.loaded_fingerprint()
     found = evidence.findings(view.estimators, loaded is not None, facts)
-    for name, trouble in run.strategy.troubles(run.estimators).items():
-        if trouble.has_stalled and found[name].verdict == "violated":
+    troubles = run.strategy.troubles(run.estimators)
+    for name, trouble in troubles.items():
+        # Several constraints can stall each other although their limits are feasible.
+        if len(troubles) == 1 and trouble.has_stalled and found[name].verdict == "violated":
             found[name] = found[name]._replace(advice=OUT_OF_REACH)
     lapsed = Finding("unknown", f"the weights have changed since it was checked; {FINISH}")
     found |= {name: lapsed for name in evidence.checks if name not in found}
@@ -136,7 +138,9 @@ def make_feasible(
     solution, data = run.solution, _measurement(run, evaluate, margin, models)
     loss = None if objective is None else Objective(objective, data)
     with swapped_in(run):
-        is_loaded, clamps = solution.loaded_fingerprint() is not None, solution.clamps()
+        is_loaded = solution.loaded_fingerprint() is not None
+        # Weights that were loaded over the swapped-in solution may lie outside the clamps.
+        clamps = {p: box for p, box in solution.clamps.items() if box.contains(p)}
         groups = [
             {"params": [param], "domain": group.get("domain") or clamps.get(param)}
             for optimizer in run.inner.sides[0]
@@ -145,7 +149,8 @@ def make_feasible(
         ]
         # The repair starts from this copy where it can, to save making another.
         stored: Any = solution.training_weights if is_loaded else solution.output.tensors
-        has_moved = repair(data, groups, params_of(run.inner), stored, loss, solution.masks())
+        params, masks = params_of(run.inner), solution.masks
+        has_moved = repair_keeping_zeros(data, groups, params, stored, loss, masks)
         solution.adopt_model_weights()
         return _record_check(run, data, 0.0, has_moved or is_loaded, loss)
 
@@ -224,7 +229,7 @@ def _measurement(
 def _record_check(
     run: Run, data: Measurement, tolerance: float, has_moved: bool, loss: Objective | None = None
 ) -> Report:
-    """Store the verdicts of a measurement, which stand until the weights change, and report them."""
+    """Store the verdicts of a measurement, which stand until the weights change."""
     params, loaded = params_of(run.inner), run.solution.loaded_fingerprint()
     found = data.findings(run.estimators, tolerance)
     earlier = {} if has_moved else run.evidence.checks_of(loaded, params, run.solution.models())

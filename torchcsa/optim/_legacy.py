@@ -265,6 +265,7 @@ def _format_3_to_4(old: Saved) -> Saved:
         "presence": _renamed(old["presence"], "uneven=is_uneven"),
         "unused": {"active": unused["joined"], "had_constraint_step": unused["constraints_reach"]},
         "edits": {"indices": [watch["witness"]], "sample": watch["sample"]},
+        "batch_sizes": {"loop_scales_alike": None, "usual_rows": {}},
         "cones": [],
     }
 

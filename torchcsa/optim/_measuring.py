@@ -68,7 +68,7 @@ def pack(record: StepRecord, gradient_statistics: Sequence[Tensor]) -> Tensor:
 
 
 def unpack(record: StepRecord, numbers: Array) -> None:
-    """Put the host's copy of the packed vector into `record`. A failed check of the inputs raises."""
+    """Put the host's copy of the packed vector into `record`. A failed check raises."""
     numbers, start = numbers.astype(np.float64), 0
     for place, (name, estimator, vector, layout) in enumerate(record.measured):
         if isinstance(vector, Tensor):

@@ -48,13 +48,14 @@ def add_up(record: StepRecord, estimators: Estimators, group: Any) -> None:
         record.square_sum,
         norm * norm,
     ]
+    sums += record.row_sums
     means = [norm, record.l1_norm, record.change_to_average]
     means += record.tensor_norms if record.plan.is_probe else []
     scalars = _exchange(record, estimators, np.array(sums + means), group)
 
-    record.batches, losses, loss_sum, record.square_sum, norm_squares = scalars[
-        : len(sums)
-    ].tolist()
+    sums = scalars[: len(sums)].tolist()
+    record.batches, losses, loss_sum, record.square_sum, norm_squares = sums[:5]
+    record.row_sums, record.group = (sums[5], sums[6]), group
     ranks = dist.get_world_size(group)
     means = (scalars[len(sums) :] / ranks).tolist()
     record.gradient_norm, record.l1_norm, record.change_to_average, *record.tensor_norms = means

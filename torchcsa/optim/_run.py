@@ -12,12 +12,13 @@ from torchcsa.estimators.stacked import Stack, stacked
 from torchcsa.feasibility.diagnostics import Diagnostics
 from torchcsa.feasibility.evidence import Evidence
 from torchcsa.feasibility.report import Report
-from torchcsa.optim._accumulation import Accumulation, Presence
+from torchcsa.optim._accumulation import Accumulation
 from torchcsa.optim._average import Average, AveragingWindow, Output
 from torchcsa.optim._deferred import DeferredReads
 from torchcsa.optim._faults import GrowthCheck
 from torchcsa.optim._inner import InnerOptimizers, params_of
 from torchcsa.optim._solution import Solution
+from torchcsa.optim._uneven import BatchSizes, Presence
 from torchcsa.schedules import Policy
 from torchcsa.switching.strategy import Strategy
 
@@ -89,7 +90,7 @@ class Run:
         process_group: The constructor's argument of that name.
 
     A plain run leaves these at their initial values:
-        accumulation, presence: For steps that have several batches.
+        accumulation, presence, batch_sizes: For steps that have several batches.
         deferred: For steps that a fused Adam takes before the host has read them.
         has_stacks: Whether very many names have been joined into a vector.
         join: Inside a `Join` block, the hook that knows which ranks are still training.
@@ -114,6 +115,7 @@ class Run:
         self.process_group = process_group
 
         self.accumulation, self.presence = Accumulation(inner), Presence()
+        self.batch_sizes = BatchSizes()
         self.deferred, self.has_stacks = DeferredReads(), False
         self.join: Any = None
 

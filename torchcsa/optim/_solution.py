@@ -1,6 +1,5 @@
 """Swaps the solution into the model, and the training weights back."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,10 +14,10 @@ from torchcsa._distributed import (
     drop_gathered_weights,
     gather,
     local,
-    whole,
 )
 from torchcsa.domains.box import Box
 from torchcsa.feasibility.modules import Owners, Surroundings
+from torchcsa.optim import _masks
 from torchcsa.optim._average import Output
 from torchcsa.optim._edits import EditDetector
 from torchcsa.optim._inner import InnerOptimizers, params_of
@@ -41,6 +40,7 @@ class Solution:
         surroundings: After `finish`, the modes and buffers that the model had in training.
         restored_weights: The iterate from a checkpoint that was saved while swapped in. It is kept
             until training resumes, because loading the model's own file would overwrite it.
+        masks, clamps: While swapped in, what the user's loop applies after each step.
     """
 
     def __init__(self, inner: InnerOptimizers, output: Output) -> None:
@@ -49,10 +49,11 @@ class Solution:
         self.training_weights: Weights | None = None
         self.surroundings: Surroundings | None = None
         self.restored_weights: Weights | None = None
-        # These three are noted at the swap: the output's fingerprint, and what the user had done.
+        self.masks: Weights = {}
+        self.clamps: dict[Tensor, Box] = {}
+        # These are noted at the swap. The fingerprint is empty unless the output is in the model.
         self._fingerprint = b""
         self._writes: list[int] = []
-        self._edited: dict[Tensor, Any] = {}
 
     @property
     def is_swapped_in(self) -> bool:
@@ -70,22 +71,23 @@ class Solution:
         return fingerprint(self._trained()) if self._was_loaded() else None
 
     def complete_output(self) -> bool:
-        """Add the latest iterate to the output. Returns False if loaded weights have replaced it."""
+        """Add the latest iterate to the output. Returns False if that is not in the model."""
         if self.training_weights is not None or self._was_loaded():
             return False
         if self.output.pending_share is None:
             return True
         params, output = params_of(self.inner), self.output
-        # The edited weights are found first, since a switch of mode would look like an edit.
-        edited = self.edits.edits(params, since_step=True)
+        masks, clamps = self._find_masks_and_clamps(since_step=True)
         is_latest_only = isinstance(output.pending_share, float) and output.pending_share == 1
-        with torch.no_grad(), self._in_eval_mode(is_latest_only and self.inner.has_modes):
-            output.add_pending(params, any_sharded(params))
-        # A mask that began during training has left small values in the average.
         with torch.no_grad():
-            for param in edited.keys() & output.tensors.keys():
-                mean = local(output.tensors[param])
-                mean.masked_fill_((local(param) == 0).to(mean.device), 0)
+            with self._in_eval_mode(is_latest_only and self.inner.has_modes):
+                output.add_pending(params, any_sharded(params))
+            # If a mask or a clamp began during training, the earlier iterates did not obey it.
+            for param, mean in output.tensors.items():
+                if param in masks:
+                    mean.masked_fill_(masks[param].to(mean.device), 0)
+                if param in clamps:
+                    mean.copy_(clamps[param].project(mean))
         return True
 
     def swap_in(self) -> None:
@@ -93,7 +95,8 @@ class Solution:
         if self.training_weights is not None:
             return
         params, is_ours = params_of(self.inner), self.complete_output()
-        self._writes, self._edited = self.edits.writes(params), self.edits.edits(params, is_ours)
+        self._writes = self.edits.writes(params)
+        self.masks, self.clamps = self._find_masks_and_clamps(since_step=is_ours)
         if is_ours and self.restored_weights is not None:
             write(self.restored_weights)
         with torch.inference_mode(False):
@@ -116,6 +119,7 @@ class Solution:
             self.surroundings.restore()
         self.training_weights = self.restored_weights = self.surroundings = None
         self.edits.set_writes(params, self._writes)
+        self.masks, self.clamps = {}, {}
 
     @contextmanager
     def swapped_in(self) -> Iterator[None]:
@@ -172,47 +176,11 @@ class Solution:
         iterate = self.training_weights or self.restored_weights or {}
         return self.edits.state(None if is_loaded else [iterate.get(p, p) for p in params])
 
-    def masks(self) -> Weights:
-        """While swapped in: for each tensor that the user's loop masks, where its zeros are."""
-        zeros = {p: whole(p) == 0 for p, (_, after) in self._edited.items() if (after == 0).any()}
-        return {param: mask for param, mask in zeros.items() if not mask.all()}
-
-    def clamps(self) -> dict[Tensor, Box]:
-        """While swapped in: the bounds to which the user's loop seems to clamp each tensor.
-
-        An edit that lowered a weight to its tensor's maximum shows an upper bound, and likewise
-        for a lower bound. The largest such bound is assumed for the other tensors that the loop
-        writes to, and for the other side, wherever the weights obey it.
-        """
-        assert self.training_weights is not None
+    def _find_masks_and_clamps(self, since_step: bool) -> tuple[Weights, dict[Tensor, Box]]:
         params = params_of(self.inner)
-        pairs = zip(params, self.edits.usual_writes, strict=False)
-        written = {param for param, writes in pairs if writes} | self._edited.keys()
-        bounds, ranges = {}, {}
-        for param, values in self.training_weights.items():
-            if (
-                param in written
-                and values.numel()
-                and not (values.is_complex() or any_sharded([param]))
-            ):
-                low, high = ranges[param] = [float(end) for end in values.aminmax()]
-                before, after = self._edited.get(param, (torch.zeros(0), torch.zeros(0)))
-                bounds[param] = [
-                    low if ((after == low) & (before < after)).any() else -math.inf,
-                    high if ((after == high) & (before > after)).any() else math.inf,
-                ]
-        largest = max(
-            (abs(b) for own in bounds.values() for b in own if math.isfinite(b)), default=0
-        )
-        boxes = {}
-        for param, (low, high) in bounds.items():
-            if 0 < largest >= max(map(abs, ranges[param])):
-                low, high = max(low, -largest), min(high, largest)
-            # The solution is where the repair starts, so the box must hold it.
-            least, most = (float(end) for end in param.detach().aminmax())
-            if math.isfinite(low) or math.isfinite(high):
-                boxes[param] = Box(min(low, least), max(high, most))
-        return boxes
+        edits, writes = self.edits.edits(params, since_step), self.edits.usual_writes
+        written = [param for param, count in zip(params, writes, strict=False) if count]
+        return _masks.masks(edits), _masks.clamps(edits, written)
 
     def _trained(self) -> list[Tensor]:
         return [p for p in params_of(self.inner) if p.requires_grad or p in self.output.tensors]

@@ -84,7 +84,8 @@ def select(run: Run, objective: Any, constraints: Any) -> Tensor:
     if run.inner.replayed_plan is None:
         record.plan, record.result = plan, result
         run.accumulation.records.append(record)
-        if len(run.accumulation.records) > 1 or group is not None:  # Layer: accumulation.
+        if len(run.accumulation.records) > 1 or run.accumulation.was_split or group is not None:
+            # Layer: accumulation or ranks.
             run.accumulation.watch_latest()
     return result
 
@@ -164,7 +165,9 @@ def observe(run: Run, record: StepRecord) -> bool:
             _faults.warn_of_a_skip(record)
         return False
     if (record.batches > 1 or run.presence.is_uneven) and not strategy.reads_current_batch:
-        run.presence.observe(record, evidence.steps + 1)  # Layer: accumulation or ranks.
+        # Layer: accumulation or ranks.
+        run.presence.observe(record, evidence.steps + 1)
+        run.batch_sizes.observe(record, run.estimators)
 
     if not record.is_counted:
         evidence.count(record.plan, run.settings.tolerance(evidence.steps + 1))
@@ -251,6 +254,8 @@ def _constraint_term(
         term = estimator.weighted_sum(constraint, weights, totals)
         if run.presence.is_uneven:
             term = term / run.presence.coverage(name)
+        if run.batch_sizes.loop_scales_alike:
+            term = term * run.batch_sizes.factor(name, constraint)
         total = term if total is None else total + term
     return total
 
@@ -310,7 +315,7 @@ def _is_read_due(run: Run, coming: StepRecord | None = None) -> bool:
 
 
 def catch_up(run: Run) -> None:
-    """Before planning: read the queue if that is due, or else assume that its last step was taken."""
+    """Before planning: read the queue if that is due, or assume that its last step was taken."""
     if not run.deferred.queue or (latest := run.deferred.queue[-1][0]).is_counted:
         return
     if _is_read_due(run):

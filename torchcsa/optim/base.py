@@ -1,4 +1,4 @@
-"""The public methods of both optimizers. `_step.py`, `_judging.py` and `_checkpoint.py` do the work."""
+"""The public methods of both optimizers, which call `_step`, `_judging` and `_checkpoint`."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -24,7 +24,7 @@ from torchcsa.switching.strategy import Strategy
 
 
 def _of_inner(name: str) -> Any:
-    """A property that forwards to the inner optimizers, so that schedulers and scalers reach them."""
+    """A property that forwards to the inner optimizers, so that schedulers reach them."""
     return property(
         lambda self: getattr(self._run.inner, name),
         lambda self, value: setattr(self._run.inner, name, value),

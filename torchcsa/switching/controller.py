@@ -51,7 +51,7 @@ class Controller(Stateful, Strategy):
 
     @abstractmethod
     def _apply_weights(self, weighted: dict[str, Multipliers]) -> Plan:
-        """The plan for a step, given the constraints that the step measures and that have weight."""
+        """The plan for a step, given the constraints that it measures and that have weight."""
 
     def _objective_probe(self, plan: Plan) -> Plan:
         """The plan to take in place of `plan`, when the objective's gradient is to be measured."""
@@ -237,7 +237,7 @@ class Controller(Stateful, Strategy):
         return c.OUTLIER_FACTOR * usual * interval or math.inf
 
     def _probe_length(self) -> float:
-        """The intended norm of a probe's gradient. An objective without any gradient counts as 1."""
+        """The intended norm of a probe's gradient. An objective with no gradient counts as 1."""
         return c.PROBE_LENGTH * (max(self.usual_norm, 1e-6) if self.objective_peak else 1.0)
 
     def _check_average(

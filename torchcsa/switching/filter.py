@@ -44,7 +44,7 @@ class FilterState(PerEntry):
         count: The number of steps that measured the constraint. `last_step` is the latest.
         mean_interval: The usual number of steps between two of those.
         steps: The number of measured steps in the latest sample.
-        elapsed: The steps since the sample before. For indexed rows, the usual steps between visits.
+        elapsed: The steps since the sample before. For indexed rows, the steps between visits.
         visits: About how many times each entry has been measured.
         repeats: How many of the latest steps repeated one value, as reused rollouts do.
         new_share: The usual fraction of the steps whose value is no repeat.
@@ -78,7 +78,7 @@ class FilterState(PerEntry):
     total_weight = weighted_sum = weighted_squares = squared_weights = noise_squares = np.zeros(0)
 
     def observe(self, reading: Reading, size: int, now: int, steps: int, weight: float) -> None:
-        """Take in the mean of `steps` steps up to step `now`, with `weight` in the weighted mean."""
+        """Take in the mean of `steps` steps up to step `now`, which has `weight` in `mean`."""
         samples, known, rows = reading
         may_be_new, coverage = size > self.size or rows is not None, len(samples) / max(size, 1)
         if size > self.size:

@@ -28,7 +28,7 @@ class Probes(Stateful):
         direction: The unit vector of weights on that constraint's `entries` entries.
         amplitude: The factor on `direction` that gives the probe's gradient its intended norm.
         round_start: The serial number of that constraint's last probe before this round.
-        objective_squares: The squared norm of the objective's gradient in each of `tensors` tensors.
+        objective_squares: The squared norm of the objective's gradient in each of the `tensors`.
     """
 
     SCHEMA = {

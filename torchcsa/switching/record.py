@@ -79,8 +79,12 @@ class StepRecord:
     # For accumulation: the tensor that `select` returned, and whether its gradient still counts.
     result: Tensor | None = None
     is_live = True
-    # Across ranks: the autograd graphs of what the step follows.
+    # For uneven batches: the loop's factor on each `result`, and Σ rows and Σ rows² over batches.
+    scales: Sequence[Tensor] = ()
+    row_sums: tuple[float, float] = (0, 0)
+    # Across ranks: the autograd graphs of what the step follows, and the ranks that took the step.
     graphs: Sequence[Any] = ()
+    group: Any = None
     # For deferred reads: whether later steps were planned on the assumption that it was taken.
     is_counted = False
 

@@ -14,7 +14,7 @@ MIN_PROGRESS = 0.2
 class Stall(Stateful):
     """A timer on the most heavily weighted entry of a constraint.
 
-    The timer starts when that entry is violated at a weight of over `LARGE_WEIGHT` gradient-norm ratios.
+    The timer starts when that entry is violated at a weight above `LARGE_WEIGHT`.
     It stops when the entry is met, or when its mean violation falls by `MIN_PROGRESS`.
 
     Attributes:

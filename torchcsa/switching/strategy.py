@@ -95,7 +95,7 @@ class Strategy(ABC):
         """A new strategy like this one in the saved state. This one does not change."""
 
     def replaced_by(self, loaded: Any) -> "Strategy":
-        """The strategy to go on with, once the whole checkpoint behind `loaded` has been checked."""
+        """The strategy to go on with, once all of the checkpoint behind `loaded` is checked."""
         return loaded
 
     def wants_to_measure(self, name: str) -> bool:

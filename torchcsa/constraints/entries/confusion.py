@@ -27,8 +27,8 @@ from torchcsa.constraints.entries.surrogates import (
 from torchcsa.constraints.inputs.classifier import Batch
 from torchcsa.constraints.inputs.decisions import Binary, Exclusive, Independent
 
-# By the kind of limit: the surrogate for a run's only constraint, where a wide one generalises best,
-# and the surrogate for one constraint of several.
+# By the kind of limit: the surrogate for a run's only constraint, where a wide one generalises
+# best, and the surrogate for one constraint of several.
 _DEFAULT_SURROGATES = {
     **dict.fromkeys(("floor", "cap"), (log_loss, sharp_ramp)),
     **dict.fromkeys(("band", "target", Pairs.kind), (wide_step, sharp_step)),
@@ -47,7 +47,7 @@ class Rate(NamedTuple):
 
 
 def rate_constraint(name: str, form: Form, batch: Batch, *rates: Rate) -> MeanConstraint:
-    """The constraint `form` on `rates`, in the class that is cheapest for this batch's decisions."""
+    """The constraint `form` on `rates`, in the cheapest class for this batch's decisions."""
     decisions, rate = batch.decisions, rates[0]
     if isinstance(decisions, Exclusive):
         return _ClassRates(name, form, batch, rates)

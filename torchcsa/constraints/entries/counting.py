@@ -34,7 +34,7 @@ def _wide_step_slope(scores: Array) -> Array:
 
 
 def _sigmoid(scores: Array) -> Array:
-    return np.exp(-np.logaddexp(0.0, -scores))
+    return np.exp(np.minimum(scores, 0.0)) / (1 + np.exp(-np.abs(scores)))
 
 
 # The derivative of each default surrogate. A surrogate that is not listed goes through autograd.
@@ -59,8 +59,6 @@ class CountedRate(MeanConstraint):
     is_rate = True
     given_groups: Groups
     _is_among_several = False
-    # The logits as an array, once `flat_totals` has found them finite.
-    _scores: Array | None = None
 
     def __init__(
         self,
@@ -75,18 +73,18 @@ class CountedRate(MeanConstraint):
         assert isinstance(batch.decisions, Binary)
         self.logits = batch.decisions.logits
         super().__init__(name, form, self.logits, ("",), batch.groups, ())
-        self._counted, self._of_noes = counted, of_noes
+        places, self._scores = self.given_groups.places, batch.decisions.scores
+        self._places = None if places is None else places.numpy()
+        self._counted, self._of_noes = None if counted is None else counted.numpy(), of_noes
         self._surrogates, self._make_general = defaults, general
 
     def flat_totals(self) -> Tensor | Array:
-        scores, groups = self._differentiable.numpy(force=True), self.given_groups
-        if not math.isfinite(np.vdot(scores, scores)):
+        if not math.isfinite(np.vdot(self._scores, self._scores)):
+            # The general class carries a NaN through to the totals, so that the step is skipped.
             return self._general.flat_totals()
-        self._scores, cells = scores, scores > 0
-        if groups.places is not None:
-            cells = 2 * groups.places.numpy() + cells
-        mass = None if self._counted is None else self._counted.numpy()
-        counts = np.bincount(cells, mass, 2 * len(groups.keys))
+        cells = self._scores > 0
+        cells = cells if self._places is None else 2 * self._places + cells
+        counts = np.bincount(cells, self._counted, 2 * len(self.given_groups.keys))
         return counts.reshape(-1, 2).dot(_OF_NOES if self._of_noes else _OF_YESES).ravel()
 
     def weighted_sum(
@@ -97,18 +95,17 @@ class CountedRate(MeanConstraint):
         smooth: Surrogate | None = None,
     ) -> Tensor:
         own, scores = self._surrogates[self._is_among_several], self._scores
-        if scores is None or own not in SLOPES or rows is not None or smooth is not None:
+        if own not in SLOPES or rows is not None or smooth is not None:
             general = self._general._among_several() if self._is_among_several else self._general
             return general.weighted_sum(factors, keys, rows, smooth)
-        groups = self.given_groups
-        if tuple(keys) != groups.keys:
+        if tuple(keys) != self.given_groups.keys:
             factors = self.own_factors(factors, keys)
         factors = (-factors if self._of_noes else factors).astype(scores.dtype).ravel()
-        per_row = factors if groups.places is None else factors[groups.places.numpy()]
+        per_row = factors if self._places is None else factors[self._places]
         if self._counted is not None:
-            per_row = per_row * self._counted.numpy()
+            per_row = per_row * self._counted
         # As in `signed_sum`, a negative factor lowers the surrogate of −score.
-        signed = scores if own in surrogates.SYMMETRIC else np.sign(per_row) * scores
+        signed = scores if own in surrogates.SYMMETRIC else np.where(per_row < 0, -scores, scores)
         return self._differentiable.dot(torch.from_numpy(per_row * SLOPES[own](signed)))
 
     def totals(self) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcsa._common import probability, widen
 from torchcsa.constraints.entries.surrogates import Surrogate, read_surrogate
+from torchcsa.constraints.inputs import rows as reading
 from torchcsa.constraints.inputs.decisions import (
     Binary,
     Decisions,
@@ -88,10 +89,17 @@ def read_batch(
         width == 1
         and (rows.keep is None and options.weights is None and options.threshold == 0.5)
         and not (options.probabilities or options.multilabel)
-        and (logits.is_cpu and logits.dtype.itemsize >= 4 and type(logits) is Tensor)
+        and (reading.is_on_host(logits) and logits.dtype.itemsize >= 4 and type(logits) is Tensor)
         and not (isinstance(members, GroupsOnDevice) or rows.checks)
     ):
-        return Batch(Binary(logits.flatten(), labels), members, logits, rows, surrogate)
+        flat = logits.flatten() if axis is not None or not shape else logits
+        try:
+            return Batch(
+                Binary(flat, flat.numpy(force=True), labels), members, logits, rows, surrogate
+            )
+        except RuntimeError:
+            # Inside a `torch.func` transform a tensor has no memory that NumPy could view.
+            pass
 
     table = as_table(logits, axis)
     if options.probabilities:

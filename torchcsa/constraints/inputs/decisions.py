@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import sent, widen
+from torchcsa._common import Array, sent, widen
 from torchcsa.constraints.inputs.rows import Rows
 from torchcsa.constraints.inputs.values import above_zero
 
@@ -30,11 +30,12 @@ class Binary(NamedTuple):
     """The most common input: one logit for each row, on the CPU, with all rows counting equally.
 
     Attributes:
-        logits: (rows,), in float32 or float64.
+        logits: (rows,), in float32 or float64. `scores` is a NumPy view of them.
         truth: (rows, 1) bools; None without labels.
     """
 
     logits: Tensor
+    scores: Array
     truth: Tensor | None
     columns: tuple[str, ...] = ("",)
 

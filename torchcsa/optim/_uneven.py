@@ -1,0 +1,92 @@
+"""Steps whose micro-batches or ranks differ in the constraints that they hold, or in their size."""
+
+from typing import Any
+
+from torchcsa._distributed import gather
+from torchcsa._state import Stateful
+from torchcsa.estimators.kinds import Estimators
+from torchcsa.switching.record import Plan, StepRecord
+
+# The weight of one step in the moving average of the rows in a batch.
+ROWS_RATE = 0.1
+
+
+class Presence(Stateful):
+    """Keeps the batches of a step on one plan when they do not all hold the same constraints.
+
+    A plan depends on which names the step measures, and one batch cannot know what the others
+    hold. As long as all the batches of a step have had the same names, each batch plans for its
+    own names. Once they have differed, every batch plans for the names that earlier steps predict.
+
+    Attributes:
+        is_uneven: Whether the batches of a step have ever differed in their names.
+        step: The number of the latest step.
+        seen: For each name: the last step that had it, the interval before that step, and the
+            fraction of that step's batches that had it.
+    """
+
+    SCHEMA = {"is_uneven": bool, "step": int, "seen": dict}
+
+    def __init__(self) -> None:
+        self.is_uneven, self.step = False, 0
+        self.seen: dict[str, Any] = {}
+
+    def expected_names(self) -> list[str]:
+        """The names that are due on the next step, unless they are long overdue."""
+        coming = self.step + 1
+        return [
+            name for name, (last, gap, _) in self.seen.items() if 1 <= (coming - last) / gap < 3
+        ]
+
+    def coverage(self, name: str) -> float:
+        """The expected fraction of a step's batches that hold `name`."""
+        return self.seen[name][2]
+
+    def observe(self, record: StepRecord, step: int) -> None:
+        """Take in step number `step`. If its batches followed no common plan, reset its plan."""
+        is_even = all(count == record.batches for _, count in record.totals.values())
+        if not ((is_even or self.is_uneven) and record.plan.weights.keys() <= record.totals.keys()):
+            record.needs_update |= record.plan.is_probe
+            record.plan = Plan()
+        self.is_uneven, self.step = self.is_uneven or not is_even, step
+        for name, (_, count) in record.totals.items():
+            gap = step - self.seen[name][0] if name in self.seen else 1
+            self.seen[name] = [step, gap, count / record.batches]
+
+
+class BatchSizes(Stateful):
+    """Gives every row of a step the same weight in the gradient, however the step is split.
+
+    A constraint's term is a mean over its own batch. If the loop scales all the batches alike, as
+    `loss / n` and DDP do, a row of a small batch would count for more than a row of a large one. So
+    each term is then multiplied by its rows over the usual rows of a batch. A loop that scales its
+    batches unequally is taken to weight them by their size already. The first step whose batches
+    differ in size shows which of the two the loop does.
+
+    Attributes:
+        loop_scales_alike: What that step showed; None until then.
+        usual_rows: For each name, the moving average of the number of rows in one batch.
+    """
+
+    SCHEMA = {"loop_scales_alike": bool | None, "usual_rows": dict}
+
+    def __init__(self) -> None:
+        self.loop_scales_alike: bool | None = None
+        self.usual_rows: dict[str, float] = {}
+
+    def factor(self, name: str, constraint: Any) -> float:
+        """The factor on one batch's term for this constraint."""
+        usual = self.usual_rows.get(name)
+        return constraint.rows / usual if usual else 1.0
+
+    def observe(self, record: StepRecord, estimators: Estimators) -> None:
+        for name, (totals, batches) in record.totals.items():
+            if (rows := estimators[name].rows_in(totals)) is not None:
+                usual = self.usual_rows.get(name) or rows / batches
+                self.usual_rows[name] = usual + ROWS_RATE * (rows / batches - usual)
+        total, squares = record.row_sums
+        if self.loop_scales_alike is None and squares * record.batches > total * total:
+            # This reads the device, on one or two steps of a whole run.
+            scales = gather([float(scale) for scale in record.scales], record.group)
+            if len(scales) == record.batches:
+                self.loop_scales_alike = max(scales) - min(scales) <= 1e-4 * abs(max(scales))
