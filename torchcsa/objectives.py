@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchcsa.constraints._classifier import Options, read_batch
+from torchcsa.constraints._decisions import Binary, Exclusive, Independent
 from torchcsa.constraints.fairness import group_loss
-from torchcsa.constraints.inputs.classifier import Options, read_batch
-from torchcsa.constraints.inputs.decisions import Binary, Exclusive, Independent
 
 __all__ = ["error_rate", "worst_group_loss"]
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import people
 from torchcsa import constraints as C
-from torchcsa.constraints.entries.counting import SLOPES, CountedRate
+from torchcsa.constraints._counting import SLOPES, CountedRate
 
 RATES = [
     lambda z, y, g, **more: C.demographic_parity(z, g, 0.1, **more),

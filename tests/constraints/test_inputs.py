@@ -12,7 +12,7 @@ from torchmetrics.functional import classification as tm
 from tests.helpers import both_weights, build, network, people, problem, scalar, swapped, take_step
 from torchcsa import CSAOptimizer
 from torchcsa import constraints as C
-from torchcsa.constraints.inputs import rows as reading
+from torchcsa.constraints import _inputs as reading
 
 
 def assert_same(found, expected):

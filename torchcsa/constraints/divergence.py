@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import wide_dtype
+from torchcsa.constraints._inputs import Rows, read_limits, require_floats
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.inputs.rows import Rows
-from torchcsa.constraints.inputs.values import read_limits, require_floats
 
 # The number of logits in a chunk. On the CPU the temporaries should fit in the cache. On an
 # accelerator each operation is a kernel launch, so a chunk is larger: 64 MiB in float32.

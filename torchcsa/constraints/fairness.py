@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import non_negative
-from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.confusion import Rate, rate_constraint
-from torchcsa.constraints.entries.forms import Pairs
-from torchcsa.constraints.entries.surrogates import Surrogate
-from torchcsa.constraints.general import mean_constraint
-from torchcsa.constraints.inputs.classifier import (
+from torchcsa.constraints._classifier import (
     UNLABELLED,
     Classes,
     options_among,
     read_batch,
 )
-from torchcsa.constraints.inputs.values import read_limit
+from torchcsa.constraints._confusion import Rate, rate_constraint
+from torchcsa.constraints._forms import Pairs
+from torchcsa.constraints._inputs import read_limit
+from torchcsa.constraints._surrogates import Surrogate
+from torchcsa.constraints.constraint import Constraint
+from torchcsa.constraints.general import mean_constraint
 
 
 @torch.compiler.disable

@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import non_negative
-from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.forms import Form, Limits
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.inputs.groups import read_groups
-from torchcsa.constraints.inputs.values import (
+from torchcsa.constraints._forms import Form, Limits
+from torchcsa.constraints._groups import read_groups
+from torchcsa.constraints._inputs import (
     Limit,
     column_labels,
     read_limit,
     read_limits,
     read_values,
 )
+from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints.constraint import Constraint
 
 
 @torch.compiler.disable

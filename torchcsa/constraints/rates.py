@@ -5,10 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.confusion import Rate, error_constraint, rate_constraint
-from torchcsa.constraints.entries.surrogates import Surrogate
-from torchcsa.constraints.inputs.classifier import (
+from torchcsa.constraints._classifier import (
     UNLABELLED,
     Batch,
     Classes,
@@ -17,9 +14,11 @@ from torchcsa.constraints.inputs.classifier import (
     options_among,
     read_batch,
 )
-from torchcsa.constraints.inputs.decisions import Binary, Exclusive, Independent
-from torchcsa.constraints.inputs.rows import as_array
-from torchcsa.constraints.inputs.values import Limit, read_limits, require_floats
+from torchcsa.constraints._confusion import Rate, error_constraint, rate_constraint
+from torchcsa.constraints._decisions import Binary, Exclusive, Independent
+from torchcsa.constraints._inputs import Limit, as_array, read_limits, require_floats
+from torchcsa.constraints._surrogates import Surrogate
+from torchcsa.constraints.constraint import Constraint
 
 
 @torch.compiler.disable

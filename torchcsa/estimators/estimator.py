@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchcsa._common import Array, to_device, widen
 from torchcsa._state import Stateful
+from torchcsa.constraints._forms import Statement, bare_statement
+from torchcsa.constraints._inputs import Check
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.forms import Statement, bare_statement
-from torchcsa.constraints.inputs.rows import Check
 
 
 class Reading(NamedTuple):

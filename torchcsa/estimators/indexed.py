@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from torchcsa._common import Array, to_device, widen
+from torchcsa.constraints._inputs import Check
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.inputs.rows import Check
 from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.estimators.visits import Visits
 

@@ -3,8 +3,8 @@
 from functools import cache
 from typing import Any
 
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.entries.tail_mean import TailConstraint
+from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints.risk import TailConstraint
 from torchcsa.estimators.estimator import Estimator, PlainEstimator
 from torchcsa.estimators.indexed import IndexedEstimator
 from torchcsa.estimators.means import MeanEstimator

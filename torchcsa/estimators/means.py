@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torchcsa._common import Array, padded
 from torchcsa._state import Vector
-from torchcsa.constraints.entries import forms
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.inputs.groups import GroupsOnDevice, require_few
-from torchcsa.constraints.inputs.rows import Check
+from torchcsa.constraints import _forms as forms
+from torchcsa.constraints._groups import GroupsOnDevice, require_few
+from torchcsa.constraints._inputs import Check
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.estimators.estimator import EstimatorWithLimit, Reading, SamplingNoise
 
 # The smallest weight of one step in the moving average of a cell's mass.

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchcsa._common import Array, to_device, widen
 from torchcsa._state import Vector
+from torchcsa.constraints._inputs import Check
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.inputs.rows import Check
 from torchcsa.estimators.estimator import Estimator, PlainEstimator, Reading
 
 # More new names than this are stacked, if each is a plain tensor of at most `MOST_ENTRIES`.

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array
-from torchcsa.constraints.entries.forms import Statement, bare_statement
-from torchcsa.constraints.entries.tail_mean import TailConstraint
-from torchcsa.constraints.inputs.rows import Check
+from torchcsa.constraints._forms import Statement, bare_statement
+from torchcsa.constraints._inputs import Check
+from torchcsa.constraints.risk import TailConstraint
 from torchcsa.estimators.estimator import EstimatorWithLimit, Reading
 
 # τ is estimated from about this many rows in the tail, which overstates the CVaR by under 1% of

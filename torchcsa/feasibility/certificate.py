@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchcsa._common import Array, probability, table
+from torchcsa.constraints import _forms as forms
 from torchcsa.constraints.constraint import DEFAULT_NAME
-from torchcsa.constraints.entries import forms
 from torchcsa.feasibility.report import describe_groups
 from torchcsa.feasibility.samples import Bounds, Samples, read_samples
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from torchcsa._state import Stateful
+from torchcsa.constraints import _forms as forms
+from torchcsa.constraints import _logit_checks as logits
+from torchcsa.constraints._inputs import Check
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries import forms
-from torchcsa.constraints.entries import logit_checks as logits
-from torchcsa.constraints.inputs.rows import Check
 from torchcsa.estimators.estimator import Estimator, Reading
 from torchcsa.estimators.kinds import Estimators
 from torchcsa.estimators.means import MeanEstimator

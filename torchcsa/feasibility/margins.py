@@ -6,9 +6,9 @@ from statistics import NormalDist
 import numpy as np
 
 from torchcsa._common import Array, counting_number, non_negative, probability
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.entries.tail_mean import TailConstraint
+from torchcsa.constraints.risk import TailConstraint
 from torchcsa.errors import NoFeasibleIterateError
 
 # Relative to the limit: a value that only ties with it could fail a check made in float32.

@@ -13,13 +13,13 @@ from torch import Tensor, nn
 
 from torchcsa._common import Array, to_device, to_host
 from torchcsa._distributed import Touch, gather
+from torchcsa.constraints import _forms as forms
+from torchcsa.constraints._data_set import Named, NoBatchesError, batches_of, joined, on_host
+from torchcsa.constraints._logit_checks import warn_of_probabilities
+from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints._surrogates import Surrogate
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries import forms
-from torchcsa.constraints.entries.data_set import Named, NoBatchesError, batches_of, joined, on_host
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.entries.logit_checks import warn_of_probabilities
-from torchcsa.constraints.entries.surrogates import Surrogate
-from torchcsa.constraints.entries.tail_mean import TailConstraint
+from torchcsa.constraints.risk import TailConstraint
 from torchcsa.estimators.estimator import Estimator
 from torchcsa.feasibility import verdicts
 from torchcsa.feasibility.caller import Caller

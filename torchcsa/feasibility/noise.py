@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 
 from torchcsa._common import Array
-from torchcsa.constraints.entries.data_set import NoBatchesError
+from torchcsa.constraints._data_set import NoBatchesError
 
 # A random `evaluate` is called this many times, and each limit must hold by this many standard
 # deviations of the results.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcsa._common import positive
 from torchcsa._distributed import gather, gathered
-from torchcsa.constraints.entries.data_set import NoBatchesError
+from torchcsa.constraints._data_set import NoBatchesError
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.report import Report
 

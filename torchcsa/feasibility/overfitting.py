@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcsa._common import Array
 from torchcsa._distributed import gather
-from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.feasibility.measurement import GRADIENT_SHARE, Measurement
 from torchcsa.feasibility.point import Point, sketch
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchcsa._common import Array
-from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.overfitting import overfitted_constraints, sampled_means
 from torchcsa.feasibility.point import Point

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from torchcsa._common import Array, finite, to_host
+from torchcsa.constraints import _forms as forms
+from torchcsa.constraints._logit_checks import warn_of_probabilities
+from torchcsa.constraints._means import ENTRIES_MARK, MeanConstraint
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries import forms
-from torchcsa.constraints.entries.group_means import ENTRIES_MARK, MeanConstraint
-from torchcsa.constraints.entries.logit_checks import warn_of_probabilities
 from torchcsa.feasibility.trained_groups import trained_groups
 
 Bounds = tuple[float, float] | None

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array
-from torchcsa.constraints.entries.surrogates import sharpened
+from torchcsa.constraints._surrogates import sharpened
 from torchcsa.feasibility.descent import relative_violation
 from torchcsa.feasibility.failure import Candidate
 from torchcsa.feasibility.linearisation import Linearisation

@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from torchcsa.constraints.entries.group_means import MeanConstraint
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.estimators.kinds import Estimators
 from torchcsa.estimators.means import MeanEstimator
 

@@ -10,8 +10,8 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.overrides import TorchFunctionMode
 
 from torchcsa._distributed import gather
+from torchcsa.constraints._data_set import Named
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.data_set import Named
 
 UNKNOWN_WEIGHTS = (
     "it holds as a plain mean over items of unequal sizes, and not in each. If they are batches, "

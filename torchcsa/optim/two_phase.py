@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchcsa._common import counting_number
 from torchcsa._distributed import gather
+from torchcsa.constraints._data_set import joined, on_host
 from torchcsa.constraints.constraint import Constraints, by_name
-from torchcsa.constraints.entries.data_set import joined, on_host
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.verdicts import EXACT_SLACK
 from torchcsa.optim._inner import params_of

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchcsa.constraints.inputs.rows import Check
+from torchcsa.constraints._inputs import Check
 from torchcsa.estimators.estimator import Estimator
 
 

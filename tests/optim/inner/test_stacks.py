@@ -25,7 +25,7 @@ from tests.helpers import (
 )
 from torchcsa import CSAOptimizer
 from torchcsa import constraints as C
-from torchcsa.constraints.inputs import rows as reading
+from torchcsa.constraints import _inputs as reading
 from torchcsa.integrations.tensorboard import TensorBoardLogger
 
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, padded, to_device, to_host
+from torchcsa.constraints._forms import Form, Limits, Terms, entry_label, terms_of
+from torchcsa.constraints._groups import Groups, GroupsOnDevice, require_few
+from torchcsa.constraints._inputs import Check
+from torchcsa.constraints._surrogates import Surrogate, signed_sum
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.forms import Form, Limits, Terms, entry_label, terms_of
-from torchcsa.constraints.entries.surrogates import Surrogate, signed_sum
-from torchcsa.constraints.inputs.groups import Groups, GroupsOnDevice, require_few
-from torchcsa.constraints.inputs.rows import Check
 
 # Set on `.value`, whose entries `certify` could otherwise take for rows.
 ENTRIES_MARK = "_csa_entries"

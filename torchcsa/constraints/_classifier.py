@@ -9,18 +9,26 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import probability, widen
-from torchcsa.constraints.entries.surrogates import Surrogate, read_surrogate
-from torchcsa.constraints.inputs import rows as reading
-from torchcsa.constraints.inputs.decisions import (
+from torchcsa.constraints import _inputs as reading
+from torchcsa.constraints._decisions import (
     Binary,
     Decisions,
     Exclusive,
     Independent,
     labels_for,
 )
-from torchcsa.constraints.inputs.groups import Groups, GroupsOnDevice, read_groups
-from torchcsa.constraints.inputs.rows import Rows, as_array, checkable, is_missing, shape_of
-from torchcsa.constraints.inputs.values import FEW_COLUMNS, above_zero, require_floats
+from torchcsa.constraints._groups import Groups, GroupsOnDevice, read_groups
+from torchcsa.constraints._inputs import (
+    FEW_COLUMNS,
+    Rows,
+    above_zero,
+    as_array,
+    checkable,
+    is_missing,
+    require_floats,
+    shape_of,
+)
+from torchcsa.constraints._surrogates import Surrogate, read_surrogate
 
 Classes = int | Sequence[int] | None
 UNLABELLED = object()

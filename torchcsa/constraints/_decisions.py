@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, sent, widen
-from torchcsa.constraints.inputs.rows import Rows
-from torchcsa.constraints.inputs.values import above_zero
+from torchcsa.constraints._inputs import Rows, above_zero
 
 
 class Independent(NamedTuple):

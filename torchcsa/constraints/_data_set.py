@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import positive
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint, by_name
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.entries.tail_mean import TailConstraint
+from torchcsa.constraints.risk import TailConstraint
 
 Named = dict[str, Constraint]
 

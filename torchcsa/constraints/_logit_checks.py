@@ -4,8 +4,8 @@ import warnings
 
 from torch import Tensor
 
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.constraints.entries.group_means import MeanConstraint
 
 # Fewer true logits than this may all lie between 0 and 1 by chance.
 FEWEST_ROWS = 16

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, sent
-from torchcsa.constraints.inputs import rows as reading
-from torchcsa.constraints.inputs.rows import Rows, as_array, is_missing, shape_of
+from torchcsa.constraints import _inputs as reading
+from torchcsa.constraints._inputs import Rows, as_array, is_missing, shape_of
 
 MOST_GROUPS = 10_000
 # The places of rows that have no group, and of rows whose group is `ignore_index`.

@@ -16,13 +16,13 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array
-from torchcsa.constraints.entries import surrogates
-from torchcsa.constraints.entries.forms import Form
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.entries.surrogates import Surrogate
-from torchcsa.constraints.inputs.classifier import Batch
-from torchcsa.constraints.inputs.decisions import Binary
-from torchcsa.constraints.inputs.groups import Groups
+from torchcsa.constraints import _surrogates as surrogates
+from torchcsa.constraints._classifier import Batch
+from torchcsa.constraints._decisions import Binary
+from torchcsa.constraints._forms import Form
+from torchcsa.constraints._groups import Groups
+from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints._surrogates import Surrogate
 
 # These turn a group's counts of (noes, yeses) into its (sum, mass), for a rate of yeses or of noes.
 _OF_YESES, _OF_NOES = np.array([[0.0, 1.0], [1.0, 1.0]]), np.array([[1.0, 1.0], [0.0, 1.0]])

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, sent, to_device, widen
-from torchcsa.constraints.entries.counting import CountedRate
-from torchcsa.constraints.entries.forms import Form, Limits, Pairs
-from torchcsa.constraints.entries.group_means import MeanConstraint
-from torchcsa.constraints.entries.surrogates import (
+from torchcsa.constraints._classifier import Batch
+from torchcsa.constraints._counting import CountedRate
+from torchcsa.constraints._decisions import Binary, Exclusive, Independent
+from torchcsa.constraints._forms import Form, Limits, Pairs
+from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints._surrogates import (
     Surrogate,
     log_loss,
     narrow_step,
@@ -24,8 +26,6 @@ from torchcsa.constraints.entries.surrogates import (
     stepped_log_loss,
     wide_step,
 )
-from torchcsa.constraints.inputs.classifier import Batch
-from torchcsa.constraints.inputs.decisions import Binary, Exclusive, Independent
 
 # By the kind of limit: the surrogate for a run's only constraint, where a wide one generalises
 # best, and the surrogate for one constraint of several.

@@ -1,1 +1,0 @@
-"""Reading what users pass: rows, masks, logits, labels, groups and limits."""
