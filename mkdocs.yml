@@ -30,7 +30,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Start: index.md
-  - Coming from Cooper: cooper.md
+  - tutorial.md
   - Guide:
       - constraints.md
       - feasibility.md
@@ -39,6 +39,7 @@ nav:
       - checkpoints.md
       - domains.md
       - applications.md
+      - cooper.md
       - faq.md
   - Gallery:
       - gallery/five-limits.md

@@ -1,4 +1,8 @@
-"""Every Python block of a page runs, in order, on the small problem that `setting` makes."""
+"""Every Python block of a page runs, in order.
+
+The README and the tutorial run on their own, and must print what they show. The other pages run on
+the small problem that `setting` makes.
+"""
 
 import ast
 import functools
@@ -18,6 +22,9 @@ ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 BENCHMARKS = sorted(ROOT.glob("docs/benchmarks/*.md"))
 GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
+STANDALONE = README, TUTORIAL = ROOT / "README.md", ROOT / "docs/tutorial.md"
+# CPUs round differently, so a printed decimal may be off by 2% or by 0.002, whichever is more.
+PRINTED_TOLERANCE = {"rel": 0.02, "abs": 0.002}
 
 
 def read(page):
@@ -60,8 +67,64 @@ def trainers(monkeypatch):
     dist.destroy_process_group()
 
 
+def is_same_output(printed, shown):
+    """Whether two texts differ only in their spacing, and slightly in their decimals."""
+    ours, theirs = (re.split(r"(\d+\.\d+)", " ".join(text.split())) for text in (printed, shown))
+    decimals, expected = ([float(part) for part in parts[1::2]] for parts in (ours, theirs))
+    return ours[::2] == theirs[::2] and decimals == pytest.approx(expected, **PRINTED_TOLERANCE)
+
+
+@pytest.mark.parametrize(
+    ("printed", "is_same"),
+    [
+        ("100 steps  gap 0.0501, verified", True),
+        ("100 steps gap 0.06, verified", False),
+        ("101 steps gap 0.05, verified", False),
+        ("100 steps gap 0.05, violated", False),
+        ("100 steps gap -0.05, verified", False),
+    ],
+)
+def test_only_last_digits_may_differ(printed, is_same):
+    assert is_same_output(printed, "100 steps gap 0.05, verified") == is_same
+
+
+def run_standalone(page, capsys):
+    """Run the blocks, and compare each one's output with the text block that follows it."""
+    names = {"__name__": "page"}
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    for block, shown in re.findall(pattern, read(page), re.MULTILINE | re.DOTALL):
+        exec(block, names)
+        printed = capsys.readouterr().out
+        assert is_same_output(printed, shown), f"{page.name} should show:\n{printed}"
+    return names
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_readme_prints_what_it_shows(capsys):
+    assert run_standalone(README, capsys)["report"].holds
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
+def test_the_tutorial_ends_in_a_checked_file_and_its_tensorboard_page(
+    tmp_path, monkeypatch, capsys
+):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    monkeypatch.chdir(tmp_path)
+    assert run_standalone(TUTORIAL, capsys)["certificate"].holds
+    assert Path("model.pt").exists()
+    tags = EventAccumulator(re.search(r"--logdir (\S+)", read(TUTORIAL))[1]).Reload().Tags()
+    assert {"constraints/recall/estimate", "constraints/parity/multiplier"} <= set(tags["scalars"])
+    assert "custom_scalars__config__" in tags["tensors"]
+
+
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page) and page not in STANDALONE],
+    ids=lambda p: p.name,
+)
 @pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
