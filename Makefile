@@ -3,8 +3,6 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 # Which tests to run. Empty means all, the slow ones too.
 MARKS ?= not slow
-# More options for pytest. CI passes --half 0, which halves the cases of the slow grids.
-OPTIONS ?=
 BIN := .venv/bin
 OLDEST := .venv-oldest
 OLDEST_TESTS ?= tests/optim/checkpoints/test_formats.py tests/optim/output/test_make_feasible.py \
@@ -23,7 +21,7 @@ lint: .venv/test.installed
 	$(BIN)/mypy
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(MARKS)" $(OPTIONS)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "$(MARKS)"
 
 # Long statistical runs, two ranks, and pretrained models from Hugging Face.
 test-slow: .venv/test.installed
@@ -41,7 +39,7 @@ docs: .venv/docs.installed
 
 # Installs nothing: it uses PYTHON as it is, which needs a CUDA build of torch, and pytest.
 gpu-check:
-	$(PYTHON) -m tests.devices.gpu_check $(OPTIONS)
+	$(PYTHON) -m tests.devices.gpu_check
 
 # Compiling every module up front is slow, and few are imported. Those few must then be cached.
 unexport PYTHONDONTWRITEBYTECODE

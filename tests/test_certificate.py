@@ -31,7 +31,6 @@ def test_exact_coverage_on_events(rate, rows, bounds):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.grid
 def test_simulated_coverage(draw, mean, bounds):
     rng = np.random.default_rng(0)
     assert np.mean([certify(draw(rng), bounds=bounds).upper >= mean for _ in range(600)]) >= 0.95

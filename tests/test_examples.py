@@ -88,7 +88,6 @@ def test_the_metric_svm_reads_digits(run, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_oscillator_starts_where_it_must(run):
     start, error = re.search(r"torchcsa: .* = (.*), error (.*)%", run("oscillator.py")).groups()
     assert float(start) == pytest.approx(1, abs=0.004)

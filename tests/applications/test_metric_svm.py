@@ -30,7 +30,6 @@ def test_scores_use_the_square_root_of_a_singular_metric():
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_it_learns_both_online_with_at_most_one_decomposition_per_metric_step(switch, device):
     svm = MetricSVM(6, max_trace=3.0, level=0.3).to(device)
     opt = svm.optimizer(lr=0.1, metric_lr=0.005, switch=switch)

@@ -73,7 +73,6 @@ def test_cash_meets_a_limit_of_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_sampler_against_the_cone_program():
     market = FactorMarket(60)
     weights = torch.tensor(cvar_portfolio(market.sample, 0.0).weights)

@@ -118,7 +118,6 @@ def test_gaps_agree_with_fairlearn_and_pandas_for_any_number_of_groups(count):
 
 @pytest.mark.parametrize("count", [5, 60])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_many_groups_train_to_the_narrowest_band(count):
     x, target = scalar([0.0] * count), torch.linspace(-1, 1, count).double()
     opt = CSAOptimizer([x], lr=0.02)

@@ -52,7 +52,6 @@ def test_each_kind_trains_to_its_limit(name):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_group_of_one_percent_at_batch_size_128(rule):
     rare = torch.rand(100_000) < 0.01
     x = torch.stack([torch.randn(100_000), rare.float()], 1)
@@ -68,7 +67,6 @@ def test_a_group_of_one_percent_at_batch_size_128(rule):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_groups_come_and_go(switch):
     x = scalar([0.0] * 12)
     opt = CSAOptimizer([x], lr=0.02, switch=switch)
@@ -81,7 +79,6 @@ def test_groups_come_and_go(switch):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_missing_class_gives_no_evidence_and_the_rest_trains(switch):
     x = scalar([1.0, 1.0])
     opt = CSAOptimizer([x], lr=0.02, switch=switch)
@@ -93,7 +90,6 @@ def test_a_missing_class_gives_no_evidence_and_the_rest_trains(switch):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_weighted_ratios_of_few_rows_are_unbiased():
     """The heavy rows hold the high values, so the mean of the batches' ratios is far too low."""
     x = scalar()
@@ -105,7 +101,6 @@ def test_weighted_ratios_of_few_rows_are_unbiased():
 
 @pytest.mark.parametrize(("rows", "unit"), [(8, 1.0), (256, 1e-3)])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_small_batches_do_not_bias_cvar(rows, unit):
     """The CVaR of x·N(0, 1) is 2.06·x. A batch of 8, with its own τ, would see only 1.42·x."""
     x = scalar(0.1)

@@ -65,7 +65,6 @@ def calm(rule="tracked"):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_it_equals_the_run_that_waits(rule, monkeypatch):
     def run():
         model = network(torch.float64)
@@ -88,7 +87,6 @@ def test_it_equals_the_run_that_waits(rule, monkeypatch):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_calm_run_reads_at_most_once_in_four_steps(rule, request):
     saved = [part.state_dict() for part in calm(rule)]
     pretending = request.getfixturevalue("pretending")

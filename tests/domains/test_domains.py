@@ -77,7 +77,6 @@ def test_projections_are_inside_idempotent_and_pure(name, seed, dtype, scale, fo
 
 @every_set
 @pytest.mark.slow
-@pytest.mark.grid
 def test_training_stays_inside_and_finds_the_projection(name, device):
     domain, target = SETS[name][0], torch.randn(4, 4, device=device)
     x = torch.full_like(target, 9.0).requires_grad_()

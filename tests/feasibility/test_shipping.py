@@ -217,7 +217,6 @@ def test_no_order_of_calls_vouches_for_a_file_that_is_over(calls, seed):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("family", ["Muon", "limits from 1e-5 to 100", "curved valley"])
-@pytest.mark.long
 def test_an_estimate_is_not_materially_over(family):
     for seed in range(4):
         holds, falsely_verified, over = shipping.run(

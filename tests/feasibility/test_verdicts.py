@@ -24,12 +24,13 @@ from torchcsa import constraints as C
 X, Y, GROUP = people(6000, 999, groups=3)
 
 
-def trained(limits, steps, order=None, rule="tracked"):
+def trained(limits, steps, order=None, rule="tracked", decays=False, batch=256):
     """`limits` takes logits, labels, groups and the step."""
     model = network()
     opt = CSAOptimizer(torch.optim.Adam(model.parameters(), 0.02), switch=rule)
     for k in range(steps):
-        rows = torch.randint(6000, (256,)) if order is None else order[k % len(order)]
+        opt.param_groups[0]["lr"] = 0.02 * (1 - decays * k / steps)
+        rows = torch.randint(6000, (batch,)) if order is None else order[k % len(order)]
         logits = model(X[rows])
         take_step(opt, loss_of(logits, Y[rows]), limits(logits, Y[rows], GROUP[rows], k))
     return model, opt
@@ -51,7 +52,6 @@ def floor(z, y, g, k=0):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_converged_run_is_estimated_in_the_users_units(rule):
     model, opt = trained(floor, 700, rule=rule)
     item = only(opt.report())
@@ -220,7 +220,6 @@ def test_trouble_is_named_once_during_training(message):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_confidence_holds_for_a_model_of_many_features():
     from benchmarks import confidence
 
@@ -243,6 +242,12 @@ def test_a_group_seen_only_on_a_skipped_step_is_unknown():
 
 @pytest.mark.slow
 def test_nine_in_ten_converged_runs_of_a_plain_model_get_a_true_verdict():
+    """The manual promises a verdict once the rate has decayed and two standard errors are small.
+
+    A gap between groups of 680 rows has a noise of 0.027. The mean is worth about 200 steps, so
+    two standard errors are 0.004, against a slack of 0.01.
+    """
+
     def alarms(z, y, g, k=0):
         return C.false_positive_rate(z, y, 0.05)
 
@@ -255,15 +260,13 @@ def test_nine_in_ten_converged_runs_of_a_plain_model_get_a_true_verdict():
     estimated = 0
     for limit in (parity, floor, alarms, size, mean):
         for rule in ("tracked", "soft"):
-            model, opt = trained(limit, 900, rule=rule)
+            model, opt = trained(limit, 900, rule=rule, decays=True, batch=2048)
             item = only(opt.report())
             estimated += item.holds
             with swapped(opt):
                 over = limit(model(X), Y, GROUP).value.max()
-            assert over < (0.1 * item.limit if limit in (size, mean) else 0.01) or not item.holds
-    assert estimated >= 8
-    if estimated < 9:
-        pytest.xfail("both parity runs are still swinging at this rate, and get no verdict")
+            assert over <= item.slack or not item.holds
+    assert estimated >= 9
 
 
 def test_a_slice_of_the_model_that_evaluate_makes_does_not_void_the_verdict():

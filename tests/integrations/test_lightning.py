@@ -78,7 +78,6 @@ def test_a_resumed_fit_equals_the_plain_loop(kind, switch, tmp_path):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_accumulation_with_validation_inside_a_window(kind, rule, tmp_path):
     halves = [[column.chunk(2)[half] for column in batch] for batch in BATCHES for half in (0, 1)]
     whole, split = Module(kind, rule), Module(kind, rule)

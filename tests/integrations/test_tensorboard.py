@@ -75,6 +75,19 @@ def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
     assert late("all_constraints_verified").tolist() == [1]
 
 
+def test_with_small_batches_the_log_claims_feasibility_only_within_the_band(tmp_path):
+    model = network()
+    with TensorBoardLogger(opt := build("csa", "tracked", model), tmp_path, every=10):
+        train(model, opt, range(600), rows=256)
+    events, tag = EventAccumulator(str(tmp_path)).Reload(), "constraints/demographic_parity/"
+    estimate, band, holds = (
+        {event.step: event.value for event in events.Scalars(name)}
+        for name in (tag + "estimate", tag + "threshold_with_slack", "all_constraints_hold")
+    )
+    claimed = [step for step, value in holds.items() if value]
+    assert claimed and all(estimate[step] <= band[step] for step in claimed)
+
+
 def test_a_writer_is_left_open(tmp_path):
     x, writer = scalar(), SummaryWriter(tmp_path)
     opt = CSAOptimizer([x], lr=0.05)

@@ -66,7 +66,6 @@ def test_the_papers_rule_weighs_step_k_by_k_cubed():
 
 @pytest.mark.parametrize("inner", [torch.optim.SGD, partial(torch.optim.LBFGS, max_iter=2)])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_closures(switch, inner):
     x = scalar()
     if inner is not torch.optim.SGD and switch != "sampled":
@@ -103,7 +102,6 @@ def test_a_constraint_step_skips_a_callable_objective(switch):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_swaps_are_exact_idempotent_and_survive_an_exception(kind, switch, device):
     model = network(torch.bfloat16, device)
     opt = build(kind, switch, model)
@@ -284,7 +282,6 @@ def test_nan_never_counts_as_feasible(switch):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_an_impossible_limit(switch):
     x = scalar(0.7)
     opt = CSAOptimizer([x], lr=0.01, switch=switch)
@@ -309,7 +306,6 @@ def test_lucky_samples_do_not_hide_an_impossible_limit(rule):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_limits_that_conflict(switch):
     x = scalar(-2.0)
     opt = CSAOptimizer([x], lr=0.02, switch=switch)
@@ -320,7 +316,6 @@ def test_limits_that_conflict(switch):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_no_tensor_is_made_on_the_default_device(kind, switch):
     model, batches = network(), [people(64, k, groups=3) for k in range(60)]
     extra = torch.ones(4, requires_grad=True)

@@ -142,7 +142,6 @@ def test_cspa_is_algorithm_2(name):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_draw_follows_3_16():
     points, weights = map(np.array, zip(*algorithm_2("21", 8)[1], strict=True))
     draws = [np.abs(points - run_cspa("21", 8, seed)[1]).sum(1).argmin() for seed in range(500)]

@@ -114,6 +114,35 @@ def no_sync(kind, switch, folder):
         assert_equal_runs((model, opt), on_one_process(kind, switch, 30))
 
 
+def ranks_of_unequal_size(kind, switch, folder):
+    model = DistributedDataParallel(network(DOUBLE))
+    opt = build(kind, switch, model.module)
+    for k in range(30):
+        part = [column.tensor_split([5 + k])[dist.get_rank()] for column in joint_batch(k)]
+        loss, parity = problem(model, part)
+        take_step(opt, loss * len(part[0]) / 32, parity)
+    assert_equal_runs((model, opt), on_one_process(kind, switch, 30))
+
+
+def a_backend_for_devices_gets_no_host_data(kind, switch, folder):
+    """The default group claims to be NCCL, which would use GPU 0 for the objects of every rank."""
+    model = DistributedDataParallel(network(DOUBLE))
+    opt = build(kind, switch, model.module)
+    with (
+        mock.patch.object(
+            dist, "get_backend", lambda g: "nccl" if g is dist.group.WORLD else "gloo"
+        ),
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as all_reduce,
+        mock.patch.object(dist, "all_gather_object", wraps=dist.all_gather_object) as all_gather,
+    ):
+        for k in range(20):
+            take_step(opt, *problem(model, own_part(joint_batch(k))))
+    for collective in (all_reduce, all_gather):
+        groups = {call.kwargs["group"] for call in collective.call_args_list}
+        assert len(groups) == 1 and dist.group.WORLD not in groups
+    assert_equal_runs((model, opt), on_one_process(kind, switch, 20))
+
+
 def nan_on_one_rank(kind, switch, folder):
     model = DistributedDataParallel(network(DOUBLE))
     opt = build(kind, switch, model.module, process_group=dist.new_group([0, 1]))
@@ -294,6 +323,8 @@ SCENARIOS = {
     ddp_equals_one_process: EVERY,
     constraint_on_one_layer: EVERY,
     no_sync: EVERY,
+    ranks_of_unequal_size: CSA,
+    a_backend_for_devices_gets_no_host_data: CSA[:1],
     nan_on_one_rank: EVERY,
     ranks_that_disagree: EVERY,
     equalities_rows_and_gaps: CSA,

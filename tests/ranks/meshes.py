@@ -1,12 +1,18 @@
 """Tensor parallelism, alone and within a data × tensor mesh, against one process."""
 
+from functools import partial
+
+import pytest
+import torch
 import torch.distributed as dist
+from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 
 from tests.helpers import build, network, people, problem, take_step
 from tests.ranks.data_parallel import CSA, DOUBLE, assert_equal_runs, joint_batch, on_one_process
+from torchcsa.constraints import at_most
 
 
 def split(mesh):
@@ -31,6 +37,26 @@ def tensor_parallel(kind, switch, folder):
     equals_one_process(kind, switch, model, list, confidence=0.9)
 
 
+def frozen_tensor_parallel_backbone(kind, switch, folder):
+    """The optimizer holds no sharded parameter, and the margin would show rows counted twice."""
+    rows, gaps = people(2000, 999, dtype=DOUBLE), []
+    for backbone, options in (
+        (split(init_device_mesh("cpu", (dist.get_world_size(),))), {}),
+        (network(DOUBLE), {"process_group": False}),
+    ):
+        torch.manual_seed(0)
+        head = nn.Linear(1, 1, dtype=DOUBLE)
+        model = nn.Sequential(backbone.requires_grad_(False), head)
+        opt = build(kind, switch, head, **options)
+        report = opt.finish(model, partial(mean_at_most_minus_one, model, rows), confidence=0.9)
+        gaps.append(report.constraints["at_most"].quantity)
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-6) and gaps[0] < -1
+
+
+def mean_at_most_minus_one(model, rows):
+    return at_most(model(rows[0]), -1.0)
+
+
 def data_by_tensor(kind, switch, folder):
     mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "tensor"))
     model = fully_shard(split(mesh["tensor"]), mesh=mesh["data"])
@@ -42,4 +68,4 @@ def data_by_tensor(kind, switch, folder):
     equals_one_process(kind, switch, model, part, process_group=group)
 
 
-SCENARIOS = {data_by_tensor: CSA}
+SCENARIOS = {data_by_tensor: CSA, frozen_tensor_parallel_backbone: CSA[:1]}

@@ -27,7 +27,6 @@ pytestmark = pytest.mark.parametrize("rule", ["tracked", "soft"])
 
 @pytest.mark.parametrize(("inner", "unit"), [(torch.optim.SGD, 1e3), (torch.optim.Adam, 1.0)])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_multipliers_are_the_duals_of_cvxpy(rule, inner, unit):
     rng = np.random.default_rng(1)
     target, matrix = 2 + rng.normal(size=5), np.abs(rng.normal(size=(3, 5)))
@@ -50,7 +49,6 @@ def test_multipliers_are_the_duals_of_cvxpy(rule, inner, unit):
 
 @pytest.mark.parametrize("target", [-1.0, 3.0])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_noisy_equality_pushes_from_either_side(rule, target):
     x = scalar()
     opt = CSAOptimizer([x], lr=0.01, switch=rule)
@@ -96,7 +94,6 @@ def row_run(rule, steps, parts=1):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_each_row_has_its_own_multiplier(rule):
     x, caps, opt = row_run(rule, 1500)
     torch.testing.assert_close(output(opt, x), caps.clamp(max=1), atol=0.02, rtol=0)
@@ -134,7 +131,6 @@ def test_a_bad_index_changes_nothing(rule, index, size, message):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_name_may_be_seldom_measured_or_come_late(rule):
     x = scalar([0.0, 0.0])
     opt = CSAOptimizer([x], lr=0.005, switch=rule)
@@ -175,7 +171,6 @@ def test_a_constraint_that_never_binds_leaves_the_inner_optimizers_result(rule, 
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_warm_up_does_not_wind_the_multiplier_up(rule):
     x, path = scalar(3.0), []
     opt = CSAOptimizer(torch.optim.Adam([x]), switch=rule)
@@ -187,7 +182,6 @@ def test_a_warm_up_does_not_wind_the_multiplier_up(rule):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_clipping_sees_ordinary_gradients_when_a_constraint_needs_long_steps(rule):
     x, norms = scalar([0.0, 0.0]), []
     opt = CSAOptimizer(torch.optim.Adam([x], 0.01), switch=rule)

@@ -35,21 +35,19 @@ def train(opt, cost, residuals, size, batch, epochs):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_equalities_on_a_rows_own_weight_settle_under_adam(rule):
     x, wanted = scalar([0.0] * 50), torch.linspace(-1, 1, 50).double()
     opt = CSAOptimizer(INNERS["Adam"]([x]), switch=rule)
     train(opt, lambda r: (x[r] - 2).square().mean(), lambda r: (x - wanted)[r], 50, 10, 400)
     torch.testing.assert_close(output(opt, x), wanted, atol=0.04, rtol=0)
     prices = 2 * (2 - wanted) / 50
-    # Taking turns, chance decides how many of a row's visits follow the objective.
-    room = 0.02 if rule == "soft" else 0.12
+    # Under the default rule, the manual promises an indexed row 2/√visits.
+    room = 0.02 if rule == "soft" else 2 / 400**0.5
     assert (opt.multipliers()["constraint"] - prices).norm() < room * prices.norm()
 
 
 @pytest.mark.parametrize("inner", INNERS)
 @pytest.mark.slow
-@pytest.mark.grid
 def test_equalities_on_shared_weights_reach_the_least_norm(rule, inner):
     matrix, wanted = torch.randn(30, 90).double() / 9, torch.randn(30).double() / 2
     x, best = scalar([0.0] * 90), torch.linalg.pinv(matrix) @ wanted
@@ -62,7 +60,6 @@ def test_equalities_on_shared_weights_reach_the_least_norm(rule, inner):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_network_leaves_the_saddle_at_zero_and_interpolates(rule):
     points = torch.randn(64, 8)
     wanted = (points[:, 0] * points[:, 1]).tanh() + points[:, 2] / 2
@@ -79,7 +76,6 @@ def test_a_network_leaves_the_saddle_at_zero_and_interpolates(rule):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.slow
-@pytest.mark.grid
 def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
     x = scalar([0.0] * 20)
     opt = CSAOptimizer(torch.optim.Adam([x], lr=0.05), switch=rule)
@@ -90,7 +86,6 @@ def test_multipliers_unwind_once_an_impossible_limit_is_lifted(rule):
 
 @pytest.mark.parametrize(("batch", "verdict"), [(2, "unknown"), (4, "estimated")])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_training_vouches_for_equalities_only_if_it_sees_all_rows_at_once(rule, batch, verdict):
     x = scalar([0.0] * 4)
     opt = CSAOptimizer([x], lr=0.02, switch=rule)
@@ -122,7 +117,6 @@ def test_the_lead_of_a_sawtooth_is_found(shuffled):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_one_violated_row_in_a_fixed_order_is_found(rule):
     """No probe ever falls on the batch that holds the row."""
     x = torch.zeros((), dtype=torch.float64, requires_grad=True)

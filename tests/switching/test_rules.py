@@ -31,20 +31,17 @@ def one_variable(rule, c, noise, steps=20_000):
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize("c", [0.1, 10])
-@pytest.mark.long
 def test_tracked_is_unbiased(c, noise):
     assert one_variable("tracked", c, noise) == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_soft_is_unbiased():
     assert one_variable("soft", 0.1, "rare") == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(("c", "side"), [(0.1, -1), (10, 1)])
 @pytest.mark.slow
-@pytest.mark.long
 def test_sampled_misses(c, side):
     assert side * (one_variable("sampled", c, "normal", steps=5000) - 1) > 1
 
@@ -65,7 +62,6 @@ def train_with_scales(rule, scales, surrogate_scale=1.0):
 
 @adaptive
 @pytest.mark.slow
-@pytest.mark.grid
 def test_units_do_not_matter(rule):
     loss = train_with_scales(rule, [1.0, 1.0])
     for scales in ([1e3, 1e3], [1e-3, 1e-3], [1e3, 1e-3]):
@@ -90,7 +86,6 @@ def test_a_slack_constraint_leaves_the_run_as_it_was(rule):
 @adaptive
 @pytest.mark.parametrize(("noise", "overshoot"), [(0.0, 0.03), (0.05, 0.12)])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_late_constraint_is_caught_promptly(rule, noise, overshoot):
     x = scalar(-4.0)
     opt = CSAOptimizer([x], lr=0.002, switch=rule)
@@ -105,7 +100,6 @@ def test_a_late_constraint_is_caught_promptly(rule, noise, overshoot):
 @pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
 @adaptive
 @pytest.mark.slow
-@pytest.mark.grid
 def test_exact_constraints_reach_the_optimum_of_cvxpy(rule, inner, start, device):
     rng = np.random.default_rng(1)
     target, matrix = 2 + rng.normal(size=5), np.abs(rng.normal(size=(3, 5)))
@@ -124,7 +118,6 @@ def test_exact_constraints_reach_the_optimum_of_cvxpy(rule, inner, start, device
 @adaptive
 @pytest.mark.parametrize("start", [0.0, 1e-9])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_an_infeasible_start_at_the_objectives_minimum(rule, start):
     x = scalar(start)
     opt = CSAOptimizer([x], lr=0.01, switch=rule)
@@ -135,7 +128,6 @@ def test_an_infeasible_start_at_the_objectives_minimum(rule, start):
 
 @adaptive
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_constraint_that_is_never_negative_does_not_starve_the_objective(rule):
     x = scalar([3.0, 0.0])
     opt = CSAOptimizer([x], lr=0.01, switch=rule)
@@ -160,7 +152,6 @@ def test_tracked_follows_one_gradient_and_soft_blends(rule):
 
 @adaptive
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_thousand_constraints(rule):
     x = scalar([0.0] * 1000)
     limits = torch.linspace(0.2, 1.8, 1000).double()

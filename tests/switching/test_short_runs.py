@@ -43,7 +43,6 @@ def test_a_short_job_ends_at_most_five_percent_over(rule, job, steps):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_minimax_converges(rule):
     x = scalar([0.8, 0.6, 0.0])
     opt = CSAOptimizer(torch.optim.Adam([x], 1e-2), switch=rule)
@@ -55,19 +54,18 @@ def test_a_minimax_converges(rule):
 
 @pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.Adam])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_the_solution_follows_a_limit_that_moves(rule, inner):
     x = scalar()
     opt = CSAOptimizer(inner([x], lr=0.01), switch=rule)
     for k in range(2000):
         take_step(opt, (x - 2) ** 2, x - max(1 - 0.9 * k / 1800, 0.1))
-    # Taking turns under SGD, the iterates lie half an objective step of 0.038 to either side.
-    room = 0.019 if (rule, inner) == ("tracked", torch.optim.SGD) else 0.01
+    # The manual promises half of the change that one objective step makes to the value.
+    one_step = 0.01 * (2 * (2 - 0.1) if inner is torch.optim.SGD else 1)
+    room = one_step / 2 if rule == "tracked" else opt.report().constraints["constraint"].slack
     assert output(opt, x).item() == pytest.approx(0.1, abs=room)
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_no_expert_is_overloaded(rule):
     cluster = torch.multinomial(torch.tensor([0.55, 0.25, 0.15, 0.05]), 8000, replacement=True)
     x = 2 * torch.randn(4, 16)[cluster] + torch.randn(8000, 16)
@@ -154,7 +152,6 @@ def test_an_arrival_from_outside_is_braked(rule):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_slow_swings_of_several_equalities_die_away(rule):
     """Problem 79 of Hock and Schittkowski."""
     x = scalar([2.0] * 5)

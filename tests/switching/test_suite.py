@@ -25,7 +25,6 @@ pytestmark = pytest.mark.slow
         ("Orthonormal PCA, momentum", "soft"),
     ],
 )
-@pytest.mark.long
 def test_a_known_optimum_is_reached(name, rule):
     problem = BY_NAME[name]
     result = run_ours(problem, rule, 1.0, 0, None)
@@ -34,7 +33,6 @@ def test_a_known_optimum_is_reached(name, rule):
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
-@pytest.mark.long
 def test_a_batch_without_positives_is_no_slack(rule):
     problem = BY_NAME["Recall of 1% positives"]
     assert run_ours(problem, rule, 1.0, 0, None).violation <= problem.over_limit

@@ -1,4 +1,8 @@
-"""The estimator for the ready-made constraints, which limit means over rows."""
+"""The estimator for the built-in constraints, such as `recall`, which limit means over examples.
+
+A *row* is one example, and an *entry* is one scalar component of the constraint. The `Estimator`
+base class describes the order in which a step calls the methods.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -43,24 +47,28 @@ class MeanEstimator(EstimatorWithLimit):
     """The estimator for entries that are linear in a table of means, by group and column.
 
     Each place in the table is a *cell*, and a cell's *mass* is the total weight of its rows. The
-    totals are the number of rows, and then for each group its cells' sums and masses. A cell's
-    sample is
+    totals are the number of rows, and then for each group its cells' sums and masses. With the
+    cell's running mean as a control variate, the cell's sample is
 
         running + (sum − mass·running) / expected mass.
 
     Unlike sum/mass, that has no bias on few rows, and two groups need not share a batch to be
     compared. The gradient divides by the expected mass too, which makes it linear in the rows.
 
+    `form` holds the user's limits, and `_terms` turns them into each entry's formula:
+    first_factor·cells[first] + second_factor·cells[second] + offset.
+
     Attributes:
         keys, columns: The labels of the table's groups and columns.
-        form: How the entries follow from the cells.
-        centred: Whether groups are compared with a common centre, as very many groups are.
+        centred: Whether each group is compared with a common centre, and not with every other
+            group. That is done when the groups are too many for all their pairs.
         rows: The recent number of rows in a step.
-        unshuffled: The recent share of the steps that lacked a cell which shuffling would give.
+        unshuffled: The recent fraction of the steps that lacked a common cell, which suggests that
+            the rows come sorted.
         mass_per_row: The moving average of each cell's mass, per row of the batch.
-        sightings, last_seen: For each cell, how many steps had it, and the last step that did.
+        sightings, last_seen: For each cell, about how many steps had it, and the last that did.
         running: A short moving average of each cell's mean.
-        average: Each cell's mean over the steps that make up the solution.
+        average: Each cell's mean over the steps whose iterates are averaged.
     """
 
     _VECTORS = ("mass_per_row", "sightings", "last_seen", "running", "average")
@@ -128,7 +136,8 @@ class MeanEstimator(EstimatorWithLimit):
         return constraint.flat_totals(), layout
 
     def may_be_replaced_by(self, signature: str) -> bool:
-        # `equal_to` is a band until its tolerance reaches 0.
+        # `equal_to` is a "band" of two inequalities until its tolerance reaches 0, and then it is
+        # an equality, a "target". Those two words are all that the two signatures differ in.
         kinds = {own.replace("a target", "a band") for own in (signature, self.signature)}
         return signature != self.signature and len(kinds) == 1
 
@@ -138,6 +147,7 @@ class MeanEstimator(EstimatorWithLimit):
         return layout.keys != self.keys and not self._places.keys() >= set(layout.keys)
 
     def adopt_layout(self, layout: Layout) -> None:
+        """Append any new groups to the table, and note by how much any limit has moved."""
         keys, form = list(dict.fromkeys(self.keys + layout.keys + layout.unknown_keys)), layout.form
         require_few(len(keys))
         self.is_rate = layout.is_rate
@@ -156,6 +166,7 @@ class MeanEstimator(EstimatorWithLimit):
         self._present = self._present_entries()
 
     def totals(self, measured: Array, layout: Layout) -> Array:
+        """One batch's row count, sums and masses, with the groups in the order of `keys`."""
         if layout.keys == self.keys:
             totals = np.empty(1 + len(measured))
             totals[0], totals[1:] = layout.rows, measured
@@ -168,10 +179,15 @@ class MeanEstimator(EstimatorWithLimit):
         return totals
 
     def values(self, totals: Array, batches: float) -> Array:
+        """The entries from the plain ratios sum/mass; NaN where a cell is empty."""
         sums, masses = self._split(padded(totals, self.width))
         return self._terms.entries(sums / np.where(masses > 0, masses, np.nan))
 
     def update(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
+        """Update the moving averages from the totals of `steps` steps, and return their samples.
+
+        `rate` is the weight of these steps in `average`. The number of `batches` is not needed.
+        """
         self._apply_move()
         self.steps += steps
         sums, masses = self._split(totals)
@@ -214,9 +230,10 @@ class MeanEstimator(EstimatorWithLimit):
     def weighted_sum(
         self, constraint: MeanConstraint, weights: Array, totals: Array | None
     ) -> Tensor:
+        """Σ weights·entries, in which each cell's sum is divided by that cell's expected mass."""
         terms = forms.terms_of(constraint.form, len(self.keys), len(self.columns))
         if len(weights) > len(terms.first):
-            # This step renumbers the entries, so the weights no longer apply.
+            # The constraint has changed to one with fewer entries, so the weights no longer apply.
             return constraint._differentiable.flatten()[:0].sum()
         if len(weights) < len(terms.first):
             weights = padded(weights, len(terms.first))
@@ -260,7 +277,7 @@ class MeanEstimator(EstimatorWithLimit):
     def single_group_note(self) -> str:
         if not isinstance(self.form, forms.Pairs):
             return ""
-        # A column of bools brings both its keys, whichever its rows have.
+        # Groups given as bools always have the keys 0 and 1, even if one of them has no rows.
         seen = np.flatnonzero(self.sightings.reshape(-1, len(self.columns)).any(1))
         return f"every row so far is in the group {self.keys[seen[0]]!r}" if len(seen) == 1 else ""
 

@@ -18,10 +18,10 @@ class Accumulation:
     """The records of the batches since the last step, and which of them still count.
 
     A record is *live* while its gradient is in the parameters. The optimizer is not always told
-    when that changes: `GradScaler` skips a step by not calling it, and Lightning calls `zero_grad`
-    between `select` and `backward`. So clearing the gradients marks every record as not live, and
-    a hook on each record's backward pass marks that record as live again. A single record always
-    counts, which saves the plain loop the hook.
+    when that changes: `GradScaler` skips a step by not calling `step`, and Lightning calls
+    `zero_grad` between `select` and `backward`. So clearing the gradients marks every record as not
+    live, and a hook on each record's backward pass marks that record as live again. A single record
+    always counts, which saves the plain loop the hook.
 
     Attributes:
         was_split: Whether a step has had several batches. From then on every record is hooked.
@@ -37,7 +37,7 @@ class Accumulation:
         self._shards_had_gradients = False
 
     def watch_latest(self) -> None:
-        """Call this after adding a record, with several records or ranks, or if `was_split`."""
+        """Hook the newest record's backward pass. A record has `graphs` only across ranks."""
         if self.records[-1].graphs and not self._shard_hooks:
             shards = [p for p in params_of(self.inner) if is_sharded(p) and p.requires_grad]
             hook = partial(_note_shard_gradient, weakref.ref(self))
@@ -46,7 +46,7 @@ class Accumulation:
         self._hook_backward_passes()
 
     def gradients_cleared(self) -> None:
-        """Call this when `zero_grad` finds records."""
+        """Mark every record as not live, because `zero_grad` has been called."""
         for record in self.records:
             record.is_live = False
         self._hook_backward_passes()
@@ -72,7 +72,7 @@ class Accumulation:
             setattr(joined, name, [item for record in records for item in getattr(record, name)])
         if joined.graphs:
             joined.graphs = [graph for record in records for graph in record.graphs or ()]
-        joined.batches = len(records)
+        joined.batches, joined.needs_update = len(records), any(r.needs_update for r in records)
         return joined
 
     def _hook_backward_passes(self) -> None:
@@ -82,6 +82,7 @@ class Accumulation:
                 record.result = None
 
     def _on_backward(self, record: StepRecord, scale: Tensor) -> None:
+        # The gradient that arrives here is the factor that the loop has put on this batch.
         record.is_live, record.scales = True, [scale.detach()]
         # The user may have cleared the gradients through the model, and not through the optimizer.
         if record in self.records[1:] and self.gradients_are_empty():
@@ -100,7 +101,7 @@ def _note_shard_gradient(reference: weakref.ref, _: Tensor) -> None:
 
 
 def _require_equal_values(records: list[StepRecord], estimators: Estimators) -> None:
-    """Micro-batches may each choose their own branch only if all of them saw the same values."""
+    """Micro-batches may each plan their own step only if all of them saw the same values."""
     first, *others = (record.totals for record in records)
     for other in others:
         if other.keys() != first.keys() or not all(

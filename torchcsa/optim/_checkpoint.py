@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsa._distributed import any_sharded, local
+from torchcsa._distributed import any_sharded, is_sharded, local
 from torchcsa._state import DamagedStateError, from_json, to_json
 from torchcsa.estimators.kinds import load_estimators, save_estimators
 from torchcsa.feasibility.evidence import Evidence
@@ -207,12 +207,16 @@ def _read_entries(saved: dict[str, Any], meta: dict[str, Any]) -> list[dict[str,
     return entries
 
 
+def _is_opaque(value: Any) -> bool:
+    """Whether `value` is a tensor subclass with few operations, like torchao's 8-bit moments."""
+    return isinstance(value, Tensor) and type(value) is not Tensor and not is_sharded(value)
+
+
 @torch.no_grad()
 def _is_not_finite(key: str, tensor: Tensor) -> bool:
-    values = local(tensor.coalesce().values() if tensor.is_sparse else tensor)
-    if type(values) is not Tensor:
-        # A subclass, such as torchao's quantised moments, may implement only a few operations.
+    if _is_opaque(tensor):
         return False
+    values = local(tensor.coalesce().values() if tensor.is_sparse else tensor)
     # A huge gradient can overflow a second moment, and the inner optimizer lives with that.
     return bool((values.isnan() if key.endswith("_sq") else ~values.isfinite()).any())
 
@@ -242,7 +246,11 @@ def _load_inner(
             )
             own += [next(next_entry) for _ in live["params"]]
         # A copy, or two optimizers loaded from one dict would share their moments.
-        state = copy.deepcopy({index: entry for index, entry in enumerate(own) if entry})
+        state = {
+            index: {key: v if _is_opaque(v) else copy.deepcopy(v) for key, v in entry.items()}
+            for index, entry in enumerate(own)
+            if entry
+        }
         inner.load_state_dict({"state": state, "param_groups": groups})
         for group, domain in zip(inner.param_groups, domains, strict=True):
             if domain is not None:

@@ -1,9 +1,9 @@
 """Tells whether the user has changed the weights since the latest step, and in what way.
 
-The rule, as docs/feasibility.md states it: a change is an *edit* if it takes back part of the
-latest step, as a mask or a clamp does, or if it is small and repeats a change after the step
-before, as renormalising does. Any other change is a *load*. Edited weights still belong to the run,
-and loaded weights replace the run's solution.
+A change is an *edit* in two cases. Either it moves some weights back towards where the latest step
+found them and leaves others alone, as a mask or a clamp does. Or it is small, and is made to
+tensors that the user also changed after the step before, as renormalising is. Any other change is a
+*load*. Edited weights still belong to the run, and loaded weights replace the run's averaged ones.
 
 A copy of the weights for each step would cost too much, so the rule is applied to a sample of each
 tensor. Tensors' version counters show the writes that such a sample may miss.
@@ -22,9 +22,10 @@ from torchcsa._state import DamagedStateError
 
 # The most weights that are sampled from one tensor.
 SAMPLE_SIZE = 64
-# In lengths of the latest step: the longest change that can be a repeated edit, and the shortest
-# after which training counts as going on from somewhere else.
-SMALL, FAR = 2.0, 10.0
+# A repeated change is small if its norm is at most this many times the latest step's.
+SMALL = 2.0
+# If training goes on after a change of this many times the latest step's norm, averaging restarts.
+FAR = 10.0
 
 _version_of, _is_trainable, _device_of = map(attrgetter, ("_version", "requires_grad", "device"))
 
@@ -37,7 +38,7 @@ class EditDetector:
         previous_end, start, end: The samples after the step before the latest, and before and
             after the latest step. None where unknown.
         versions: Each parameter's version counter after the latest step.
-        usual_writes: How often the user wrote to each parameter just before the latest step.
+        usual_writes: How many times the user wrote to each parameter just before the latest step.
     """
 
     def __init__(self) -> None:
@@ -68,13 +69,13 @@ class EditDetector:
         self.end, self.versions = _joined(self._views), list(map(_version_of, params))
 
     def accept(self, params: list[Tensor], values: list[Tensor]) -> None:
-        """Treat `values`, which stand for `params`, as what the latest step left."""
+        """Record `values` as the weights after the latest step, one for each of `params`."""
         self._add_trainable(params)
         self.previous_end = self.start = None
         self.end, self.versions = self._sample(values), list(map(_version_of, params))
 
     def writes(self, params: list[Tensor]) -> list[int]:
-        """How often each parameter has been written to since the latest step."""
+        """How many times each parameter has been written to since the latest step."""
         return list(map(sub, map(_version_of, params), self.versions))
 
     def set_writes(self, params: list[Tensor], writes: list[int]) -> None:
@@ -91,12 +92,12 @@ class EditDetector:
             return self._has_unsampled_write(params, step_was_sampled=moved.any())
         if self.start is None:
             return True
-        takes_back = (np.sign(now - start) * np.sign(now - end) <= 0) & (moved & ~changed).any()
+        reverses_step = (np.sign(now - start) * np.sign(now - end) <= 0) & (moved & ~changed).any()
         change, earlier = np.linalg.norm(now - end), np.linalg.norm(start - previous_end)
         is_small = max(change, earlier) <= SMALL * np.linalg.norm(end - start)
         parts = self._by_tensor(start != previous_end, params)
         repeats = np.concatenate([np.full(len(part), is_small and part.any()) for part in parts])
-        return not (~changed | takes_back | repeats).all()
+        return not (~changed | reverses_step | repeats).all()
 
     def edits(self, params: list[Tensor], since_step: bool) -> dict[Tensor, tuple[Array, Array]]:
         """For each edited tensor, its edited sampled weights before and after the edit.
@@ -106,6 +107,7 @@ class EditDetector:
         if self.end is None:
             return {}
         previous_end, start, end, now = self._history(params)
+        # The axes are: before or after, which of the two changes, and the sampled weight.
         pairs = np.array([[previous_end, end], [start, now]])[:, : 1 + since_step]
         found = {}
         for index, (before, after) in zip(
@@ -122,7 +124,7 @@ class EditDetector:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], params: list[Tensor]) -> "EditDetector":
-        """A detector for which all weights but those saved beside the optimizer are a load."""
+        """Restore a detector. Weights that differ from the saved sample then count as loaded."""
         detector = cls()
         if state["sample"] is not None and not any_sharded(params):
             detector.indices, detector.end = (
@@ -188,7 +190,7 @@ class EditDetector:
 
 @torch.no_grad()
 def _sampled_view(param: Tensor) -> Tensor:
-    """A view of evenly spaced weights of this rank's part of `param`."""
+    """A view of weights of this rank's part of `param` that are evenly spaced in memory."""
     values = as_real(local(param).detach())
     stride = values.numel() // SAMPLE_SIZE + 1
     return values.as_strided((-(-values.numel() // stride),), (stride,))

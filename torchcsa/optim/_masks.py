@@ -40,9 +40,8 @@ def clamps(edits: Edits, written: list[Tensor]) -> dict[Tensor, Box]:
             before, after = edits[param]
             # A zero between the extremes is a mask's work.
             is_masked = (after == 0) & (least < 0 < most)
-            raised, lowered = (
-                after[side & ~is_masked] for side in (after > before, after < before)
-            )
+            before, after = before[~is_masked], after[~is_masked]
+            raised, lowered = after[after > before], after[after < before]
             if (raised <= least).all() and (lowered >= most).all():
                 bounds[param] = raised.max(initial=-math.inf), lowered.min(initial=math.inf)
     largest = max((abs(b) for pair in bounds.values() for b in pair if math.isfinite(b)), default=0)

@@ -1,7 +1,12 @@
 """Fills a `StepRecord`: measures the constraints, and reads all the step's numbers at once.
 
+Each constraint has an *estimator*, which reduces a batch to a short vector. The vector's *layout*
+is what the estimator needs to interpret it, such as the order of the groups. A *check* is a test of
+the user's input whose result, a flag, is still on the device.
+
 `pack` joins the numbers into one vector on the device, in this order: each constraint's vector, the
-losses, the gradient statistics, the learning rate if that is a tensor, and each check's flag.
+losses, each gradient's norm, two more statistics on a step that probes a constraint, the learning
+rate if that is a tensor, and each check's flag.
 """
 
 import math
@@ -38,11 +43,13 @@ def measure(
                 "surrogate; otherwise remove the .detach(), .item() or no_grad behind it."
             )
         kind = estimator_class(type(constraint), constraint.size is not None)  # type: ignore[arg-type]
+        # A signature describes what must stay the same between steps, such as the shape.
         signature, estimator = kind.describe(constraint), estimators.get(name)
         if estimator is None or estimator.signature != signature:
             if estimator is not None and not estimator.may_be_replaced_by(signature):
                 estimator.require_signature(name, signature)
             estimator = kind.for_constraint(constraint)
+            # If this replaces an estimator, the old one's entries and history no longer apply.
             estimator.renumbered = estimator.has_changed = name in estimators
         record.checks += constraint._checks
         vector, layout = estimator.measure(constraint, record.checks)
@@ -77,6 +84,7 @@ def unpack(record: StepRecord, numbers: Array) -> None:
             record.measured[place] = name, estimator, vector, layout
         record.square_sum += float(np.vdot(vector, vector))
     scalars = numbers[start:].tolist()
+    # The sum of all the squares is not finite if any number is not, and the step is then skipped.
     record.square_sum += sum(map(mul, scalars, scalars))
     if checks := record.checks:
         scalars, flags, record.checks = scalars[: -len(checks)], scalars[-len(checks) :], []
@@ -95,22 +103,24 @@ def unpack(record: StepRecord, numbers: Array) -> None:
 def add_up(record: StepRecord, estimators: Estimators) -> None:
     """Move the vectors in `record.measured` into `record.totals`, adding up those of one name.
 
-    New names, groups and limits are entered into `estimators` first.
+    `record.totals` gets a pair for each constraint: the sums, and the number of batches in them.
+    New constraints, groups and limits are entered into `estimators` first.
     """
-    for name, theirs, _, layout in record.measured:
-        ours = estimators.get(name)
-        if ours is not theirs:
-            if ours is None or ours.may_be_replaced_by(theirs.signature):
-                estimators[name], ours, record.needs_update = theirs, theirs, True
-            elif ours.signature != theirs.signature:
+    for name, of_batch, _, layout in record.measured:
+        stored = estimators.get(name)
+        if stored is not of_batch:
+            if stored is None or stored.may_be_replaced_by(of_batch.signature):
+                estimators[name], stored, record.needs_update = of_batch, of_batch, True
+            elif stored.signature != of_batch.signature:
                 raise ValueError(
-                    f"Constraint {name!r} is {ours.signature} in one batch and {theirs.signature} "
-                    "in another. Give it the same shape in every micro-batch and on every rank."
+                    f"Constraint {name!r} is {stored.signature} in one batch and "
+                    f"{of_batch.signature} in another. Give it the same shape in every "
+                    "micro-batch and on every rank."
                 )
-        if ours.is_new_layout(layout):
-            ours.adopt_layout(layout)
+        if stored.is_new_layout(layout):
+            stored.adopt_layout(layout)
             record.needs_update = True
-        record.needs_update |= ours.has_changed
+        record.needs_update |= stored.has_changed
     for name, _, vector, layout in record.measured:
         totals, earlier = estimators[name].totals(vector, layout), record.totals.get(name)
         record.totals[name] = (

@@ -1,4 +1,9 @@
-"""Swaps the solution into the model, and the training weights back."""
+"""Swaps the solution into the model, and the training weights back.
+
+The *iterate* is the weights as training leaves them, and the *output* is the stored average of the
+iterates. A *repair* moves the swapped-in weights until they meet the constraints. `opt.finish` does
+that, and leaves the model swapped in and in eval mode. A *fingerprint* is a checksum of tensors.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -71,7 +76,7 @@ class Solution:
         return fingerprint(self._trained()) if self._was_loaded() else None
 
     def complete_output(self) -> bool:
-        """Add the latest iterate to the output. Returns False if that is not in the model."""
+        """If the model holds the latest iterate, add that to the output and return True."""
         if self.training_weights is not None or self._was_loaded():
             return False
         if self.output.pending_share is None:
@@ -94,15 +99,15 @@ class Solution:
         """Put the solution into the model, unless it is there already."""
         if self.training_weights is not None:
             return
-        params, is_ours = params_of(self.inner), self.complete_output()
+        params, holds_iterate = params_of(self.inner), self.complete_output()
         self._writes = self.edits.writes(params)
-        self.masks, self.clamps = self._find_masks_and_clamps(since_step=is_ours)
-        if is_ours and self.restored_weights is not None:
+        self.masks, self.clamps = self._find_masks_and_clamps(since_step=holds_iterate)
+        if holds_iterate and self.restored_weights is not None:
             write(self.restored_weights)
         with torch.inference_mode(False):
             self.training_weights = {param: param.detach().clone() for param in self._trained()}
         self.restored_weights, self._fingerprint = None, b""
-        if is_ours:
+        if holds_iterate:
             write(self.output.tensors)
             # Rounding can carry a long average slightly outside its domain.
             bounded = bounded_params(self.inner.param_groups)
@@ -132,13 +137,17 @@ class Solution:
                 self.swap_out()
 
     def resume_training(self) -> bool:
-        """`swap_out`; but keep weights that were loaded over the solution, and then return True."""
+        """Swap out, unless the user has loaded other weights over the solution.
+
+        In that case the loaded weights stay, with their buffers, and the result is True.
+        """
         params = params_of(self.inner)
         if self.training_weights is not None:
             changed = self.loaded_fingerprint() is not None and not holds(self.training_weights)
             # One rank's shard may be empty, or happen to be unchanged.
             if any(gather([changed], active_group(None) if any_sharded(params) else None)):
                 self.training_weights = self.surroundings = None
+                self.masks, self.clamps = {}, {}
                 self.edits.accept(params, params)
                 return True
         if self.training_weights is not None or self.restored_weights is not None:
@@ -167,7 +176,11 @@ class Solution:
         self.restored_weights = None
 
     def edits_state(self) -> dict[str, Any]:
-        """The state of `edits` for a checkpoint, under which loaded weights stay loaded."""
+        """The state of `edits` for a checkpoint.
+
+        If the model holds weights that the user has loaded, the sample is of the iterate and not of
+        those weights, so that they still count as loaded after the checkpoint is restored.
+        """
         params = params_of(self.inner)
         if any_sharded(params):
             # Each rank has its own sample, and a checkpoint keeps only one rank's JSON.

@@ -1,7 +1,21 @@
-"""One training step from top to bottom: `select`, then `step`, then what the host does with it.
+"""One training step from top to bottom: `select`, then `step`, then `observe`.
 
-A *plain run* has one process, one batch for each step, constraints that are already computed, and
-no domains. It takes none of the branches below that are marked "Layer".
+`select` measures the constraints on a batch, asks the switch rule (`run.strategy`) for a `Plan`,
+and returns objective·F + Σ weights·G for the user to differentiate. `step` copies the step's
+numbers from the device to the CPU, which is called a *read*, and lets the wrapped optimizers
+(`run.inner`) update the parameters. `observe` counts the step in `run.evidence`, and every few
+steps updates the rule. The `Run` class in `_run.py` describes each part of the state.
+
+    entry       one scalar component of a constraint
+    iterate     the parameters as training leaves them after a step
+    output      the running average of the iterates, over the last `run.window.length` steps
+    probe       a step that measures the gradient norm of the objective or of one constraint
+    sides       the sets of parameters that a step may move. CSA has one. CSPA has x, for
+                constraint steps, and y, for objective steps
+    the paper   Lan and Zhou, "Algorithms for stochastic optimization with expectation constraints"
+
+A branch marked "Layer" belongs to an optional feature. A plain run takes none of them: it has one
+process, one batch for each step, constraints that are already computed, and no projections.
 """
 
 import math
@@ -93,13 +107,13 @@ def select(run: Run, objective: Any, constraints: Any) -> Tensor:
 def step(run: Run, closure: Callable[[], Any] | None) -> None:
     """Read the measurements, update the rule, and then update the weights. Needs `no_grad`."""
     inner, solution, output = run.inner, run.solution, run.solution.output
+    if closure is None and inner.needs_closure:
+        raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
     group = run.group() if _HAS_DISTRIBUTED and dist.is_initialized() else None
     if len(run.accumulation.records) > 1 or group is not None:  # Layer: accumulation.
         record = run.accumulation.take_joined(run.estimators, run.strategy.reads_current_batch)
     else:
         record = run.accumulation.records.pop()
-    if closure is None and inner.needs_closure:
-        raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
     plan, params = record.plan, params_of(inner)
     moving = params if len(inner.sides) == 1 else inner.moved_by(bool(plan.objective))
     sharded = _HAS_DISTRIBUTED and dist.is_initialized() and any_sharded(params)
@@ -155,7 +169,11 @@ def step(run: Run, closure: Callable[[], Any] | None) -> None:
 
 
 def observe(run: Run, record: StepRecord) -> bool:
-    """Take in a record that has been read. Returns False if the step must be skipped."""
+    """Count a step whose record has been read, and update the rule if that is due.
+
+    Returns False if the step must be skipped. `record.is_counted` is false in a plain run. It is
+    true only for a deferred step that `catch_up` has counted before its numbers were read.
+    """
     evidence, strategy = run.evidence, run.strategy
     run.growth.check(record, evidence.steps)
     if not math.isfinite(record.square_sum):
@@ -201,6 +219,7 @@ def _update_rule(run: Run, latest: StepRecord) -> None:
             window.resize(0.0)
     evidence.clear_pending(share)
     latest.tolerance = evidence.tolerance
+    # The rule may find that the average lags too far behind, and keep only a part of the window.
     kept = run.strategy.update(
         run.estimators, evidence.filters, readings, latest, steps, window.length
     )
@@ -274,7 +293,7 @@ def _plan_from_this_batch(run: Run, record: StepRecord, loss: Tensor | None, gro
 
 
 def _apply_paper_schedule(run: Run, plan: Plan, params: list[Tensor], sharded: bool) -> None:
-    """Set a policy's step size, and offer the point that the step starts from to the output."""
+    """Set a policy's step size, and add the iterate to the output with the paper's weight."""
     k, objective_steps = run.evidence.steps, run.evidence.objective_steps
     if (policy := run.settings.policy) is not None:
         of_this_kind = objective_steps if plan.objective else k - objective_steps
@@ -287,7 +306,10 @@ def _apply_paper_schedule(run: Run, plan: Plan, params: list[Tensor], sharded: b
         run.solution.output.offer(params, log_weight, sharded)
 
 
-# Deferred reads: `_deferred.py` keeps the queue, and these functions feed it to `observe`.
+# Deferred reads. A fused Adam can skip a non-finite update on the device, so the CPU need not wait
+# for each step's numbers. They are queued in `run.deferred`, and read together when the rule's next
+# update is due. Until then each queued step is assumed to have been taken. If one proves to have
+# been skipped, the step count is corrected; the rule's and the window's own clocks are not.
 
 
 def _may_defer(run: Run, record: StepRecord, params: list[Tensor]) -> bool:
@@ -338,7 +360,7 @@ def read_pending(run: Run) -> None:
             error = caught
             run.evidence.steps -= record.is_counted
     if error is not None:
-        raise ValueError(f"A recent step() was skipped. {error}")
+        raise ValueError(f"A recent step() was skipped. {error}") from error
 
 
 def steps_taken(run: Run) -> int:

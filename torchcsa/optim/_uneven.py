@@ -14,9 +14,10 @@ ROWS_RATE = 0.1
 class Presence(Stateful):
     """Keeps the batches of a step on one plan when they do not all hold the same constraints.
 
-    A plan depends on which names the step measures, and one batch cannot know what the others
-    hold. As long as all the batches of a step have had the same names, each batch plans for its
-    own names. Once they have differed, every batch plans for the names that earlier steps predict.
+    A step's *plan* is its coefficients for the objective and the constraints. The plan depends on
+    which constraints the step measures, and one batch cannot know what the others hold. As long as
+    all the batches of a step have had the same constraints, each batch plans for its own. Once they
+    have differed, every batch plans for the constraints that earlier steps predict.
 
     Attributes:
         is_uneven: Whether the batches of a step have ever differed in their names.
@@ -32,7 +33,7 @@ class Presence(Stateful):
         self.seen: dict[str, Any] = {}
 
     def expected_names(self) -> list[str]:
-        """The names that are due on the next step, unless they are long overdue."""
+        """The constraints that are due next, but for those absent for three usual intervals."""
         coming = self.step + 1
         return [
             name for name, (last, gap, _) in self.seen.items() if 1 <= (coming - last) / gap < 3
@@ -43,9 +44,11 @@ class Presence(Stateful):
         return self.seen[name][2]
 
     def observe(self, record: StepRecord, step: int) -> None:
-        """Take in step number `step`. If its batches followed no common plan, reset its plan."""
+        """Update the predictions from step number `step`."""
         is_even = all(count == record.batches for _, count in record.totals.values())
-        if not ((is_even or self.is_uneven) and record.plan.weights.keys() <= record.totals.keys()):
+        plans_agreed = is_even or self.is_uneven
+        if not (plans_agreed and record.plan.weights.keys() <= record.totals.keys()):
+            # The gradient is not what the plan says, so it is counted as a plain objective step's.
             record.needs_update |= record.plan.is_probe
             record.plan = Plan()
         self.is_uneven, self.step = self.is_uneven or not is_even, step
@@ -59,7 +62,7 @@ class BatchSizes(Stateful):
 
     A constraint's term is a mean over its own batch. If the loop scales all the batches alike, as
     `loss / n` and DDP do, a row of a small batch would count for more than a row of a large one. So
-    each term is then multiplied by its rows over the usual rows of a batch. A loop that scales its
+    each term is then multiplied by its batch size over the mean batch size. A loop that scales its
     batches unequally is taken to weight them by their size already. The first step whose batches
     differ in size shows which of the two the loop does.
 
@@ -85,7 +88,8 @@ class BatchSizes(Stateful):
                 usual = self.usual_rows.get(name) or rows / batches
                 self.usual_rows[name] = usual + ROWS_RATE * (rows / batches - usual)
         total, squares = record.row_sums
-        if self.loop_scales_alike is None and squares * record.batches > total * total:
+        sizes_differ = squares * record.batches > total * total
+        if sizes_differ and self.loop_scales_alike is None:
             # This reads the device, on one or two steps of a whole run.
             scales = gather([float(scale) for scale in record.scales], record.group)
             if len(scales) == record.batches:

@@ -1,4 +1,14 @@
-"""The rules that `switch=` can name. Each turns the constraints' weights into steps."""
+"""The rules that `switch=` can name. Each turns the constraints' weights into a step's `Plan`.
+
+`Controller` keeps a weight wᵢ for every scalar component Gᵢ of the constraints, in one
+`Multipliers` object for each constraint, called a `part` here. A rule decides how a step combines
+the objective F with Σ wᵢ·Gᵢ. Besides those coefficients, a plan tells the controller how to account
+for the step: `covers` is the number of objective steps for which each constraint's weight is being
+applied, `effect` scales the step in the reported multipliers, `shares` feeds the report, and
+`descends` says that the step makes progress on F.
+
+CSPA is the variant in which the constraints act on variables x, and the objective on variables y.
+"""
 
 import math
 from typing import Any
@@ -30,15 +40,15 @@ def strategy_for(switch: Any, is_cspa: bool) -> Strategy:
         )
     if switch == "sampled":
         return RuleAdapter(SampledRule())
-    # CSPA moves one set of variables per step, so CSPA cannot blend.
+    # CSPA moves one set of variables per step, so it cannot blend, and both names mean one rule.
     return Alternating() if is_cspa else Soft() if switch == "soft" else Tracked()
 
 
 class Tracked(Controller):
     """The default rule, in which each step follows either the objective or the constraints.
 
-    After n objective steps, one constraint step follows n times the weights. That step comes once
-    its gradient would be `CONSTRAINT_STEP_LENGTH` times as long as the objective's.
+    After n objective steps, one constraint step descends on n·Σ wᵢ·Gᵢ. That step comes once its
+    gradient would be `CONSTRAINT_STEP_LENGTH` times as long as the objective's.
 
     Momentum averages the two kinds of step, which slows both. While a limit binds, the learning
     rate is raised to make up for that.
@@ -56,7 +66,8 @@ class Tracked(Controller):
         if plan.probed is None:
             share = self.constraint_share
             share += ((not plan.objective) - share) / (2 * c.SHORT_WINDOW)
-            self.constraint_share = share if share > c.PROBE_LENGTH else 0.0
+            # Rounding to 0 lets the learning rate return exactly to the user's.
+            self.constraint_share = share if share > 0.01 else 0.0
 
     def _apply_weights(self, weighted: dict[str, Multipliers]) -> Plan:
         binds = weighted or any(part.binds for part in self.parts.values())
@@ -77,8 +88,8 @@ class Tracked(Controller):
 
         fraction = _fraction_now(pending, usual / norm)
         norm *= fraction
-        # The gradient goes through backward no longer than the objective's, and gets any further
-        # length after the user's clipping.
+        # The loss is divided by this factor, so that its gradient is no longer than the objective's
+        # when the user clips it. The gradient is multiplied by the factor again afterwards.
         factor = (
             min(max(norm / usual, 1.0), c.ANTI_WINDUP_LIMIT * c.OUTLIER_FACTOR) if usual else 1.0
         )
@@ -86,8 +97,17 @@ class Tracked(Controller):
         for name, part in pending.items():
             covers[name], shares[name] = fraction * part.pending_steps, norms[name] / total
             weights[name] = part.weights(covers[name] / factor)
-        max_norm = self._max_norm(pending, norm)
-        return Plan(0.0, weights, shares, factor, max_norm, lr_factor, covers, effect, False)
+        return Plan(
+            objective=0.0,
+            weights=weights,
+            shares=shares,
+            gradient_factor=factor,
+            max_norm=self._max_norm(pending, norm),
+            lr_factor=lr_factor,
+            covers=covers,
+            effect=effect,
+            descends=False,
+        )
 
 
 def _fraction_now(pending: dict[str, Multipliers], ordinary_fraction: float) -> float:
@@ -109,7 +129,8 @@ class Soft(Controller):
     """The rule in which each step descends on the objective plus the weighted constraints.
 
     That blend has a longer gradient than the objective alone, so Adam would slow the objective
-    down. To make up for that, the blend is divided by a factor and the learning rate multiplied.
+    down. To make up for that, the blend is divided and the learning rate multiplied by the factor
+    √(1 + Σ (a constraint's weighted gradient norm / the objective's)²), at most `MAX_LR_FACTOR`.
     """
 
     name = "soft"
@@ -130,9 +151,15 @@ class Soft(Controller):
         weights, shares, total = {}, {}, usual + sum(norms.values())
         for name, part in weighted.items():
             weights[name], shares[name] = part.weights(covers[name] / factor), norms[name] / total
-        max_norm = self._max_norm(weighted, math.hypot(usual, *norms.values()))
-        lr_factor = self._lr_factor(factor)
-        return Plan(1 / factor, weights, shares, 1.0, max_norm, lr_factor, covers, 1 / factor)
+        return Plan(
+            objective=1 / factor,
+            weights=weights,
+            shares=shares,
+            max_norm=self._max_norm(weighted, math.hypot(usual, *norms.values())),
+            lr_factor=self._lr_factor(factor),
+            covers=covers,
+            effect=1 / factor,
+        )
 
     def _objective_probe(self, plan: Plan) -> Plan:
         """A very short step on the objective alone, so that clipping cannot hide the true norm."""
@@ -225,7 +252,11 @@ def _total_weight(part: Multipliers) -> float:
 
 
 class SampledRule(SwitchRule):
-    """The paper's rule (2.4): the objective if G(x_k, ξ_k) ≤ η_k, else the largest entry of G."""
+    """Lan and Zhou's own rule, their equation (2.4).
+
+    If no constraint exceeds the tolerance on this batch, the step follows the objective, and its
+    iterate joins the average. Otherwise the step follows the most violated component.
+    """
 
     name = "sampled"
     reads_current_batch = True

@@ -1,6 +1,10 @@
-"""The running estimate of each constraint entry's value and noise.
+"""The running estimate of the value and the noise of each *entry*, or component, of a constraint.
 
-The controller reads the level and the slope. The verdicts read the weighted mean.
+The controller reads the level and the slope. The feasibility report reads the weighted mean, in
+which each step has about the weight that its iterate has in the averaged parameters.
+
+An *indexed* constraint has an entry for each example, or row, and a batch measures only its own
+rows. Each such measurement is a *visit* to the row.
 """
 
 import numpy as np
@@ -16,12 +20,13 @@ WEIGHTED_SUMS = fields("total_weight weighted_sum weighted_squares squared_weigh
 
 
 class FilterState(PerEntry):
-    """An alpha-beta filter on one constraint's samples, with their mean over the solution's steps.
+    """An alpha-beta filter on one constraint's samples, with a weighted mean of those samples.
 
-    For a sample g that arrives `elapsed` steps after the last one,
+    For a sample g that is the mean of n = `steps` steps, and comes `elapsed` steps after the last,
 
         error = g − (level + slope·elapsed)
-        level ← g − error·(1 − FILTER_GAIN) / (1 + z⁴),   z = innovation / (INNOVATION_THRESHOLD·σ)
+        z = innovation / (INNOVATION_THRESHOLD·σ)
+        level ← g − error·(1 − FILTER_GAIN)ⁿ / (1 + z⁴)
         slope ← (new level − old level) / elapsed
 
     So noise is smoothed, while an error that keeps one sign moves the level at once.
@@ -31,14 +36,14 @@ class FilterState(PerEntry):
         level, slope: The filtered value, and its change per step.
         variance: σ², the noise of one step's sample.
         innovation: The moving average of the filter's errors.
-        moving_average: Of the samples. `double_average` is the moving average of that.
+        moving_average, double_average: The samples' moving average, and its own moving average.
         difference: The change between the last two samples.
         total_weight, weighted_sum, weighted_squares: Σw, Σw·g and Σw·g², where w is a sample's
-            weight in the solution. Σw is at most 1.
+            weight in the mean. Σw is at most 1.
         squared_weights, noise_squares: Σw² and Σw·σ².
         largest, lowest: The largest |g| so far, and the most negative g.
-        jensen_gap: By how much the last probe put the value at the averaged weights above the
-            mean of the samples. The average then held `jensen_gap_window` iterates.
+        jensen_gap: The estimate of G(mean of the iterates) − mean of G(iterate), from the last step
+            that measured G's gradient. `jensen_gap_window` iterates were being averaged then.
 
     Other attributes:
         count: The number of steps that measured the constraint. `last_step` is the latest.
@@ -48,7 +53,7 @@ class FilterState(PerEntry):
         visits: About how many times each entry has been measured.
         repeats: How many of the latest steps repeated one value, as reused rollouts do.
         new_share: The usual fraction of the steps whose value is no repeat.
-        variance_factor: The mean of 1/`steps` over the solution's samples.
+        variance_factor: The mean of 1/`steps` over the samples in the weighted mean.
         share: For the report, the fraction of the run's steps that went to this constraint.
     """
 
@@ -78,7 +83,8 @@ class FilterState(PerEntry):
     total_weight = weighted_sum = weighted_squares = squared_weights = noise_squares = np.zeros(0)
 
     def observe(self, reading: Reading, size: int, now: int, steps: int, weight: float) -> None:
-        """Take in the mean of `steps` steps up to step `now`, which has `weight` in `mean`."""
+        """Add the mean of `steps` steps up to step `now`, which has `weight` in `mean`."""
+        # `known` marks the samples that rest on data, and `rows` numbers an indexed batch's rows.
         samples, known, rows = reading
         may_be_new, coverage = size > self.size or rows is not None, len(samples) / max(size, 1)
         if size > self.size:
@@ -119,7 +125,7 @@ class FilterState(PerEntry):
 
     @property
     def mean(self) -> Array:
-        """The samples' mean over the steps that make up the solution; NaN without any."""
+        """The samples' weighted mean; NaN without any sample."""
         return self.weighted_sum / np.where(self.total_weight > 0, self.total_weight, np.nan)
 
     @property
@@ -131,8 +137,8 @@ class FilterState(PerEntry):
     def noise_for_mean(self) -> Array:
         """σ for the standard error of `mean`.
 
-        `variance` is too high after long update intervals, and where the samples alternate. Once
-        there are many samples, their standard deviation is an upper bound.
+        `variance` is too high after long update intervals, and where the samples alternate up and
+        down. Once there are many samples, their standard deviation bounds σ.
         """
         noise = np.sqrt(self.variance)
         if self.variance_factor == 1 and self.count < c.LONG_WINDOW:
@@ -153,8 +159,8 @@ class FilterState(PerEntry):
 
     def _update_variance(self, samples: Array) -> None:
         """Estimate σ² from second differences, to which a steady rise or fall adds nothing."""
-        # A sample counts once here, however many steps it averages.
-        rate = c.MIN_SAMPLES / min(self.visits + c.MIN_SAMPLES - 1, c.LONG_WINDOW)
+        # The weight of this sample in `variance` and `new_share`, however many steps it averages.
+        weight = c.MIN_SAMPLES / min(self.visits + c.MIN_SAMPLES - 1, c.LONG_WINDOW)
         # A value that is passed again tells nothing about the noise.
         is_repeat = bool(
             abs(samples[0] - self.latest[0]) <= 1e-9 * abs(samples[0])
@@ -163,11 +169,13 @@ class FilterState(PerEntry):
             and np.allclose(samples, self.latest, rtol=1e-9, atol=0.0)
         )
         steps = self.steps
-        self.new_share += min(steps * rate, 1.0) * (1 - is_repeat - self.new_share) / c.MIN_SAMPLES
+        share_weight = min(steps * weight, 1.0)
+        self.new_share += share_weight * (1 - is_repeat - self.new_share) / c.MIN_SAMPLES
         if not is_repeat:
             before, self.difference = self.difference, samples - self.latest
+            # A second difference of means of n steps has the variance 6σ²/n.
             change = (self.difference - before) ** 2 * (steps / 6) - self.variance
-            self.variance = self.variance + min(rate * (1 + self.repeats), 1.0) * change
+            self.variance = self.variance + min(weight * (1 + self.repeats), 1.0) * change
         self.repeats = (self.repeats + steps) * is_repeat
 
     def _update_level(self, samples: Array) -> None:
@@ -181,13 +189,14 @@ class FilterState(PerEntry):
         average = self.moving_average = self.moving_average + rate * (samples - self.moving_average)
         self.double_average = self.double_average + rate * (average - self.double_average)
 
-    def _update_sums(self, samples: Array, known: Array | None, rate: float) -> None:
-        kept, weight = 1 - rate, rate if known is None else rate * known
+    def _update_sums(self, samples: Array, known: Array | None, share: float) -> None:
+        """Give `samples` this share of the weighted mean."""
+        kept, weight = 1 - share, share if known is None else share * known
         weighted = weight * samples
         self.total_weight = kept * self.total_weight + weight
         self.weighted_sum = kept * self.weighted_sum + weighted
         self.weighted_squares = kept * self.weighted_squares + weighted * samples
-        self.squared_weights = kept * kept * self.squared_weights + weight * (rate / self.steps)
+        self.squared_weights = kept * kept * self.squared_weights + weight * (share / self.steps)
         self.noise_squares = kept * self.noise_squares + (weight / self.steps) * self.variance
         self.largest = np.maximum(self.largest, np.abs(samples))
         self.lowest = np.minimum(self.lowest, samples)

@@ -1,4 +1,10 @@
-"""The controller's state for one constraint. It connects the PID to the probes' measurements."""
+"""The controller's state for one constraint. It connects the PID to the probes' measurements.
+
+An *entry* is one scalar component of the constraint, and its *weight* is its coefficient in the
+loss. A *probe* is a step that measures a gradient's norm. The *gradient-norm ratio* is the weight
+at which an entry's gradient is as long as the objective's. `rows.py` has the variant for an indexed
+constraint, of which each batch holds only some entries.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -108,7 +114,7 @@ class Multipliers(Stateful):
 
     @property
     def binds(self) -> bool:
-        """Whether there is any weight or multiplier. One low sample can set the weight to 0."""
+        """Whether the constraint is active. One low sample can set its weights to 0."""
         return bool(self.gradient_norm or np.count_nonzero(self.pid.multiplier))
 
     def weights(self, factor: float) -> Any:
@@ -135,11 +141,11 @@ class Multipliers(Stateful):
         return padded(direction, self.pid.size) * amplitude / self.scale.units
 
     def probe_length(self, reading: Reading) -> float:
-        """The norm that the probe's direction really had. Only for indexed rows is it not 1."""
+        """The norm of the weights in the latest probe, per unit of amplitude: here always 1."""
         return 1.0
 
     def observe_probe(self, direction: Array, norm: float, ratio: float, l1_norm: float) -> None:
-        """Take in the results of a probe.
+        """Update the gradient's scale from a probe along `direction`.
 
         On the way to a limit the gradient can grow a hundredfold, as a saturated sigmoid's does.
         The multiplier then shrinks by the same factor, so that the steps keep their length.
@@ -168,7 +174,10 @@ class Multipliers(Stateful):
     def _pid_inputs(
         self, estimator: Estimator, state: FilterState, run: Conditions, share: float = 1.0
     ) -> PIDInputs:
-        """`share` is the fraction of the probed gradient-norm ratio that falls to one entry."""
+        """The PID's inputs, above all the gradient-norm ratio and the change in one step.
+
+        `share` is the fraction of the probed ratio that falls to one entry.
+        """
         scale, target = self.scale, 0.0 if self.equality else run.tolerance
         ratio = scale.ratio * (run.objective_norm * share)
         step_change: Any = scale.norm**2 * ratio / share if run.is_sgd else scale.l1_norm
@@ -177,14 +186,15 @@ class Multipliers(Stateful):
 
         # Where the objective is flat the ratio is 0, and a floor must make the entry move.
         if not run.is_sgd:
+            # Adam normalises its steps, so even a gradient of norm 1e-6 moves the entry.
             ratio = np.maximum(ratio, (1e-6 if run.had_objective else 1.0) * scale.inverse_norm)
         elif run.lr and not run.is_warming_up:
             # These gradient norms would remove the error in 3·LONG_WINDOW steps at the peak rate.
             error = np.abs(state.level) if self.equality else np.maximum(state.level - target, 0.0)
             norms = error * scale.inverse_norm / (3 * c.LONG_WINDOW * run.lr / run.lr_share)
             ratio = np.maximum(ratio, norms * scale.inverse_norm)
-            # The bound on a step's length rises only at a probe, since long steps may themselves
-            # have raised the error. A gradient that has vanished does not raise the bound either.
+            # `min_gradient_norm` raises the norm to which the rules clip a step. It changes only at
+            # a probe, since long steps may have raised the error, and not for a vanished gradient.
             if self.min_norm_probe != scale.probes:
                 kept = np.minimum(c.OUTLIER_FACTOR * scale.norm / (scale.max_norm + c.TINY), 1.0)
                 self.min_gradient_norm = float((norms * kept).max())
@@ -201,22 +211,32 @@ class Multipliers(Stateful):
         )
 
     def _schedule_measurements(self, state: FilterState, target: float, warming_up: bool) -> None:
-        """Set `is_steady` and `max_unmeasured`, from how soon an entry might need attention."""
+        """Set `is_steady` and `max_unmeasured`, from how soon an entry might need attention.
+
+        An entry is steady in either of two cases:
+
+        1. It is near its limit and dominated by noise, and either its moving average is at the
+           limit, or it is feasible on average with a negligible multiplier.
+        2. It is an inequality without weight that is far from its limit.
+        """
         pid, noise, slack = self.pid, np.sqrt(state.variance), target - state.level
         recent_rise = state.level - state.moving_average
         rise = np.maximum(np.maximum(state.slope - noise, recent_rise / c.SHORT_WINDOW), 0.0)
         steps_to_limit = slack / (rise + c.TINY)
 
-        is_steady = np.abs(state.moving_average - target) < c.STEADY_BAND * noise
-        if not self.equality:
-            # An entry that only noise carries over its limit, such as the mirror of a binding gap.
-            is_slight = c.OUTLIER_FACTOR * pid.multiplier < pid.proportional_gain * pid.error_scale
-            is_steady |= is_slight & (state.moving_average < target) & (recent_rise < 2 * noise)
+        is_at_limit = np.abs(state.moving_average - target) < c.STEADY_BAND * noise
         # Noise no larger than one step's change may be oscillation, which a delay would worsen.
-        is_steady &= (c.NOISE_BAND * noise > np.abs(slack)) & (noise > pid.step_change)
-        if not self.equality:
-            is_far = steps_to_limit > 2 * c.SHORT_WINDOW
-            is_steady |= (pid.multiplier == 0) & is_far & (pid.weight == 0)
+        is_noisy = (c.NOISE_BAND * noise > np.abs(slack)) & (noise > pid.step_change)
+        if self.equality:
+            is_steady = is_noisy & is_at_limit
+        else:
+            # For example the inactive side of a two-sided limit, which only noise carries over.
+            is_slight = c.OUTLIER_FACTOR * pid.multiplier < pid.proportional_gain * pid.error_scale
+            is_slight &= (state.moving_average < target) & (recent_rise < 2 * noise)
+            is_far = (
+                (pid.multiplier == 0) & (pid.weight == 0) & (steps_to_limit > 2 * c.SHORT_WINDOW)
+            )
+            is_steady = (is_noisy & (is_at_limit | is_slight)) | is_far
         self.is_steady = (
             self.has_reached_limit
             and self.interval == 1
@@ -236,10 +256,11 @@ class Multipliers(Stateful):
 
 
 class StackMultipliers(Multipliers):
-    """The weights of a stack of names, which share a probe but may differ in their units.
+    """The weights of a *stack*: many small named constraints that were joined into one vector.
 
-    The size and the slope of an entry's values tell its unit roughly. So only an entry that is far
-    from the median in those gets a unit of its own, rounded to a power of ten.
+    They share one probe, but may differ in their units. The size and the slope of an entry's values
+    tell its unit only roughly. So only an entry that is over 1.5 decades from the median in those
+    gets a factor of its own in `scale.units`, rounded to a power of ten.
     """
 
     def update(

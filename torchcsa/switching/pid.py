@@ -1,26 +1,31 @@
-"""The PID controller that turns a constraint entry's filtered value into its weight.
+"""The PID controller that turns a constraint's filtered value into its weight in the loss.
 
-The integral state is the multiplier λ. Let g be the latest sample, ℓ the filtered level and σ the
-noise, with g and ℓ measured from the limit. Each update computes
+Each *entry*, or scalar component of a constraint, has its own controller, whose integral state is
+the multiplier λ. Let g be the latest sample, ℓ the filtered level, d the moving average and σ the
+noise, with g, ℓ and d measured from the limit. Each update computes, in this order,
 
-    w = λ + Kp·(ℓ + a)                  the weight of the entry in the coming steps
-    λ ← λ + Ki·(g + a + b)·Δt           where Δt is the number of steps since the last update
-
-    Kp = PROPORTIONAL_GAIN·h·P / S                            the proportional gain
-    Ki = INTEGRAL_RATE·Kp·(1 + 2y/h) + m                      the integral gain
-    S² = ℓ² + (STEP_BAND·v / f)² + (NOISE_BAND·σ / min(f, 1))²    the error scale
+    S² = ℓ² + (STEP_BAND·v / f)² + (NOISE_BAND·σ / min(f, 1))²      the error scale
+    K  = PROPORTIONAL_GAIN·q·P / S
+    Kp = h·K                                                        the proportional gain
+    Ki = INTEGRAL_RATE·(Kp + 2·y·(1 − e)·K) + m                     the integral gain
+    λ ← λ + Δt·clip(Ki·(g + a + b), ±OUTLIER_FACTOR/2·Ki·S)         with the previous update's Ki
+    w  = λ + Kp·(ℓ + a)                                             the weight in the coming steps
 
     P   the gradient-norm ratio: the weight at which the entry's gradient matches the objective's
     v   the entry's change in one step at the weight P
+    q   1, times `gain_factor`, and times min(APPROACH_GAIN·h², 1) on the first approach
     h   the gain schedule, which rises as the learning rate falls
     y   the start-up boost, which decays from 1 to 0
     f   the adaptive gain, which rises while an error persists and falls under oscillation
-    a   the predicted change: DERIVATIVE_TIME·slope, plus an extrapolated trend while feasible
-    b   the reference trajectory: the change that a large error is making already
-    m   the multiplicative update, for a λ that has to grow far beyond P
+    e   the weight of trend extrapolation: 1 for an entry that starts feasible, and then decaying
+    a   the predicted change: DERIVATIVE_TIME·slope + e·EXTRAPOLATION_GAIN·(recent rise)
+    b   the reference trajectory: SHORT_WINDOW·(ℓ/S)²·slope, and more on Adam's first approach
+    m   the multiplicative update: MULTIPLICATIVE_RATE·max(|λ| − P, 0) / (recent error), levelling
+        off as |λ| nears LARGE_WEIGHT·P
+    Δt  SHORT_WINDOW·`FilterState.rate`, which is usually the number of steps since the last update
 
-For an inequality, λ and w stay at 0 or above. Every term has the unit of a multiplier, so a
-constraint's own unit does not matter. docs/rules.md gives the reason for each term.
+For an inequality, λ and w stay at 0 or above. The errors are divided by S, which has their unit, so
+a constraint's own unit does not matter. docs/rules.md gives the reason for each term.
 """
 
 import math
@@ -46,8 +51,9 @@ class PIDInputs(NamedTuple):
         boost: y.
         gain_schedule: h.
         windup_limit: Where λ stops growing, in units of P.
-        gain_factor: A factor on Kp, for entries that are measured seldom.
-        predicts: Whether to include a. False for rows whose momentum fades between their visits.
+        gain_factor: A factor on Kp, for the entries of an indexed constraint, of which each batch
+            measures only a few.
+        predicts: Whether to include a. False if many steps pass between an entry's samples.
     """
 
     equality: bool
@@ -75,14 +81,15 @@ class PID(PerEntry):
             below. It is 0 once the limit has been reached, or if the entry started feasible.
         extrapolation: The weight of the extrapolated trend in a. It is 1 for an entry that starts
             feasible, and decays once the entry has a multiplier.
-        jitter_excess: By how many P the largest λ is too large because the steps' own noise
-            breaks the limit. The rules lower the learning rate by it.
+        jitter_excess: The largest (|λ|/P − 1)·√j, where j from 0 to 1 tells how far the error is
+            due to the noise of the steps themselves. The rules lower the learning rate by it.
     """
 
     VECTORS = [
         *fields("multiplier weight proportional_gain integral_gain error_scale log_adaptive_gain"),
         *fields("step_change peak_slope predicted_violation infeasible_side extrapolation"),
     ]
+    # An indexed constraint may have millions of entries, so it stores these vectors compactly.
     ROW_TYPES = {
         **dict.fromkeys(("weight", "infeasible_side"), SIGN),
         **dict.fromkeys(("log_adaptive_gain", "extrapolation"), np.float16),
@@ -140,8 +147,8 @@ class PID(PerEntry):
             self.extrapolation = np.where(is_new, side == 0, self.extrapolation)
         if np.count_nonzero(side := self.infeasible_side):
             # The level must cross by more than noise could explain, unless the average crosses.
-            is_short = (side * average > 0) & (side * level > -c.NOISE_BAND * noise)
-            self.infeasible_side = side * is_short
+            is_not_reached = (side * average > 0) & (side * level > -c.NOISE_BAND * noise)
+            self.infeasible_side = side * is_not_reached
 
     def _update_adaptive_gain(
         self, state: FilterState, average: Array, noise: Array, rate: float, inputs: PIDInputs
@@ -202,7 +209,8 @@ class PID(PerEntry):
 
         self.jitter_excess = 0.0
         if np.count_nonzero((magnitude > ratio) & (self.step_change > 0)):
-            # If noise drives the steps and a few steps could undo the error, weight is no remedy.
+            # If noise drives the steps and a few steps could undo the error, a larger multiplier
+            # will not reduce the violation.
             is_noise_driven = noise_term / (noise_term + step_term)
             jitter = is_noise_driven * step_term / (step_term + average * average)
             excess = np.minimum(magnitude / (ratio + c.TINY), c.LARGE_WEIGHT) - 1

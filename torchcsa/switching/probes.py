@@ -23,9 +23,10 @@ class Probes(Stateful):
 
     Attributes:
         stage: "idle" between rounds; "objective" or "constraint" for the gradient that the next
-            step measures; and "aim" from the end of such a step until `schedule` is called.
+            step measures; and "aim" from the end of such a step until `schedule` chooses what to
+            measure next.
         name: The constraint of the present round.
-        direction: The unit vector of weights on that constraint's `entries` entries.
+        direction: The unit vector of weights on that constraint's `entries` components.
         amplitude: The factor on `direction` that gives the probe's gradient its intended norm.
         round_start: The serial number of that constraint's last probe before this round.
         objective_squares: The squared norm of the objective's gradient in each of the `tensors`.
@@ -43,13 +44,15 @@ class Probes(Stateful):
     amplitude = round_start = 0.0
     objective_squares = direction = np.zeros(0)
 
-    def constraint_plan(self, part: Multipliers, length: float, lr_factor: float) -> Plan:
-        """The step that probes the constraint, with a gradient of norm at most `length`."""
+    def constraint_plan(
+        self, multipliers: Multipliers, target_norm: float, lr_factor: float
+    ) -> Plan:
+        """The step that probes the constraint, with a gradient of norm at most `target_norm`."""
         return Plan(
             objective=0.0,
-            weights={self.name: part.probe_weights(self.direction, self.amplitude)},
+            weights={self.name: multipliers.probe_weights(self.direction, self.amplitude)},
             shares={self.name: 1.0},
-            max_norm=length,
+            max_norm=target_norm,
             lr_factor=lr_factor,
             descends=False,
             is_probe=True,
@@ -57,98 +60,109 @@ class Probes(Stateful):
         )
 
     def observe_objective(self, record: StepRecord) -> None:
-        """Take in a step that probed the objective."""
+        """Update the objective's norms from a step that probed it."""
         squares = np.square(record.tensor_norms) / record.plan.objective**2
         old = padded(self.objective_squares, len(squares))
         self.objective_squares = (old + squares) / 2 if len(old) == self.tensors else squares
         self.tensors, self.stage = len(squares), "aim"
 
     def observe_constraint(
-        self, part: Multipliers, record: StepRecord, reading: Reading, length: float
+        self, multipliers: Multipliers, record: StepRecord, reading: Reading, target_norm: float
     ) -> bool:
-        """Take in a step that probed the constraint, and return whether it measured a gradient.
+        """Update a constraint's norms from its probe, and return whether that found a gradient.
 
-        `length` is the norm that the probe's gradient was meant to have.
+        `target_norm` is the norm that the probe's gradient was meant to have.
         """
-        weight = self.amplitude * part.probe_length(reading)
+        weight = self.amplitude * multipliers.probe_length(reading)
         norm = record.gradient_norm / weight if weight else 0.0
-        is_too_long = record.gradient_norm > c.OUTLIER_FACTOR * length
-        if is_too_long and not part.scale.is_known(self.direction):
-            # The user may have clipped so long a gradient, so the probe is repeated shorter.
-            self.amplitude = length / norm
+        is_too_long = record.gradient_norm > c.OUTLIER_FACTOR * target_norm
+        if is_too_long and norm and not multipliers.scale.is_known(self.direction):
+            # The user may have clipped this gradient, so it is measured again at a smaller weight.
+            self.amplitude = target_norm / norm
             return False
         ratio = l1_norm = 0.0
         if norm:
+            # The caller multiplies this by the norm of the objective's gradient.
             ratio = _overlap(self.objective_squares, np.square(record.tensor_norms)) / norm
             l1_norm = record.l1_norm / weight
-        part.observe_probe(self.direction, norm, ratio, l1_norm)
+        multipliers.observe_probe(self.direction, norm, ratio, l1_norm)
         self.stage = "aim"
         return bool(norm)
 
     def schedule(
-        self, parts: dict[str, Multipliers], now: int, length: float, just_probed: bool
+        self, constraints: dict[str, Multipliers], now: int, target_norm: float, just_probed: bool
     ) -> None:
         """Decide what the step after step `now` probes, if anything.
 
         `just_probed` tells whether step `now` probed a constraint.
         """
-        part = parts.get(self.name)
-        if just_probed and part is not None and self.stage == "aim":
-            pause = _pause(part, now, bool(self.objective_squares.any()))
-            part.scale.next_step = now + round(pause * math.sqrt(len(parts)))
-            if part.scale.failures or not part.has_entries_to_probe(self.round_start):
+        multipliers = constraints.get(self.name)
+        if just_probed and multipliers is not None and self.stage == "aim":
+            if multipliers.scale.probes <= 1:
+                multipliers.scale.first_step = now
+            pause = _pause(multipliers, now, bool(self.objective_squares.any()))
+            multipliers.scale.next_step = now + round(pause * math.sqrt(len(constraints)))
+            # `failures` counts the probes in a row that found no gradient.
+            if multipliers.scale.failures or not multipliers.has_entries_to_probe(self.round_start):
                 self.stage = "idle"
         if self.stage == "idle":
-            self._start_round(parts, now, length, just_probed)
-        elif self.stage == "aim" and part is not None:
-            self._aim(part, length)
+            self._start_round(constraints, now, target_norm, just_probed)
+        elif self.stage == "aim" and multipliers is not None:
+            self._choose_direction(multipliers, target_norm)
         elif self.stage == "constraint" and (
-            part is None or part.unmeasured_steps > c.OUTLIER_FACTOR * part.interval
+            multipliers is None
+            or multipliers.unmeasured_steps > c.OUTLIER_FACTOR * multipliers.interval
         ):
             # The user has stopped passing this constraint.
             self.stage = "idle"
 
     def _start_round(
-        self, parts: dict[str, Multipliers], now: int, length: float, just_probed: bool
+        self, constraints: dict[str, Multipliers], now: int, target_norm: float, just_probed: bool
     ) -> None:
         """Start a round for the most overdue constraint. One that was never probed comes first."""
         due = {}
-        for name, part in parts.items():
-            if (part.gradient_norm or part.needs_probe) and not part.unmeasured_steps:
-                is_first = part.needs_probe and not part.scale.failures
-                due[name] = 0 if is_first else part.scale.next_step
+        for name, multipliers in constraints.items():
+            if (
+                multipliers.gradient_norm or multipliers.needs_probe
+            ) and not multipliers.unmeasured_steps:
+                is_first = multipliers.needs_probe and not multipliers.scale.failures
+                due[name] = 0 if is_first else multipliers.scale.next_step
         name = min(due, key=due.__getitem__, default="")
         if due and due[name] <= now:
             self.stage, self.name = "objective", name
-            self.round_start = float(parts[name].scale.probed_at.max())
+            self.round_start = float(constraints[name].scale.probed_at.max())
             if just_probed:
                 # The objective's gradient was measured for the round that has just ended.
-                self._aim(parts[name], length)
+                self._choose_direction(constraints[name], target_norm)
 
-    def _aim(self, part: Multipliers, length: float) -> None:
+    def _choose_direction(self, multipliers: Multipliers, target_norm: float) -> None:
         """Choose the entries that the next step probes, or end the round if none needs a probe."""
-        if (wanted := part.next_probe()) is None:
-            self.stage, part.needs_probe = "idle", False
+        if (wanted := multipliers.next_probe()) is None:
+            self.stage, multipliers.needs_probe = "idle", False
             return
         self.stage, (self.direction, norm) = "constraint", wanted
-        self.entries, self.amplitude = len(self.direction), min(length / norm, 1e30)
+        self.entries, self.amplitude = len(self.direction), min(target_norm / norm, 1e30)
 
 
-def _pause(part: Multipliers, now: int, knows_objective: bool) -> float:
+def _pause(multipliers: Multipliers, now: int, knows_objective: bool) -> float:
     """The number of steps until a constraint's next round, which about doubles with each round."""
-    scale = part.scale
-    scale.first_step = scale.first_step if scale.probes > 1 else now
+    scale = multipliers.scale
     # Until both gradients have been measured, the ratio is a guess that may be far off.
     is_measured = knows_objective and not scale.failures
     shortest = 2 * c.SHORT_WINDOW if is_measured else 1 + scale.failures
-    pause = min(shortest + now - scale.first_step, c.LONG_WINDOW / 2 * part.interval)
-    return min(pause, c.SHORT_WINDOW) if scale.is_growing and not part.has_reached_limit else pause
+    pause = min(shortest + now - scale.first_step, c.LONG_WINDOW / 2 * multipliers.interval)
+    return (
+        min(pause, c.SHORT_WINDOW)
+        if scale.is_growing and not multipliers.has_reached_limit
+        else pause
+    )
 
 
 def _overlap(objective: Array, constraint: Array) -> float:
     """The factor that corrects a ratio of two norms for the tensors that both gradients reach.
 
-    The arguments are squared norms by tensor. The factor is 1 if both are spread alike.
+    The arguments are squared norms by tensor. With p and q as their fractions of their totals, the
+    factor is Σ√(p·q) over the Σq of the shared tensors, which is 1 if both are spread alike.
     """
     objective = padded(objective, len(constraint))[: len(constraint)]
     objective, constraint = objective / (objective.sum() or 1.0), constraint / constraint.sum()

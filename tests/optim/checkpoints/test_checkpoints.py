@@ -61,7 +61,6 @@ def through_a_file(value):
 
 @pytest.mark.parametrize("setup", ["adam", "bf16", "policy"])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_100_save_load_100_equals_200(kind, switch, setup, device):
     model, opt = make(kind, switch, setup, device)
     train(model, opt, range(100))
@@ -191,7 +190,6 @@ def test_a_mismatched_state_is_refused():
 @pytest.mark.filterwarnings("ignore:torch.distributed is")
 @pytest.mark.parametrize("inner", [torch.optim.Adam, torch.optim.SGD])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_distributed_checkpoint_on_one_process(inner, kind, switch, tmp_path):
     def fresh():
         model = network()

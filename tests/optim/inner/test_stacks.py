@@ -160,7 +160,6 @@ def peak_bytes(action):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("entries", [1, 3])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_a_step_holds_one_more_copy_and_a_repair_three(dtype, entries):
     layers = nn.ParameterList(torch.ones(2**15, dtype=dtype) for _ in range(30))
     frozen, copy = torch.ones(2**20), 4 * 30 * 2**15

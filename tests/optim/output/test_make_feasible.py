@@ -137,7 +137,6 @@ def test_a_repair_is_evidence_of_feasibility(switch):
 
 @pytest.mark.parametrize("unseen_rows", [None, 400])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_the_margin_holds_on_unseen_data_about_as_often_as_asked(unseen_rows):
     def limit(threshold, rows):
         return C.positive_rate(rows - threshold, 0.1)

@@ -98,7 +98,6 @@ def test_it_measures_more_often_near_the_limit():
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_functions_and_tensors_mix_in_a_dict(switch):
     x = scalar([0.0] * 3)
     opt = CSAOptimizer([x], lr=0.01, switch=switch)

@@ -26,7 +26,6 @@ from torchcsa.domains import Box
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_bfloat16_autocast(kind, switch, device):
     model = network(device=device)
     opt = build(kind, switch, model)
@@ -51,7 +50,6 @@ CLEARINGS = {
 @pytest.mark.parametrize("clear_first", [True, False])
 @pytest.mark.parametrize("clearing", CLEARINGS)
 @pytest.mark.slow
-@pytest.mark.grid
 def test_an_overflow_under_gradscaler_leaves_no_trace(kind, switch, clearing, clear_first, device):
     def run(overflows):
         model = network(device=device)
@@ -101,7 +99,6 @@ def every_kind_of_constraint(model, batch):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_accumulation_equals_the_large_batch(kind, rule):
     def run(parts):
         model = network(torch.float64)
@@ -182,7 +179,6 @@ def test_schedulers_reach_the_inner_optimizer_after_a_resume(name, kind, switch)
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_added_and_frozen_parameters(kind, switch):
     x, y, frozen, late = scalar(2.0), scalar(), torch.tensor(7.0), scalar(5.0)
     if kind == "csa":
@@ -200,7 +196,6 @@ def test_added_and_frozen_parameters(kind, switch):
 
 @pytest.mark.parametrize("inner", [torch.optim.SGD, torch.optim.SparseAdam])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_sparse_gradients(inner, kind, switch):
     first, second = (nn.Embedding(10, 1, sparse=True, _weight=torch.ones(10, 1)) for _ in "xy")
     if kind == "csa":
@@ -217,7 +212,6 @@ def test_sparse_gradients(inner, kind, switch):
 
 
 @pytest.mark.slow
-@pytest.mark.grid
 def test_separate_batches_for_objective_and_constraint(kind, switch):
     model = network()
     opt = build(kind, switch, model)
@@ -258,7 +252,6 @@ def test_a_copy_goes_on_alone(clone, kind, switch):
 
 @pytest.mark.parametrize("whole_step", [False, True])
 @pytest.mark.slow
-@pytest.mark.grid
 def test_compile_does_not_recompile_when_the_branch_flips(whole_step, kind, switch):
     def run(compile_):
         model = network(torch.float64)

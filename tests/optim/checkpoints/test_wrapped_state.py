@@ -1,0 +1,48 @@
+"""The state dict as other libraries use it: before any step, and with quantised moments."""
+
+import io
+
+import pytest
+import torch
+from torch import nn
+
+from tests.helpers import build, flat, network, take_step, train
+from torchcsa import CSAOptimizer
+
+
+@pytest.mark.slow
+def test_accelerate_finds_no_tensors_to_move_in_an_adam_that_has_not_stepped(kind):
+    """It saves and loads the state before FSDP2 shards the model, so a copy would be whole."""
+    from accelerate import Accelerator
+
+    model = network()
+    opt = build(kind, "tracked", model)
+    assert opt.state_dict()["state"] == {}
+    Accelerator(cpu=True).prepare(model, opt)
+    train(model, opt, range(3))
+    assert any("exp_avg" in entry for entry in opt.state_dict()["state"].values())
+
+
+@pytest.mark.slow
+def test_torchaos_8_bit_adam_resumes():
+    from torchao.optim import AdamW8bit
+
+    def started():
+        torch.manual_seed(0)
+        model = nn.Linear(64, 64)
+        return model, CSAOptimizer(AdamW8bit(model.parameters(), 0.01))
+
+    def take_steps(model, opt):
+        for _ in range(6):
+            take_step(opt, (model.weight - 1).square().mean(), model.weight.mean() - 0.01)
+
+    with torch.compiler.set_stance("force_eager"):
+        (model, opt), (twin, resumed) = started(), started()
+        take_steps(model, opt)
+        assert type(opt.state[model.weight]["exp_avg"]) is not torch.Tensor
+        twin.load_state_dict(model.state_dict())
+        torch.save(opt.state_dict(), file := io.BytesIO())
+        resumed.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+        take_steps(model, opt)
+        take_steps(twin, resumed)
+    assert torch.equal(flat(twin), flat(model))
