@@ -1,1 +1,1 @@
-"""Each module with a `main` is one benchmark: python -m benchmarks.NAME [--quick]."""
+"""The measurements behind docs/benchmarks/, one package for each page: python -m benchmarks."""

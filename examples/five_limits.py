@@ -39,7 +39,7 @@ def main() -> None:
     args = parser.parse_args()
     features, labels, groups = adult(args.data)[0].rows(slice(16_384))
 
-    def sides(rows: Tensor | slice) -> tuple[Tensor, dict[str, Constraint]]:
+    def problem(rows: Tensor | slice) -> tuple[Tensor, dict[str, Constraint]]:
         x, y = features[rows], labels[rows]
         z = model(x).flatten()
         loss = F.binary_cross_entropy_with_logits(z, y.float())
@@ -50,10 +50,10 @@ def main() -> None:
     opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=0.01), switch="soft")
     for rows in torch.randint(len(labels), (600, 256)):
         opt.zero_grad()
-        opt.select(*sides(rows)).backward()
+        opt.select(*problem(rows)).backward()
         opt.step()
     every_row = slice(None)
-    print(opt.finish(model, lambda: sides(every_row)[1], objective=lambda: sides(every_row)[0]))
+    print(opt.finish(model, lambda: problem(every_row)[1], objective=lambda: problem(every_row)[0]))
 
 
 if __name__ == "__main__":

@@ -45,19 +45,19 @@ for _ in range(args.epochs):
     schedule.step()
 print(opt.finish(model, lambda: fit(torch.arange(ROWS)), objective=size))
 
-prices = opt.multipliers()["fit"]
+multipliers = opt.multipliers()["fit"]
 with torch.no_grad():
     losses = F.cross_entropy(model(images), digits, reduction="none")
-half = int((prices.sort(descending=True).values.cumsum(0) < prices.sum() / 2).sum()) + 1
+half = int((multipliers.sort(descending=True).values.cumsum(0) < multipliers.sum() / 2).sum()) + 1
 print(f"The largest loss is {losses.max():.3f}; {half} images carry half of the multipliers' sum")
 
 figure = Figure(figsize=(9, 3.4), layout="constrained")
 left, right = figure.subplots(1, 2)
-left.plot(losses, prices, ".")
+left.plot(losses, multipliers, ".")
 left.axvline(CAP, color="black", linestyle="--")
 left.set(xlabel="loss", ylabel="multiplier", title="Each image")
-dearest = images[prices.topk(12).indices].view(3, 4, 8, 8)
-right.imshow(F.pad(dearest, (1, 1, 1, 1)).transpose(1, 2).reshape(30, 40), cmap="Greys")
+costliest = images[multipliers.topk(12).indices].view(3, 4, 8, 8)
+right.imshow(F.pad(costliest, (1, 1, 1, 1)).transpose(1, 2).reshape(30, 40), cmap="Greys")
 right.set(xticks=[], yticks=[], title="The largest multipliers")
 args.logs.mkdir(parents=True, exist_ok=True)
 figure.savefig(args.logs / "per_row.png")

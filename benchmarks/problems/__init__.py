@@ -1,4 +1,4 @@
-"""The problem suite. No default was chosen by looking at the families that are set aside."""
+"""Long runs on many small problems. All of them were looked at during development."""
 
 from benchmarks.problems import (
     allocation,
@@ -13,11 +13,19 @@ from benchmarks.problems import (
     tables,
 )
 
-DEVELOPMENT = classical.PROBLEMS + rows.PROBLEMS + networks.PROBLEMS + tables.PROBLEMS
-FURTHER = physics.PROBLEMS + policies.PROBLEMS + allocation.PROBLEMS + shapes.PROBLEMS
-HARD_EQUALITIES = equalities.PROBLEMS
-GENERATED, SET_ASIDE = generated.PROBLEMS, generated.SET_ASIDE
-# The peers are tuned on these. The generated problems have CVXPY's optima to answer to.
-WITH_PEERS = DEVELOPMENT + FURTHER + HARD_EQUALITIES
-FOR_TUNING = WITH_PEERS + GENERATED
-BY_NAME = {problem.name: problem for problem in FOR_TUNING + SET_ASIDE}
+# The peers are tuned on these.
+FAMILIES = {
+    "Hock–Schittkowski problems and systems of equalities": classical.PROBLEMS,
+    "Constraints for each row, and rare measurements": rows.PROBLEMS,
+    "Sparsity gates and autoencoders": networks.PROBLEMS,
+    "Rates and fairness of classifiers": tables.PROBLEMS,
+    "Physics-informed networks": physics.PROBLEMS,
+    "Policy gradients": policies.PROBLEMS,
+    "Allocation": allocation.PROBLEMS,
+    "Shape, size and distance of a network": shapes.PROBLEMS,
+    "Hard equalities": equalities.PROBLEMS,
+}
+WITH_PEERS = [problem for family in FAMILIES.values() for problem in family]
+# CVXPY gives the optima of these.
+GENERATED = generated.PROBLEMS
+BY_NAME = {problem.name: problem for problem in WITH_PEERS + GENERATED}

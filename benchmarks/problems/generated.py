@@ -208,4 +208,4 @@ def _problems(*families: Callable[[], Program]) -> list[Problem]:
 
 PROBLEMS = _problems(quadratic, ellipsoids, minimax, polytope, chebyshev, geometric, cones)
 PROBLEMS += _problems(enclosure, allocation, recovery, tube, depot, scenarios)
-SET_ASIDE = _problems(margin, ladder, lens)
+PROBLEMS += _problems(margin, ladder, lens)

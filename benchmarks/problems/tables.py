@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from benchmarks import tasks
+from benchmarks.common import tasks
+from benchmarks.common.thresholds import as_given, counts
 from benchmarks.problems.problem import Batch, Instance, Problem
-from benchmarks.thresholds import as_given, counts
 from examples.tables import Table
 from torchcsa import Constraint
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from benchmarks.problems.duals import DUALS
+from benchmarks.common.peers import DUALS
 from benchmarks.problems.problem import Batch, Instance, Problem
 from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError
 from torchcsa.domains import Box
@@ -33,7 +33,7 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
 class Result(NamedTuple):
     """`warned` tells whether torchcsa gave any warning or error about the run.
 
-    `holds` tells whether its report vouched for every constraint.
+    `holds` tells whether its report said that every constraint holds.
     """
 
     cost: float
@@ -50,13 +50,13 @@ def start(problem: Problem, seed: int, folder: Path | None) -> tuple[Instance, O
 
 
 def train_ours(
-    problem: Problem, instance: Instance, inner: Optimizer, rule: str, pace: float = 1.0
+    problem: Problem, instance: Instance, inner: Optimizer, rule: str, lr_factor: float = 1.0
 ) -> CSAOptimizer:
     if instance.bounds:
         inner.param_groups[0]["domain"] = Box(*instance.bounds)
     opt = CSAOptimizer(inner, switch=rule)
     for k in range(problem.steps):
-        _schedule(problem, opt, k, pace)
+        _schedule(problem, opt, k, lr_factor)
         opt.zero_grad()
         opt.select(*_in_units(problem, instance.batch(k))).backward()
         _clip(problem, instance)
@@ -64,17 +64,19 @@ def train_ours(
     return opt
 
 
-def run_ours(problem: Problem, rule: str, pace: float, seed: int, folder: Path | None) -> Result:
-    return finished(problem, *start(problem, seed, folder), rule, pace)
+def run_ours(
+    problem: Problem, rule: str, lr_factor: float, seed: int, folder: Path | None
+) -> Result:
+    return finished(problem, *start(problem, seed, folder), rule, lr_factor)
 
 
 def finished(
-    problem: Problem, instance: Instance, inner: Optimizer, rule: str, pace: float = 1.0
+    problem: Problem, instance: Instance, inner: Optimizer, rule: str, lr_factor: float = 1.0
 ) -> Result:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            opt = train_ours(problem, instance, inner, rule, pace)
+            opt = train_ours(problem, instance, inner, rule, lr_factor)
         except RuntimeError as error:
             if "blowing up" not in str(error):
                 raise
@@ -92,13 +94,13 @@ def finished(
 def run_peer(
     problem: Problem, peer: str, setting: dict[str, Any], seed: int, folder: Path | None
 ) -> dict[str, Result]:
-    """The last iterate, and the iterates averaged with torchcsa's weights."""
+    """The last iterate, and the average of the iterates with weights that grow as k³."""
     instance, inner = start(problem, seed, folder)
     setting, params = dict(setting), instance.params
-    pace, duals = setting.pop("pace"), DUALS[peer](**setting)
+    lr_factor, duals = setting.pop("lr_factor"), DUALS[peer](**setting)
     average, total = [param.detach().clone() for param in params], 0.0
     for k in range(problem.steps):
-        _schedule(problem, inner, k, pace)
+        _schedule(problem, inner, k, lr_factor)
         total += (k + 1) ** 3
         with torch.no_grad():
             torch._foreach_lerp_(average, params, (k + 1) ** 3 / total)
@@ -126,8 +128,10 @@ def measure(instance: Instance) -> Result:
     return Result(cost, violation, instance.optimum)
 
 
-def _schedule(problem: Problem, opt: Optimizer, k: int, pace: float) -> None:
-    opt.param_groups[0]["lr"] = pace * problem.lr * SCHEDULES[problem.schedule](k / problem.steps)
+def _schedule(problem: Problem, opt: Optimizer, k: int, lr_factor: float) -> None:
+    opt.param_groups[0]["lr"] = (
+        lr_factor * problem.lr * SCHEDULES[problem.schedule](k / problem.steps)
+    )
 
 
 def _clip(problem: Problem, instance: Instance) -> None:

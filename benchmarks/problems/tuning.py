@@ -1,22 +1,22 @@
-"""Tunes each peer on each problem, and writes peers.json: python -m benchmarks.problems.tuning.
+"""Tunes the peers on the problems that peers.json lacks.
+
+Run it as python -m benchmarks.problems.tuning.
 
 The search walks the dual rate over five decades, then tries the best one's neighbours, two other
 penalties and twice the learning rate. Every run offers its last iterate and its average. Where
 the optimum is known, the search ends at the first setting that solves all three seeds.
 """
 
-import json
 import math
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from benchmarks.common import table_options
-from benchmarks.problems import WITH_PEERS
-from benchmarks.problems.duals import PEERS
+from benchmarks.common import stored
+from benchmarks.common.peers import PEERS
+from benchmarks.common.runner import in_workers
+from benchmarks.problems import BY_NAME, WITH_PEERS
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.training import Result, run_peer
 
@@ -39,9 +39,9 @@ def shortfall(problem: Problem, result: Result) -> tuple[float, float]:
 def tune(problem: Problem, peer: str, folder: Path | None) -> dict[str, Any]:
     @cache
     def results(setting: Setting, seed: int) -> dict[str, Result]:
-        rate, ratio, pace = setting
+        rate, ratio, lr_factor = setting
         rate /= problem.unit**2
-        options = {"rate": rate, "gain": ratio * rate, "pace": pace}
+        options = {"rate": rate, "gain": ratio * rate, "lr_factor": lr_factor}
         return run_peer(problem, peer, options, seed, folder)
 
     def rank(choice: tuple[Setting, str]) -> tuple[float, float]:
@@ -75,19 +75,17 @@ def _rounded(result: Result) -> list[float]:
     return [float(f"{x:.7g}") if math.isfinite(x) else 1e30 for x in result[:2]]
 
 
+def tune_peers(name: str, folder: Path | None) -> dict[str, Any]:
+    return {name: {peer: tune(BY_NAME[name], peer, folder) for peer in PEERS}}
+
+
 def main() -> None:
-    folder = table_options(__doc__).data
-    torch.set_num_threads(1)
-    table = json.loads(PATH.read_text()) if PATH.exists() else {}
-    for problem in WITH_PEERS:
-        if (name := problem.name) in table:
-            continue
-        free = run_peer(problem, "unconstrained", {"pace": 1.0}, 0, folder)["last"]
-        table[name] = {peer: tune(problem, peer, folder) for peer in PEERS}
-        table[name]["unconstrained"] = _rounded(free)[0]
-        lines = (f"{json.dumps(key)}: {json.dumps(row)}" for key, row in table.items())
-        PATH.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        print(name, table[name], flush=True)
+    args, table = stored.tuning_options(__doc__), stored.read(PATH)
+    waiting = [(problem.name, args.data) for problem in WITH_PEERS if problem.name not in table]
+    for entry in in_workers(tune_peers, waiting, args.workers):
+        table |= entry
+        stored.write(PATH, table)
+        print(entry, flush=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.markets import table_cvar
+from benchmarks.portfolios.markets import table_cvar
 from torchcsa import NoFeasibleIterateError
 from torchcsa.applications import cvar_portfolio
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from skfolio.datasets import load_sp500_dataset
 
-from benchmarks.markets import FactorMarket, table_cvar
+from benchmarks.portfolios.markets import FactorMarket, table_cvar
 from torchcsa import NoFeasibleIterateError
 from torchcsa.applications import cvar_portfolio, saa_portfolio
 from torchcsa.applications.saa import threshold_range

@@ -84,7 +84,8 @@ def bf16_run(device):
 
 def step_cost(device):
     """A measurement, which fails only if it cannot be made."""
-    from benchmarks.step_cost import parity_problem, stepper, timed
+    from benchmarks.step_cost.loops import parity_problem, stepper
+    from benchmarks.step_cost.timing import timed
 
     methods = ("plain AdamW", "tracked", "soft")
     problems = [parity_problem((950, 950), device) for _ in methods]

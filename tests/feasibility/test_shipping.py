@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torchcsa
-from benchmarks import shipping
+from benchmarks.verdicts import shipping
 from tests.helpers import flat, network, people, problem, same, scalar, take_step, train
 from tests.optim.inner.test_stacks import peak_bytes
 from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError, fresh_batchnorm

@@ -221,7 +221,7 @@ def test_trouble_is_named_once_during_training(message):
 
 @pytest.mark.slow
 def test_confidence_holds_for_a_model_of_many_features():
-    from benchmarks import confidence
+    from benchmarks.verdicts import confidence
 
     repairs = [row for seed in (0, 1) for row in confidence.run("100 features", seed, 15)]
     assert sum(row[2] <= confidence.CAP for row in repairs) >= 26

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.optim import lr_scheduler
 
-from benchmarks.jobs.job import ROWS, true_sides
-from benchmarks.jobs.policies import near_the_start
+from benchmarks.fine_tuning.jobs.job import ROWS, true_sides
+from benchmarks.fine_tuning.jobs.policies import near_the_start
 from tests.helpers import loss_of, network, people, scalar, swapped, take_step
 from torchcsa import Constraint, CSAOptimizer
 from torchcsa import constraints as C

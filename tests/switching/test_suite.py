@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.problems import BY_NAME
 from benchmarks.problems.training import run_ours, start, train_ours
-from benchmarks.search import misses
+from tests.switching.tolerances import misses
 
 pytestmark = pytest.mark.slow
 

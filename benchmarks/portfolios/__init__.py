@@ -1,0 +1,1 @@
+"""The speed of `cvar_portfolio` against general and specialised solvers."""

@@ -1,0 +1,1 @@
+"""The time, the Python calls and the memory of one training step."""
