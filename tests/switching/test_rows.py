@@ -1,5 +1,7 @@
 """Indexed rows against closed forms: equalities, shared weights, and the timing of visits."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -160,3 +162,19 @@ def test_many_rows_are_saved_in_a_hundred_bytes_each_and_resume(rule, saver, tmp
     run(model, opt)
     run(twin_model, twin)
     assert same(snapshot(opt), snapshot(twin)) and opt.multipliers()["constraint"].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ceiling", [-1.0, 1.5])
+def test_indexed_limits_are_named_as_a_conflict_only_if_they_conflict(rule, ceiling):
+    x = scalar([0.0] * 12)
+    opt = CSAOptimizer(torch.optim.Adam([x], lr=0.02), switch=rule)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for rows in torch.cat([torch.randperm(12) for _ in range(750)]).split(6):
+            floors, caps = (Constraint(v[rows], index=rows, size=12) for v in (1 - x, x - ceiling))
+            take_step(opt, (x - 0.2).square().sum(), {"floors": floors, "caps": caps})
+    conflicts = [
+        each for each in caught if "['floors', 'caps'] seem to conflict" in str(each.message)
+    ]
+    assert len(conflicts) == (ceiling < 1) and (conflicts or not caught)

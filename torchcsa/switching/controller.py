@@ -153,12 +153,10 @@ class Controller(Stateful, Strategy):
             is_flat = part.scale.failures >= c.SHORT_WINDOW and is_unmet
             has_stalled, diverges = part.stall.has_stalled, part.divergence.is_found
             if is_flat or has_stalled or diverges or part.relative_weight > c.LARGE_WEIGHT:
-                is_capped = has_stalled and part.relative_weight > c.ANTI_WINDUP_LIMIT
+                is_hopeless = is_flat or part.is_hopeless
                 worst = part.pid.multiplier if diverges else part.pid.predicted_violation
                 entry = part.stall.entry if has_stalled else int(np.abs(worst).argmax())
-                trouble = Trouble(
-                    is_flat, diverges, has_stalled, is_flat or is_capped, part.equality
-                )
+                trouble = Trouble(is_flat, diverges, has_stalled, is_hopeless, part.equality)
                 found[estimators[name].name_of(entry) or name] = trouble
         return found
 

@@ -107,7 +107,10 @@ class Multipliers(Stateful):
             is_short = pid.infeasible_side * (state.level - inputs.target) > 0
             self.has_reached_limit = not is_short.any()
         if (self.relative_weight > c.LARGE_WEIGHT or self.stall.steps) and not run.is_warming_up:
-            self.stall.update(state, inputs.target, relative)
+            entry = self.stall.entry if self.stall.steps else int(np.abs(relative).argmax())
+            recent, mean = state.moving_average[entry], state.mean[entry]
+            target = inputs.target
+            self.stall.update(entry, relative[entry], recent - target, mean - target, state.steps)
         if self.equality:
             self.divergence.update(state, pid.multiplier)
         self._schedule_measurements(state, inputs.target, run.is_warming_up)
@@ -116,6 +119,11 @@ class Multipliers(Stateful):
     def binds(self) -> bool:
         """Whether the constraint is active. One low sample can set its weights to 0."""
         return bool(self.gradient_norm or np.count_nonzero(self.pid.multiplier))
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the constraint has stalled with its weight at the anti-windup limit."""
+        return self.stall.has_stalled and self.relative_weight > c.ANTI_WINDUP_LIMIT
 
     def weights(self, factor: float) -> Any:
         """`factor` times the present weights, in the form that the estimator takes."""

@@ -71,6 +71,8 @@ class RowMultipliers(Multipliers):
         # All rows share one gradient-norm ratio, so a row above that ratio is no sign of jitter.
         pid.jitter_excess = 0.0
         self.pid.put(rows, pid)
+        if self.scale.probes and not run.is_warming_up:
+            self._update_stall(rows, pid.multiplier / (inputs.norm_ratio + c.TINY), seen)
 
         weight = self._weights_on_host(rows, samples)
         self.idle_batches = 0 if weight.any() else self.idle_batches + 1
@@ -84,6 +86,10 @@ class RowMultipliers(Multipliers):
         self.needs_probe = is_active and self.weight_norm > 0 and not self.scale.probes
         # Visits are scarce, so a relative weight of 1 asks for a constraint step at every chance.
         self.relative_weight, self.has_reached_limit = 1.0, state.visits >= 1
+
+    @property
+    def is_hopeless(self) -> bool:
+        return self.stall.has_stalled
 
     def weights(self, factor: float) -> Any:
         return partial(self._weights_on_device, factor * self.pid.size)
@@ -104,6 +110,21 @@ class RowMultipliers(Multipliers):
             return math.sqrt(self.batch / max(len(reading.samples), 1))
         weight = self._weights_on_host(reading.rows, reading.samples)
         return math.sqrt(weight.dot(weight)) * self.batch / max(len(weight), 1) / self.weight_norm
+
+    def _update_stall(self, rows: Array, relative: Array, seen: FilterState) -> None:
+        """Time one row whose multiplier is at the anti-windup limit, on each of its visits.
+
+        A smaller multiplier shows nothing, since a few rows often carry all of a feasible limit.
+        """
+        if self.stall.steps:
+            places = np.flatnonzero(rows == self.stall.entry)
+        else:
+            places = np.flatnonzero(np.abs(relative) > c.ANTI_WINDUP_LIMIT)
+        for place in places[:1]:
+            recent, mean = seen.moving_average[place] - self.target, seen.mean[place] - self.target
+            # A stall takes at least SHORT_WINDOW visits, however far apart they are.
+            steps = math.ceil(min(self.interval, c.LONG_WINDOW / c.SHORT_WINDOW))
+            self.stall.update(int(rows[place]), relative[place], recent, mean, steps)
 
     @property
     def _probes_every_row(self) -> bool:

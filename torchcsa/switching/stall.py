@@ -30,20 +30,21 @@ class Stall(Stateful):
     def has_stalled(self) -> bool:
         return self.steps >= c.LONG_WINDOW
 
-    def update(self, state: FilterState, target: float, relative_weight: Array) -> None:
-        """`relative_weight` is each entry's signed weight, in gradient-norm ratios."""
-        entry = self.entry if self.steps else int(np.abs(relative_weight).argmax())
-        side = np.sign(relative_weight[entry])
-        recent, mean = (
-            side * (state.moving_average[entry] - target),
-            side * (state.mean[entry] - target),
-        )
-        if not (recent > 0 and mean > (1 - MIN_PROGRESS) * self.start):
+    def update(self, entry: int, weight: float, recent: float, mean: float, steps: int) -> None:
+        """Advance the timer by `steps`, or start it on `entry`.
+
+        Args:
+            entry: The timed entry if the timer is running, and otherwise the most weighted one.
+            weight: That entry's signed weight, in gradient-norm ratios.
+            recent, mean: Its moving average and its long-run mean, measured from its limit.
+        """
+        side = np.sign(weight)
+        if not (side * recent > 0 and side * mean > (1 - MIN_PROGRESS) * self.start):
             self.steps, self.start = 0, 0.0
         elif self.steps:
-            self.steps += state.steps
-        elif abs(relative_weight[entry]) > c.LARGE_WEIGHT:
-            self.steps, self.entry, self.start = 1, entry, float(mean)
+            self.steps += steps
+        elif abs(weight) > c.LARGE_WEIGHT:
+            self.steps, self.entry, self.start = 1, entry, float(side * mean)
 
 
 class Divergence(Stateful):
