@@ -17,17 +17,6 @@ markdown_extensions:
   - toc: { permalink: true }
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            merge_init_into_class: true
-            separate_signature: true
-            show_root_heading: true
-            show_source: false
-            show_bases: false
-            filters: ["!^_"]
 nav:
   - Start: index.md
   - tutorial.md

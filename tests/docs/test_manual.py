@@ -6,6 +6,7 @@ the small problem that `setting` makes.
 
 import ast
 import functools
+import importlib
 import re
 import sys
 from pathlib import Path
@@ -15,14 +16,19 @@ import torch
 import torch.distributed as dist
 
 import torchcsa
+from docs import make_api
 from tests.helpers import loss_of, network, people
 from torchcsa import Constraint, constraints
+from torchcsa.optim.base import CooperativeOptimizer
+from torchcsa.switching import constants, pid
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 BENCHMARKS = sorted(ROOT.glob("docs/benchmarks/*.md"))
 GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
 STANDALONE = README, TUTORIAL = ROOT / "README.md", ROOT / "docs/tutorial.md"
+# The blocks of the API reference are signatures.
+GUIDES = [page for page in PAGES if page not in STANDALONE and page.name != "api.md"]
 # CPUs round differently, so a printed decimal may be off by 2% or by 0.002, whichever is more.
 PRINTED_TOLERANCE = {"rel": 0.02, "abs": 0.002}
 
@@ -120,11 +126,7 @@ def test_the_tutorial_ends_in_a_checked_file_and_its_tensorboard_page(
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if blocks(page) and page not in STANDALONE],
-    ids=lambda p: p.name,
-)
+@pytest.mark.parametrize("page", list(filter(blocks, GUIDES)), ids=lambda page: page.name)
 @pytest.mark.slow
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
@@ -161,9 +163,37 @@ def test_a_gallery_page_quotes_its_script(page):
         assert " ".join(block.split()) in " ".join(script.split())
 
 
+@pytest.mark.slow
+def test_the_api_reference_is_current():
+    # torch patches an optimizer's class on first use, which must not change the page.
+    torchcsa.CSAOptimizer(network().parameters(), lr=0.1)
+    assert read(make_api.PAGE) == make_api.page(), "Run `python -m docs.make_api`."
+
+
+def test_the_api_reference_has_every_public_module():
+    files = [file for file in ROOT.glob("torchcsa/**/*.py") if "\n__all__ = " in read(file)]
+    paths = {".".join(file.relative_to(ROOT).with_suffix("").parts) for file in files}
+    # The one name of torchcsa.batchnorm is also a name of torchcsa.
+    public = {path.removesuffix(".__init__") for path in paths} - {"torchcsa.batchnorm"}
+    assert public == set(make_api.MODULES)
+
+
+@pytest.mark.slow
 def test_the_api_reference_has_every_public_name():
-    listed = re.findall(r"^::: torchcsa\.(\S+)", read(ROOT / "docs/api.md"), re.MULTILINE)
-    assert set(listed) >= set(torchcsa.__all__)
+    headings = re.findall(r"^#+ `(.*)`$", read(make_api.PAGE), re.MULTILINE)
+    for module in map(importlib.import_module, make_api.MODULES):
+        for name in module.__all__:
+            is_at_top = getattr(module, name) is getattr(torchcsa, name, None)
+            assert f"{'torchcsa' if is_at_top else module.__name__}.{name}" in headings
+    methods = [name for name in vars(CooperativeOptimizer) if not name.startswith(("_", "join_"))]
+    assert {f"CSAOptimizer.{name}" for name in methods} <= set(headings)
+
+
+def test_the_rules_page_has_the_equations_and_constants_of_the_code():
+    page = read(ROOT / "docs/rules.md")
+    for equation in filter(None, re.search(r"```text\n(.*?)```", page, re.DOTALL)[1].splitlines()):
+        assert equation in pid.__doc__
+    assert set(re.findall(r"`([A-Z]+_[A-Z_]+)`", page)) <= set(vars(constants))
 
 
 @pytest.mark.parametrize("page", PAGES + GALLERY + BENCHMARKS, ids=lambda page: page.name)
@@ -171,7 +201,6 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", read(page)):
         target = page.parent / path if path else page
         assert target.exists(), path
-        # `make docs` checks the anchors that the API reference generates.
-        if anchor and target.name != "api.md":
+        if anchor:
             titles = re.findall(r"^#+ (.*)", read(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
