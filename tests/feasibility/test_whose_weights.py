@@ -14,7 +14,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.helpers import flat, loss_of, people, problem, take_step, train
-from torchcsa import CSAOptimizer, NoFeasibleIterateError
+from torchcsa import CSAOptimizer, CSPAOptimizer, NoFeasibleIterateError
 
 ROWS = people(700, 999)
 KEPT = torch.arange(4 * 24).view(24, 4) % 5 < 2
@@ -108,6 +108,40 @@ def test_an_edit_holds_in_the_average_and_through_a_repair(edit):
     assert obeys(edit, model) and not torch.equal(average := flat(model), iterate)
     report = opt.finish(model, lambda: problem(model, ROWS, 0.01)[1])
     assert report.holds and obeys(edit, model) and not torch.equal(flat(model), average)
+
+
+@pytest.mark.filterwarnings("ignore:.*objective=")
+def test_a_repair_stands_after_the_solution_itself_was_loaded():
+    model, opt = started()
+    train(model, opt, range(60))
+    opt.eval()
+    saved = copy.deepcopy(model.state_dict())
+    opt.train()
+    model.load_state_dict(saved)
+    opt.make_feasible(lambda: problem(model, ROWS, 0.01)[1])
+    with opt.solution():
+        assert gap_of_the_file(model) <= 0.01
+
+
+def test_a_group_that_is_added_in_the_middle_is_no_load():
+    model = new_model()
+    opt = CSAOptimizer([torch.optim.Adam(model[0].parameters()), torch.optim.Adam([model[2].bias])])
+    other = CSPAOptimizer(model[0].parameters(), [model[2].bias], lr=0.01)
+    for each, side in ((opt, {}), (other, {"side": "x"})):
+        train(model, each, range(20))
+        each.add_param_group({"params": [model[2].weight], **side})
+        assert "other weights" not in str(each.report())
+        model[0].weight.data.mul_(2)
+        assert "other weights" in str(each.report())
+
+
+@pytest.mark.filterwarnings("ignore:.*objective=")
+def test_a_mask_that_is_applied_before_each_forward_pass_holds():
+    model, opt = started()
+    for k in range(80):
+        model[0].weight.data.mul_(KEPT)
+        train(model, opt, [k])
+    assert opt.finish(model, lambda: problem(model, ROWS, 0.01)[1]).holds and obeys("mask", model)
 
 
 def test_a_change_by_hand_outside_the_sample_is_kept():

@@ -1,7 +1,6 @@
-"""What the integrations have in common, including all their uses of the optimizer's internals."""
+"""What the integrations have in common."""
 
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
@@ -16,52 +15,6 @@ NO_FEASIBLE_CHECKPOINT = (
 )
 
 
-def resume_training(opt: CooperativeOptimizer) -> None:
-    """Restore the training weights. Weights that the user has loaded stay, without a warning."""
-    opt._resume_training()
-
-
-def solution_swapped_in(opt: CooperativeOptimizer) -> AbstractContextManager[None]:
-    """Like `opt.solution()`, but without checking the constraints."""
-    return opt._swapped_in()
-
-
-def is_solution_swapped_in(opt: CooperativeOptimizer) -> bool:
-    return opt._is_swapped_in
-
-
-def raise_if_infeasible(opt: CooperativeOptimizer) -> None:
-    """The check of `opt.solution()`: raise on a clear violation, and warn of an uncertain one."""
-    opt._require_feasible()
-
-
-def verify_solution(
-    opt: CooperativeOptimizer, evaluate: Callable[[], Any], model: nn.Module
-) -> Report:
-    """Like `opt.verify(evaluate)`, with all of `model` in eval mode."""
-    return opt._verify_model(model, evaluate)
-
-
-def step_count(opt: CooperativeOptimizer) -> int:
-    """The steps so far, including those whose measurements are still on the device."""
-    return opt._step_count(exact=False)
-
-
-def read_pending_measurements(opt: CooperativeOptimizer) -> None:
-    """Wait for the device. `step_count` then leaves out the steps that the device skipped."""
-    opt._step_count(exact=True)
-
-
-def verification_listeners(opt: CooperativeOptimizer) -> list[Callable[[Report], None]]:
-    """The mutable list of functions that get the report of each verification or repair."""
-    return opt._check_hooks
-
-
-def was_verified(opt: CooperativeOptimizer, name: str) -> bool:
-    """Whether a verification or a repair has measured this constraint."""
-    return opt._was_checked(name)
-
-
 def unwrapped(optimizer: Any) -> CooperativeOptimizer:
     """The torchcsa optimizer inside a trainer's wrappers."""
     while hasattr(optimizer, "optimizer"):
@@ -74,9 +27,9 @@ def unwrapped(optimizer: Any) -> CooperativeOptimizer:
     return optimizer
 
 
-def scalars(optimizer: CooperativeOptimizer) -> dict[str, float]:
+def scalars(optimizer: CooperativeOptimizer, report: Report | None = None) -> dict[str, float]:
     """The report's metrics and the learning rate, by the tag under which they are logged."""
-    tags = optimizer.report().metrics()
+    tags = (report or optimizer.report()).metrics()
     if (lr := optimizer.param_groups[-1].get("lr")) is not None:
         tags["step_size"] = float(lr)
     return tags
@@ -113,7 +66,7 @@ class Checker:
         if self.evaluate is None:
             report = opt.report()
         else:
-            report = verify_solution(opt, partial(self.evaluate, model), model)
+            report = opt._verify_model(model, partial(self.evaluate, model))
         return all(
             item.holds
             or (item.verdict == "unknown" and item.estimate <= report.tolerance + item.slack)
@@ -126,7 +79,7 @@ class Checker:
             return
         evaluate, options = partial(self.evaluate, model), dict(self.options)
         if not self.should_finish:
-            verify_solution(opt, evaluate, model)
+            opt._verify_model(model, evaluate)
             return
         if options.get("objective") is not None:
             options["objective"] = partial(options["objective"], model)

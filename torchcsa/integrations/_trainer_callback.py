@@ -13,8 +13,6 @@ from torchcsa._distributed import unsupported
 from torchcsa.integrations._shared import (
     NO_FEASIBLE_CHECKPOINT,
     Checker,
-    raise_if_infeasible,
-    resume_training,
     scalars,
     unwrapped,
 )
@@ -60,7 +58,7 @@ class SolutionCallback(TrainerCallback):
     def on_train_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         self._restore_best()
         self._is_training = True
-        resume_training(unwrapped(parts["optimizer"]))
+        unwrapped(parts["optimizer"])._resume_training()
         # The Trainer's own reporters run before this callback, so they miss what it logs.
         if "tensorboard" in args.report_to and self._is_standalone:
             self._tensorboard = TensorBoardCallback()
@@ -118,13 +116,13 @@ class SolutionCallback(TrainerCallback):
         opt.eval()
         self._checker.finish(opt, parts["model"])
         if self._is_standalone:
-            raise_if_infeasible(opt)
+            opt._require_feasible()
 
     def on_push_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         is_from_checkpoint = self._is_training and control.should_save
         if self._is_standalone and not is_from_checkpoint and parts.get("optimizer") is not None:
             opt = unwrapped(parts["optimizer"])
-            raise_if_infeasible(opt)
+            opt._require_feasible()
             opt.eval()
 
     def _restore_best(self) -> None:

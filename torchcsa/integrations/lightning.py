@@ -15,10 +15,7 @@ from torchcsa._distributed import is_sharded, unsupported, whole
 from torchcsa.integrations._shared import (
     NO_FEASIBLE_CHECKPOINT,
     Checker,
-    is_solution_swapped_in,
-    resume_training,
     scalars,
-    solution_swapped_in,
     unwrapped,
 )
 from torchcsa.optim.base import CooperativeOptimizer
@@ -85,7 +82,7 @@ class SolutionCallback(Callback):
             )
         self._logged_step = trainer.global_step
         for opt in _optimizers(trainer):
-            resume_training(opt)
+            opt._resume_training()
         install_feasible_ranking(trainer, partial(self._is_feasible, trainer))
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
@@ -118,14 +115,14 @@ class SolutionCallback(Callback):
     ) -> None:
         """Within an epoch, replace the training weights in the checkpoint by the solution."""
         optimizers, strategy = _optimizers(trainer), trainer.strategy
-        if trainer.state.fn != "fit" or all(map(is_solution_swapped_in, optimizers)):
+        if trainer.state.fn != "fit" or all(opt._is_swapped_in for opt in optimizers):
             return
         trained = {p for opt in optimizers for group in opt.param_groups for p in group["params"]}
         named = module.named_parameters(remove_duplicate=False)
         untrained = {name for name, param in named if param not in trained}
         with ExitStack() as stack:
             for opt in optimizers:
-                stack.enter_context(solution_swapped_in(opt))
+                stack.enter_context(opt._swapped_in())
             # The file is written after the swap is undone, so the trained weights are copied.
             for name, value in strategy.lightning_module_state_dict().items():
                 is_saved = name in checkpoint["state_dict"]

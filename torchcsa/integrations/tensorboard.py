@@ -4,6 +4,7 @@ import math
 import os
 import re
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import torch.distributed as dist
@@ -13,12 +14,8 @@ from torch.utils.tensorboard import SummaryWriter
 from torchcsa._common import counting_number
 from torchcsa.feasibility.report import Report
 from torchcsa.integrations._shared import (
-    read_pending_measurements,
     scalars,
-    step_count,
     unwrapped,
-    verification_listeners,
-    was_verified,
 )
 
 __all__ = ["TensorBoardLogger"]
@@ -55,39 +52,41 @@ class TensorBoardLogger:
             return self
         else:
             self._writer = SummaryWriter(os.fspath(self._target))
-        self._logged_step, self._has_layout = step_count(self._opt), False
-        self._hook = self._opt.register_step_post_hook(lambda *_: self._log(self._every))
-        verification_listeners(self._opt).append(self._log_verification)
+        self._logged_step, self._has_layout = self._opt._step_count(exact=False), False
+        self._hook = self._opt.register_step_post_hook(self._after_step)
+        self._opt._check_hooks.append(self._log_verification)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._writer is None:
             return
         self._hook.remove()
-        verification_listeners(self._opt).remove(self._log_verification)
-        self._log(1)
+        self._opt._check_hooks.remove(self._log_verification)
+        self._log(1, self._opt.report)
         if self._writer is self._target:
             self._writer.flush()
         else:
             self._writer.close()
         self._writer = None
 
-    def _log(self, every: int) -> None:
-        if step_count(self._opt) % every:
+    def _after_step(self, *_: object) -> None:
+        # The inexact count needs no device read, so it is asked first.
+        if self._opt._step_count(exact=False) % self._every == 0:
+            self._log(self._every, self._opt._report_after_step)
+
+    def _log(self, every: int, get_report: Callable[[], Report]) -> None:
+        if (step := self._opt._step_count(exact=True)) == self._logged_step or step % every:
             return
-        read_pending_measurements(self._opt)
-        if (step := step_count(self._opt)) == self._logged_step or step % every:
-            return
-        self._logged_step = step
+        self._logged_step, report = step, get_report()
         if not self._has_layout:
             self._has_layout = True
-            self._writer.add_custom_scalars(_layout(self._opt.report()))
-        for tag, value in scalars(self._opt).items():
+            self._writer.add_custom_scalars(_layout(report))
+        for tag, value in scalars(self._opt, report).items():
             self._writer.add_scalar(tag, value, step)
 
     def _log_verification(self, report: Report) -> None:
         for name, item in report.constraints.items():
-            if was_verified(self._opt, name) and math.isfinite(item.quantity):
+            if self._opt._was_checked(name) and math.isfinite(item.quantity):
                 self._writer.add_scalar(f"constraints/{name}/measured", item.quantity, report.steps)
         self._writer.add_scalar("all_constraints_verified", float(report.holds), report.steps)
         self._writer.add_text("checks", textwrap.indent(str(report), "    "), report.steps)

@@ -74,6 +74,14 @@ class EditDetector:
         self.previous_end = self.start = None
         self.end, self.versions = self._sample(values), list(map(_version_of, params))
 
+    def renumber(self, before: list[Tensor], after: list[Tensor]) -> None:
+        """Follow the addition of parameters, which keeps the order of the earlier ones."""
+        position = {param: index for index, param in enumerate(after)}
+        self.indices = [position[before[index]] for index in self.indices]
+        versions = dict(zip(before, self.versions, strict=False))
+        self.versions = [versions.get(param, param._version) for param in after if versions]
+        self.usual_writes = []
+
     def writes(self, params: list[Tensor]) -> list[int]:
         """How many times each parameter has been written to since the latest step."""
         return list(map(sub, map(_version_of, params), self.versions))
@@ -174,6 +182,9 @@ class EditDetector:
     def _make_views(self, params: list[Tensor], key: Any) -> None:
         self._add_trainable(params)
         self._views = [_sampled_view(params[index]) for index in self.indices]
+        if self.end is not None and len(self.end) != sum(map(len, self._views)):
+            # A parameter has been resized, or added without `renumber`.
+            self.previous_end = self.start = self.end = None
         # A sharded tensor has no address that would show a change of its memory.
         self._views_key = None if any_sharded(params) else key
 

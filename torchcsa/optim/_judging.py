@@ -54,8 +54,11 @@ def swapped_in(run: Run) -> Iterator[None]:
         yield
 
 
-def findings(run: Run) -> dict[str, Finding]:
-    """Each constraint's verdict: from a check if one still stands, and otherwise from training."""
+def findings(run: Run, is_after_step: bool = False) -> dict[str, Finding]:
+    """Each constraint's verdict: from a check if one still stands, and otherwise from training.
+
+    Straight after a step the user cannot have loaded other weights, which saves a device read.
+    """
     solution, view = run.solution, _by_name(run)
     params, evidence = params_of(run.inner), view.evidence
     share = run.window.newest_share if run.uses_window else 0.0
@@ -66,7 +69,7 @@ def findings(run: Run) -> dict[str, Finding]:
         blind_spot=_blind_spot(run),
         is_deep=sum(param.dim() > 1 for param in params) > 2,
     )
-    loaded = solution.loaded_fingerprint()
+    loaded = None if is_after_step else solution.loaded_fingerprint()
     found = evidence.findings(view.estimators, loaded is not None, facts)
     troubles = run.strategy.troubles(run.estimators)
     for name, trouble in troubles.items():
@@ -78,9 +81,11 @@ def findings(run: Run) -> dict[str, Finding]:
     return found | evidence.checks_of(loaded, params, solution.models())
 
 
-def report(run: Run) -> Report:
+def report(run: Run, is_after_step: bool = False) -> Report:
     view = _by_name(run)
-    result = view.evidence.report(findings(run), view.estimators, view.multipliers.get)
+    result = view.evidence.report(
+        findings(run, is_after_step), view.estimators, view.multipliers.get
+    )
     return replace(result, _takes_turns=run.strategy.name != "soft")
 
 

@@ -16,10 +16,19 @@ from torchcsa.domains.box import Box
 Edits = dict[Tensor, tuple[Array, Array]]
 
 
-def masks(edits: Edits) -> dict[Tensor, Tensor]:
-    """For each parameter in which an edit set a weight to zero, a bool mask of all its zeros."""
-    zeros = {p: p == 0 for p, (_, after) in edits.items() if not (after.all() or is_sharded(p))}
-    return {param: mask for param, mask in zeros.items() if not mask.all()}
+def masks(edits: Edits, average: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
+    """For each parameter in which an edit set a weight to zero, a bool mask of all its zeros.
+
+    The zeros of `average` count too: a loop that masks before each forward pass leaves its last
+    iterate unmasked.
+    """
+    found = {}
+    for param, (_, after) in edits.items():
+        if not (after.all() or is_sharded(param)):
+            zeros = (param == 0) | (average.get(param, param) == 0).to(param.device)
+            if not zeros.all():
+                found[param] = zeros
+    return found
 
 
 @torch.no_grad()

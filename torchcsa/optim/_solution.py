@@ -59,6 +59,7 @@ class Solution:
         # These are noted at the swap. The fingerprint is empty unless the output is in the model.
         self._fingerprint = b""
         self._writes: list[int] = []
+        self._was_changed = False
 
     @property
     def is_swapped_in(self) -> bool:
@@ -82,7 +83,7 @@ class Solution:
         if self.output.pending_share is None:
             return True
         params, output = params_of(self.inner), self.output
-        masks, clamps = self._find_masks_and_clamps(since_step=True)
+        masks, clamps = self._find_masks_and_clamps(holds_iterate=True)
         is_latest_only = isinstance(output.pending_share, float) and output.pending_share == 1
         with torch.no_grad():
             with self._in_eval_mode(is_latest_only and self.inner.has_modes):
@@ -100,8 +101,8 @@ class Solution:
         if self.training_weights is not None:
             return
         params, holds_iterate = params_of(self.inner), self.complete_output()
-        self._writes = self.edits.writes(params)
-        self.masks, self.clamps = self._find_masks_and_clamps(since_step=holds_iterate)
+        self._writes, self._was_changed = self.edits.writes(params), self.edits.finds_load(params)
+        self.masks, self.clamps = self._find_masks_and_clamps(holds_iterate)
         if holds_iterate and self.restored_weights is not None:
             write(self.restored_weights)
         with torch.inference_mode(False):
@@ -158,8 +159,8 @@ class Solution:
         """After a repair of the swapped-in solution, make the model's weights the output."""
         assert self.training_weights is not None
         params = params_of(self.inner)
-        if not self._fingerprint or self.edits.end is None:
-            # The user's weights have been repaired, so they no longer override the output.
+        if self._was_changed or self.edits.end is None:
+            # What the user had put into the model is repaired now, and must not override that.
             self.edits.accept(params, [self.training_weights.get(p, p) for p in params])
             self._writes = [0] * len(params)
         self.output.replace(params)
@@ -189,11 +190,12 @@ class Solution:
         iterate = self.training_weights or self.restored_weights or {}
         return self.edits.state(None if is_loaded else [iterate.get(p, p) for p in params])
 
-    def _find_masks_and_clamps(self, since_step: bool) -> tuple[Weights, dict[Tensor, Box]]:
+    def _find_masks_and_clamps(self, holds_iterate: bool) -> tuple[Weights, dict[Tensor, Box]]:
         params = params_of(self.inner)
-        edits, writes = self.edits.edits(params, since_step), self.edits.usual_writes
+        edits, writes = self.edits.edits(params, holds_iterate), self.edits.usual_writes
         written = [param for param, count in zip(params, writes, strict=False) if count]
-        return _masks.masks(edits), _masks.clamps(edits, written)
+        average = self.output.tensors if holds_iterate else {}
+        return _masks.masks(edits, average), _masks.clamps(edits, written)
 
     def _trained(self) -> list[Tensor]:
         return [p for p in params_of(self.inner) if p.requires_grad or p in self.output.tensors]

@@ -326,6 +326,7 @@ class CooperativeOptimizer(Optimizer):
             optimizer.param_groups.pop()
             raise
         run.inner.unused.renumber(known, params_of(self))
+        run.solution.edits.renumber(known, params_of(self))
 
     # The integrations use the following methods, and nothing else that is private.
 
@@ -350,6 +351,10 @@ class CooperativeOptimizer(Optimizer):
     def _verify_model(self, model: nn.Module, evaluate: Callable[[], Any]) -> Report:
         """`verify`, with all of `model` in eval mode too."""
         return _judging.verify(self._run, evaluate, [model])
+
+    def _report_after_step(self) -> Report:
+        """`report()` for a step's post-hook, which need not wait for the step to finish."""
+        return _judging.report(self._run, is_after_step=True)
 
     def _step_count(self, exact: bool) -> int:
         """The steps taken. Unless `exact`, no device is read, and a skipped step may be counted."""
