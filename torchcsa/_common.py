@@ -1,4 +1,8 @@
-"""Small pieces that every layer needs."""
+"""Helpers for every layer: dtypes, copies between host and device, and argument validation.
+
+*Host* means NumPy arrays in CPU memory. Each validator takes the argument's `name` for its error
+message, and returns the value as a Python number.
+"""
 
 import math
 import numbers
@@ -11,13 +15,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
-# The most numbers in one temporary: few enough for a CPU's cache, and on an accelerator enough
-# that launching the kernels costs little.
+# The largest number of elements in a temporary tensor. On the CPU it should fit in the cache, and
+# on an accelerator it should be large enough that kernel launches cost little.
 CPU_PIECE, DEVICE_PIECE = 2**18, 2**25
 
 
 def wide_dtype(dtype: torch.dtype) -> torch.dtype:
-    """The narrowest of float32 and float64 that holds `dtype`, or their complex kind."""
+    """float64 for float64, at least complex64 for a complex dtype, and otherwise float32."""
     if dtype.is_complex:
         return torch.promote_types(dtype, torch.complex64)
     return torch.float64 if dtype is torch.float64 else torch.float32
@@ -46,7 +50,11 @@ def to_device(array: Array, like: Tensor) -> Tensor:
 
 
 def sent(array: Array, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """A blocking copy would wait for all queued work. CUDA takes the bytes before it returns."""
+    """`array` as a tensor on `device`. On the CPU it shares the array's memory if the dtype fits.
+
+    The copy to CUDA does not wait for queued work. That is safe, since CUDA stages pageable memory
+    before the call returns.
+    """
     return torch.from_numpy(array).to(device, dtype, non_blocking=device.type == "cuda")
 
 
@@ -59,6 +67,7 @@ def padded(array: Array, size: int, fill: float = 0.0) -> Array:
 
 
 def finite(name: str, value: Any) -> float:
+    """Validate a finite real number, which may be a tensor with one element."""
     if type(value) is float and math.isfinite(value):
         return value
     if isinstance(value, Tensor) and value.numel() == 1:
@@ -71,24 +80,28 @@ def finite(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
+    """Validate a finite number above 0."""
     if finite(name, value) <= 0:
         raise ValueError(f"{name} must be above 0, but it is {value}.")
     return float(value)
 
 
 def non_negative(name: str, value: Any) -> float:
+    """Validate a finite number of 0 or more."""
     if finite(name, value) < 0:
         raise ValueError(f"{name} must be 0 or more, but it is {value}.")
     return float(value)
 
 
 def probability(name: str, value: Any) -> float:
+    """Validate a number strictly between 0 and 1."""
     if not 0 < finite(name, value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1 (0.05 means 5%), but it is {value}.")
     return float(value)
 
 
 def counting_number(name: str, value: Any) -> int:
+    """Validate an integer of 1 or more."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
         raise ValueError(f"{name} must be a whole number from 1 up, but it is {value!r}.")
     return int(value)
@@ -101,7 +114,7 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """Matching real views of tensors of one shape, so that temporaries stay small."""
+    """Split tensors of one shape into matching real chunks, so that temporaries stay small."""
     tensors = tuple(map(as_real, tensors))
     size = CPU_PIECE if all(tensor.is_cpu for tensor in tensors) else DEVICE_PIECE
     if tensors[0].numel() <= size or not all(tensor.is_contiguous() for tensor in tensors):
@@ -111,18 +124,19 @@ def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
 
 @torch.no_grad()
 def fingerprint(tensors: Sequence[Any]) -> bytes:
-    """A checksum of the values' bits and places, which tells them apart without keeping a copy.
+    """A checksum of the tensors' values and their positions, to detect changes without a copy.
 
     It is a sum of integers, so it does not depend on the device or on the number of threads.
     """
-    own = (getattr(tensor, "to_local", tensor.detach)() for tensor in tensors)
-    dense = (part.coalesce().values() if part.is_sparse else part for part in own)
+    shards = (getattr(tensor, "to_local", tensor.detach)() for tensor in tensors)
+    dense = (part.coalesce().values() if part.is_sparse else part for part in shards)
     pieces = (widen(p).reshape(-1) for part in dense for (p,) in in_pieces(part.contiguous()))
     sums = []
     for piece in pieces:
         bits = piece.view(torch.int32) if piece.numel() else piece.int()
         odd = torch.arange(1, 2 * len(bits), 2, device=bits.device) if len(bits) else bits.long()
+        # Each position has its shards odd factor, so that moving a value changes the sum.
         sums.append(odd.square_().mul_(bits).sum())
-    return (
-        torch.stack([s.to(sums[0].device) for s in sums]).cpu().numpy().tobytes() if sums else b""
-    )
+    if not sums:
+        return b""
+    return torch.stack([total.to(sums[0].device) for total in sums]).cpu().numpy().tobytes()

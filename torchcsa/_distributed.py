@@ -1,4 +1,4 @@
-"""Agreement between ranks, and access to sharded tensors."""
+"""Communication between ranks, and access to tensors that are sharded as `DTensor`s."""
 
 import sys
 from collections.abc import Collection
@@ -12,11 +12,15 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchcsa._common import Array
 
 _PLAIN = {Tensor, torch.nn.Parameter}
+# Caches, since creating a process group is a collective operation.
 _data_groups, _host_groups = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
 
 def active_group(choice: Any, params: Collection[Tensor] = ()) -> Any:
-    """The ranks that hold different rows, or None for a process that has them all."""
+    """The process group whose ranks hold different rows; None if this process has all the rows.
+
+    `choice` is the user's process group, None for the default group, or False for no communication.
+    """
     if choice is False or not (dist.is_available() and dist.is_initialized()):
         return None
     group = dist.group.WORLD if choice is None else choice
@@ -32,15 +36,17 @@ def _data_group(params: Collection[Tensor]) -> Any:
     if first not in _data_groups:
         # FSDP2's dimensions come first, and end with the one along which it shards.
         drop_gathered_weights()
-        kinds = [placement.is_replicate() for placement in first.placements] + [False]
+        is_replicated = [placement.is_replicate() for placement in first.placements] + [False]
         is_fsdp = any(param is first for m in _fsdp_modules() for param in m.parameters())
-        part = tuple(first.device_mesh.get_coordinate()[kinds.index(False) + 1 if is_fsdp else 0 :])
+        part = tuple(
+            first.device_mesh.get_coordinate()[is_replicated.index(False) + 1 if is_fsdp else 0 :]
+        )
         parts = gather([part], dist.group.WORLD) if part else [part]
-        own = dist.group.WORLD
+        group = dist.group.WORLD
         if len(set(parts)) > 1:
             ranks = [[r for r, p in enumerate(parts) if p == key] for key in sorted(set(parts))]
-            own = dist.new_subgroups_by_enumeration(ranks)[0]
-        _data_groups[first] = own
+            group = dist.new_subgroups_by_enumeration(ranks)[0]
+        _data_groups[first] = group
     return _data_groups[first]
 
 
@@ -77,6 +83,7 @@ def gather(items: list[Any], group: Any) -> list[Any]:
 
 
 def is_sharded(tensor: Tensor) -> bool:
+    """Whether `tensor` is a `DTensor`, tested without importing that class."""
     return type(tensor) not in _PLAIN and hasattr(tensor, "device_mesh")
 
 
@@ -90,17 +97,17 @@ def local(tensor: Any) -> Tensor:
 
 
 def whole(tensor: Any) -> Tensor:
-    """All of `tensor`, gathered if it is sharded."""
+    """All of `tensor`, detached, and gathered from the ranks if it is sharded."""
     return tensor.detach().full_tensor() if is_sharded(tensor) else tensor.detach()
 
 
 def gathered(tensor: Any) -> Tensor:
-    """The same with its gradient, as for a loss that was computed from sharded weights."""
+    """All of `tensor` with its autograd graph, as for a loss computed from sharded weights."""
     return tensor.full_tensor() if is_sharded(tensor) else tensor
 
 
 def assign(target: Any, value: Tensor) -> None:
-    """Copy this rank's part of `value`, which every rank holds whole, into `target`."""
+    """Copy `value`, of which every rank holds all, into `target`, which may be sharded."""
     if is_sharded(target):
         from torch.distributed.tensor import DTensor, Replicate
 
@@ -110,35 +117,35 @@ def assign(target: Any, value: Tensor) -> None:
     target.copy_(value)
 
 
-def over_shards(numbers: list[Tensor], tensors: list[Any]) -> list[Tensor]:
-    """Each number, which is about this rank's part of its tensor, summed over all the parts."""
+def sum_over_shards(numbers: list[Tensor], tensors: list[Any]) -> list[Tensor]:
+    """Sum each of `numbers`, computed on this rank's shard of its tensor, over all the shards."""
     layouts: dict[Any, list[int]] = {}
-    for place, tensor in enumerate(tensors):
+    for position, tensor in enumerate(tensors):
         if is_sharded(tensor):
-            split = tuple(d for d, way in enumerate(tensor.placements) if not way.is_replicate())
-            layouts.setdefault((tensor.device_mesh, split), []).append(place)
+            split = tuple(d for d, p in enumerate(tensor.placements) if not p.is_replicate())
+            layouts.setdefault((tensor.device_mesh, split), []).append(position)
     numbers = list(numbers)
-    for (mesh, split), places in layouts.items():
-        total = torch.stack([numbers[place] for place in places])
+    for (mesh, split), positions in layouts.items():
+        total = torch.stack([numbers[position] for position in positions])
         for dimension in split:
             dist.all_reduce(total, group=mesh.get_group(dimension))
-        for place, number in zip(places, total, strict=True):
-            numbers[place] = number
+        for position, number in zip(positions, total, strict=True):
+            numbers[position] = number
     return numbers
 
 
 def drop_gathered_weights() -> None:
-    """Make FSDP2 gather afresh.
+    """Make FSDP2 gather the weights again on the next forward pass.
 
-    After a forward pass with no backward, a root module keeps its gathered weights and would
-    go on using them after a swap.
+    After a forward pass with no backward pass, a root module keeps its gathered weights, and would
+    go on using them after the parameters have been replaced.
     """
     for module in _fsdp_modules():
         module.reshard()
 
 
 def _fsdp_modules() -> list[Any]:
-    """An optimizer has no handle on modules, hence the registry."""
+    """All FSDP2 modules, from torch's registry, since an optimizer knows only parameters."""
     if "torch.distributed.fsdp" not in sys.modules:
         return []
     from torch.distributed._composable_state import _module_state_mapping
@@ -148,26 +155,27 @@ def _fsdp_modules() -> list[Any]:
 
 
 def refuse_flattened(param: Tensor) -> None:
-    """FSDP1 and DeepSpeed put flat shards in the place of the optimizer's parameters."""
-    marks = vars(param)
-    if "_fsdp_flattened" in marks or "_is_flat_param" in marks:
+    """Raise under FSDP1 or DeepSpeed, which replace the optimizer's parameters by flat shards."""
+    attributes = vars(param)
+    if "_fsdp_flattened" in attributes or "_is_flat_param" in attributes:
         raise unsupported("FullyShardedDataParallel (FSDP1)")
-    if "_hp_mapping" in marks or "ds_id" in marks:
+    if "_hp_mapping" in attributes or "ds_id" in attributes:
         raise unsupported("DeepSpeed's ZeRO")
 
 
 def unsupported(wrapper: str) -> ValueError:
+    """The error for a model wrapper that cannot be used."""
     return ValueError(
         f"torchcsa cannot train under {wrapper}, which hides the parameters and their gradients "
         "in flat shards. Use FSDP2 instead: torch.distributed.fsdp.fully_shard."
     )
 
 
-class Touch(torch.autograd.Function):
-    """Returns `result`, and makes its backward pass visit `others` with no gradient.
+class VisitInBackward(torch.autograd.Function):
+    """The identity on `result`, whose backward pass also visits `others` with no gradient.
 
-    DDP waits for every parameter, also for those that only the other branch uses. Passing
-    nothing rather than zeros skips the arithmetic, and cannot turn 0 × NaN into NaN.
+    DDP waits for every parameter, including those that only the unused objective or constraint
+    depends on. Passing None instead of zeros skips the arithmetic, and avoids 0 × NaN = NaN.
     """
 
     @staticmethod

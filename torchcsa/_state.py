@@ -1,4 +1,4 @@
-"""How a part of a run declares, saves and checks what a checkpoint keeps of it."""
+"""Saving, loading and validating the optimizer's own state for checkpoints."""
 
 import base64
 import json
@@ -10,12 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Longer arrays are saved as tensors, beside the JSON text and not in it.
+# Arrays with more elements than this are saved as tensors, separately from the JSON text.
 MOST_INLINE = 4096
 
 
 class Vector(NamedTuple):
-    """A vector as long as the part's attribute `length` says, or with `may_be_one` of one item."""
+    """The schema of a saved one-dimensional NumPy array.
+
+    Attributes:
+        length: The name of the attribute that holds the array's expected length.
+        finite: Whether NaN and infinity are refused.
+        may_be_one: Whether an array of length 1 is accepted too.
+    """
 
     length: str = "size"
     finite: bool = True
@@ -23,32 +29,37 @@ class Vector(NamedTuple):
 
 
 class DamagedStateError(ValueError):
-    pass
+    """A checkpoint's contents do not match their schema."""
 
 
 class Stateful:
-    """`SCHEMA` maps each saved key to a `Vector`, a type, or a union of types.
+    """The base class of objects that a checkpoint saves.
 
-    The keys are the format. To rename an attribute, keep its key and list it in `RENAMED`.
+    `SCHEMA` maps each saved attribute to a `Vector`, a type or a union of types. Its keys are part
+    of the checkpoint format, so changing one needs a new format version and a migration.
     """
 
     SCHEMA: ClassVar[dict[str, Any]] = {}
-    RENAMED: ClassVar[dict[str, str]] = {}
 
     def state(self) -> dict[str, Any]:
-        return {key: getattr(self, self.RENAMED.get(key, key)) for key in self.SCHEMA}
+        """The attributes in `SCHEMA`, without copying them."""
+        return {key: getattr(self, key) for key in self.SCHEMA}
 
     def load(self, state: dict[str, Any]) -> Any:
-        """Take the state in and return the part. After an error, discard the part."""
+        """Set the attributes from `state`, and return this object.
+
+        An invalid value raises `DamagedStateError`, after which the object must be discarded.
+        """
         part = type(self).__name__
         for key in self.SCHEMA:
-            setattr(self, self.RENAMED.get(key, key), state[key])
+            setattr(self, key, state[key])
         for key, kind in self.SCHEMA.items():
             if fault := self._fault(state[key], kind):
                 raise DamagedStateError(f"{key!r} of {part} {fault}")
         return self
 
     def _fault(self, value: Any, kind: Any) -> str | None:
+        """What is wrong with `value` for the schema `kind`; None if nothing is."""
         if isinstance(kind, Vector):
             shape = (getattr(self, kind.length),)
             shapes = [shape, (1,)] if kind.may_be_one else [shape]
@@ -61,22 +72,25 @@ class Stateful:
 
 
 def fields(names: str) -> list[str]:
+    """A list of attribute names, from a string in which spaces separate them."""
     return names.split()
 
 
 def to_json(state: Any) -> str | tuple:
-    """The JSON text. If `state` holds large arrays, a tuple of the text and those, as tensors."""
+    """`state` as JSON text, or as a tuple of the text and tensors if it holds large arrays."""
     tensors: list[Tensor] = []
     text = json.dumps(state, default=partial(_encode, tensors))
     return (text, *tensors) if tensors else text
 
 
 def from_json(saved: str | tuple) -> Any:
+    """The inverse of `to_json`."""
     text, tensors = (saved, []) if isinstance(saved, str) else (saved[0], list(saved[1:]))
     return json.loads(text, object_hook=partial(_decode, tensors))
 
 
 def _encode(tensors: list[Tensor], value: Any) -> Any:
+    """The JSON form of a NumPy value. A large array is appended to `tensors` instead."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, np.ndarray) and value.size > MOST_INLINE and not value.dtype.hasobject:
@@ -84,7 +98,7 @@ def _encode(tensors: list[Tensor], value: Any) -> Any:
         tensors.append(torch.from_numpy(value.flatten().view(np.uint8)))
         return {"array": len(tensors) - 1, "dtype": value.dtype.str, "shape": value.shape}
     if isinstance(value, np.ndarray):
-        data = value.ravel().tolist() if value.dtype.hasobject else _packed(value)
+        data = value.ravel().tolist() if value.dtype.hasobject else _base64(value)
         return {"array": data, "dtype": value.dtype.str, "shape": value.shape}
     raise TypeError(
         f"A switch rule's state holds a {type(value).__name__}. Override its state_dict to "
@@ -92,11 +106,12 @@ def _encode(tensors: list[Tensor], value: Any) -> Any:
     )
 
 
-def _packed(array: np.ndarray) -> str:
+def _base64(array: np.ndarray) -> str:
     return base64.b64encode(array.tobytes()).decode()
 
 
 def _decode(tensors: list[Tensor], fields: dict[str, Any]) -> Any:
+    """The array that `_encode` turned into `fields`. Any other dict is returned as it is."""
     if fields.keys() != {"array", "dtype", "shape"}:
         return fields
     data = fields["array"]

@@ -4,12 +4,12 @@ from typing import Any
 
 
 class NoFeasibleIterateError(RuntimeError):
-    """No weights were found that meet the constraints.
+    """Raised when no weights were found that meet all the constraints.
 
-    The message gives each constraint's value in the one model that came closest.
+    The message gives each constraint's value for the model that came closest.
 
     Attributes:
-        report: The `Report` of that model; None if the error came before any was measured.
+        report: The `Report` of that model; None if the error came before any model was measured.
     """
 
     def __init__(self, message: Any = "", report: Any = None) -> None:

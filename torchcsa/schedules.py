@@ -1,15 +1,21 @@
-"""The paper's step-size policies. Pass one as `policy=`; it sets γ_k, η_k, s and the weights.
+"""The step-size policies of Lan and Zhou's paper on CSA, to pass to an optimizer as `policy=`.
 
-All take the paper's two scale factors: `step_scale` multiplies γ_k and `tolerance_scale`
-multiplies η_k. The theory's η_k is far too loose in practice; the paper used 0.005 to 0.05.
+A policy sets the step size γ_k, the tolerance η_k up to which a constraint counts as met, the first
+step s that enters the averaged output, and each step's weight in that average. Each class is named
+after the corollary that states it, and numbers such as (2.20) are the paper's equations.
 
-| argument | in the paper |
-| --- | --- |
-| `steps` | N |
-| `diameter` | D_X; see `Domain.diameter` |
-| `objective_bound`, `constraint_bound` | M_F, M_G; see `theory.estimate_constants` |
-| `objective_convexity`, `constraint_convexity` | μ_F (or μ_Φ), μ_G |
-| `growth` | Q of (2.19); 1 for the Euclidean prox |
+Every policy takes two scale factors: `step_scale` multiplies γ_k, and `tolerance_scale` multiplies
+η_k. The theory's η_k is far too loose in practice, and the paper scaled it by 0.005 to 0.05.
+
+| argument | symbol | meaning |
+| --- | --- | --- |
+| `steps` | N | the length of the run |
+| `diameter` | D_X | the size of the domain; see `Domain.diameter` |
+| `objective_bound` | M_F | a bound on the gradient's norm; see `theory.estimate_constants` |
+| `constraint_bound` | M_G | the same for the constraint |
+| `objective_convexity` | μ_F or μ_Φ | the objective's modulus of strong convexity |
+| `constraint_convexity` | μ_G | the same for the constraint |
+| `growth` | Q | the prox-function's quadratic growth (2.19); 1 for the Euclidean prox |
 """
 
 import math
@@ -23,9 +29,10 @@ __all__ = ["Corollary5", "Corollary6", "Corollary11", "Corollary17", "Corollary2
 
 @dataclass(frozen=True, kw_only=True)
 class Policy(ABC):
-    """γ_k, η_k, s and the output weights.
+    """The base class of the policies. A subclass defines `step_size` and `tolerance`.
 
-    `k` counts steps from 1, and `position` counts only the steps on the same branch.
+    In every method, `k` counts the steps from 1. `position` counts only the steps of the same kind
+    as step `k`: those on the objective, or those on the constraint.
     """
 
     step_scale: float = 1.0
@@ -38,15 +45,15 @@ class Policy(ABC):
 
     @abstractmethod
     def step_size(self, k: int, on_objective: bool, position: int) -> float:
-        """γ_k."""
+        """The step size γ_k, for a step on the objective or else on the constraint."""
 
     @abstractmethod
     def tolerance(self, k: int) -> float:
-        """η_k."""
+        """The tolerance η_k. Step `k` follows the objective if the constraint is at most η_k."""
 
     @property
     def average_from(self) -> int:
-        """s, the first step that may join the output."""
+        """The first step s that may enter the averaged output."""
         return 1
 
     def log_weight(self, k: int, position: int) -> float:
@@ -56,7 +63,9 @@ class Policy(ABC):
 
 @dataclass(frozen=True)
 class Corollary5(Policy):
-    """CSA, convex, constant steps: γ = D_X / (√N·M), η = 4·M·D_X / √N, M = M_F + M_G, s = 1.
+    """The constant policy of CSA for convex problems.
+
+    With M = M_F + M_G, it sets γ = D_X / (√N·M), η = 4·M·D_X / √N and s = 1.
 
     Examples:
         >>> Corollary5(100, diameter=2.0, objective_bound=1.0, constraint_bound=3.0).tolerance(1)
@@ -84,7 +93,10 @@ class Corollary5(Policy):
 
 @dataclass(frozen=True)
 class Corollary6(Corollary5):
-    """CSA, convex, shrinking steps: Corollary 5 with √k in place of √N, and s = N/2."""
+    """The decreasing policy of CSA for convex problems.
+
+    It is `Corollary5` with √k instead of √N, and s = N/2.
+    """
 
     @property
     def average_from(self) -> int:
@@ -96,9 +108,11 @@ class Corollary6(Corollary5):
 
 @dataclass(frozen=True)
 class Corollary11(Policy):
-    """CSA, strongly convex: γ_k = 2Q / (μ·(k + 1)) with the branch's μ, s = N/2, output (2.20).
+    """The policy of CSA for strongly convex problems.
 
-    η_k = (2·μ_G·Q / k)·(2·D_X² / k + max(M_F² / μ_F², M_G² / μ_G²)).
+    It sets γ_k = 2Q / (μ·(k + 1)), where μ is μ_F for a step on the objective and otherwise μ_G,
+    and η_k = (2·μ_G·Q / k)·(2·D_X² / k + max(M_F² / μ_F², M_G² / μ_G²)). The output is the weighted
+    average (2.20), from s = N/2.
     """
 
     steps: int
@@ -131,7 +145,10 @@ class Corollary11(Policy):
 
 @dataclass(frozen=True)
 class Corollary17(Policy):
-    """CSPA, convex: γ_k = D_X / (M_G·√k), η_k = 8·M_G·D_X / √k, s = N/2 + 1, output (3.3)."""
+    """The policy of CSPA for convex problems.
+
+    It sets γ_k = D_X / (M_G·√k), η_k = 8·M_G·D_X / √k and s = N/2 + 1. The output is (3.3).
+    """
 
     steps: int
     diameter: float
@@ -150,9 +167,11 @@ class Corollary17(Policy):
 
 @dataclass(frozen=True)
 class Corollary21(Policy):
-    """CSPA, strongly convex: γ_k = 2Q / (μ·(τ + 1)), where τ counts the branch's own steps.
+    """The policy of CSPA for strongly convex problems.
 
-    η_k = 8·Q·M_G² / (k·μ_G), s = 1, and the output is (3.16).
+    It sets γ_k = 2Q / (μ·(τ + 1)). For a step on the objective, μ is μ_Φ and τ counts the steps on
+    the objective; for a step on the constraint, μ is μ_G and τ counts those. It also sets η_k =
+    8·Q·M_G² / (k·μ_G) and s = 1. The output is (3.16).
     """
 
     constraint_bound: float
@@ -180,9 +199,10 @@ def _strongly_convex_step(
 
 
 def _log_rho(count: int, step_scale: float) -> float:
-    """log(γ/A) for a_i = 2·step_scale / (i + 1), by the closed form of the product A.
+    """The logarithm of the paper's output weight ρ = γ/A, up to a constant.
 
-    The product starts at the first a_i below 1; the steps before that one have no weight.
+    A is the product of the (1 − a_i), with a_i = 2·step_scale / (i + 1), and has a closed form. The
+    product starts at the first a_i below 1, and the steps before that one have no weight.
     """
     rest = count + 2 - 2 * step_scale
     return math.lgamma(count + 1) - math.lgamma(rest) if rest > 0 else -math.inf

@@ -1,7 +1,8 @@
-"""The paper's problem constants and sample sizes.
+"""The problem constants and the sample sizes of Lan and Zhou's paper on CSA.
 
-The sizes are worst-case bounds for convex problems under the paper's light-tail assumptions.
-They also lean on its step (2.18), which holds only for constraints with little noise.
+The sizes are worst-case bounds for convex problems, under the paper's light-tail assumptions. They
+also rely on its step (2.18), which holds only for constraints with little noise. Numbers such as
+(2.18) are the paper's equations, F is the objective, and G is the constraint.
 """
 
 import math
@@ -18,7 +19,13 @@ __all__ = ["Constants", "TwoPhaseSizes", "csa_steps", "estimate_constants", "two
 
 
 class Constants(NamedTuple):
-    """M_F and M_G, the root-mean-square gradient norms, and σ, the deviation of G."""
+    """The problem constants that `estimate_constants` returns.
+
+    Attributes:
+        objective_bound: M_F, the root-mean-square norm of the objective's stochastic gradient.
+        constraint_bound: M_G, the same for the constraint.
+        noise: σ, the standard deviation of one sample of the constraint.
+    """
 
     objective_bound: float
     constraint_bound: float
@@ -26,7 +33,13 @@ class Constants(NamedTuple):
 
 
 class TwoPhaseSizes(NamedTuple):
-    """T, N and S of Algorithm 3, named as `two_phase_cspa` takes them."""
+    """The sizes for the paper's Algorithm 3, named as `two_phase_cspa` takes them.
+
+    Attributes:
+        rounds: T, the number of rounds, and of runs in each round.
+        steps: N, the number of steps in each run.
+        samples: S, the number of fresh samples on which each run is evaluated.
+    """
 
     rounds: int
     steps: int
@@ -44,10 +57,11 @@ def estimate_constants(
 
     Args:
         params: The parameters. Neither they nor their `.grad` change.
-        sample: Returns the objective and the constraints on a fresh sample. G is their largest
-            entry.
-        samples: The size of the pilot.
-        dual_norm: 2 for the Euclidean prox, and `math.inf` for the entropic one.
+        sample: A function that returns the objective and the constraints on a fresh sample. G is
+            the largest of the constraints' values.
+        samples: The number of calls of `sample`, at least 2.
+        dual_norm: The order of the gradients' norm: 2 for the Euclidean prox, and `math.inf` for
+            the entropic one.
     """
     params = [param for param in params if param.requires_grad]
     if counting_number("samples", samples) < 2:
@@ -64,9 +78,11 @@ def estimate_constants(
             objective, constraints = sample()
             items = by_name(constraints).values()
             values = torch.cat([item.value.reshape(-1) for item in items])
-            smooth = [item.value if item.surrogate is None else item.surrogate for item in items]
+            surrogates = [
+                item.value if item.surrogate is None else item.surrogate for item in items
+            ]
             worst = values.argmax()
-            surrogate = torch.cat([entries.reshape(-1) for entries in smooth])[worst]
+            surrogate = torch.cat([entries.reshape(-1) for entries in surrogates])[worst]
             row = gradient_norm(objective), gradient_norm(surrogate), values[worst].detach()
             rows.append(torch.stack(row))
     pilot = torch.stack(rows).cpu().double()
@@ -86,14 +102,24 @@ def csa_steps(
     constraint_bound: float,
     noise: float,
 ) -> int:
-    """The N at which Theorem 13 puts gap and violation below `accuracy`, except with `failure`.
+    """The number of steps N that CSA needs to reach `accuracy`, by the paper's Theorem 13.
 
-    With Corollary 5's steps, M = M_F + M_G and |B| ≥ N/2, the theorem bounds
+    With the policy `Corollary5`, M = M_F + M_G, and at least N/2 steps on the objective, the
+    theorem bounds
 
         √N · gap       by 4·D·M + 2λ·(D·M + 2·D·M_F + σ),
-        √N · violation by 4·D·M + √2·λ·σ,
+        √N · violation by 4·D·M + √2·λ·σ.
 
-    which fail with probability at most 2·exp(−λ) + 3·exp(−λ²/3). The first is the larger.
+    These bounds fail with probability at most 2·exp(−λ) + 3·exp(−λ²/3). The first bound is the
+    larger, and so determines N.
+
+    Args:
+        accuracy: The largest allowed optimality gap and constraint violation.
+        failure: The allowed probability of missing that accuracy.
+        diameter: D, the size of the domain; see `Domain.diameter`.
+        objective_bound: M_F, as in `Constants`.
+        constraint_bound: M_G.
+        noise: σ.
     """
     from scipy.optimize import brentq
 
@@ -117,10 +143,21 @@ def two_phase_sizes(
     *,
     light_tails: bool = False,
 ) -> TwoPhaseSizes:
-    """T, N and S from (3.39), or from its form under Assumption 4 with `light_tails`.
+    """The sizes T, N and S that `two_phase_cspa` needs to reach `accuracy`, by (3.39).
 
-    T is log₂(2 / failure), since the theorem's first term is 2⁻ᵀ. The N of (3.39) bounds only
-    the objective, by (3.33), so it is raised where (3.34) needs more for the constraint.
+    T is log₂(2 / failure), since the theorem's first term is 2⁻ᵀ. The N of (3.39) bounds only the
+    objective, by (3.33), so it is raised where (3.34) needs more for the constraint.
+
+    Args:
+        accuracy: The largest allowed optimality gap and constraint violation.
+        failure: The allowed probability of missing that accuracy.
+        x_diameter: D_X, the size of the domain of x, the variable of the constraint.
+        y_diameter: D_Y, the size of the domain of y, the variable that minimises the objective.
+        objective_bound: The bound on the objective's gradient, as in `Constants`.
+        constraint_bound: The same for the constraint.
+        noise: σ.
+        light_tails: Whether the paper's Assumption 4 holds, under which S grows only with the
+            squared logarithm of 1 / failure.
 
     Examples:
         >>> two_phase_sizes(1.0, 0.5, 1.0, 1.0, 1.0, 1.0, noise=1.0)

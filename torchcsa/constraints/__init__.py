@@ -1,25 +1,36 @@
 """Ready-made constraints: pure functions of one batch that return a `Constraint`.
 
-Arguments that they share:
+A *row* is one example, token or pixel. A constraint holds one or more *entries*. Each entry is a
+scalar limit, such as the gap between two groups, and is feasible when its expected value is at most
+0.
 
-- `logits`: (rows,) or (rows, 1) for a binary classifier, where above 0 means positive;
-  (rows, 2), where class 1 is positive; or (rows, classes), with a limit for each class. They may
-  also be (B, T, C) or (B, C, H, W), told apart by the labels' shape or else by `class_dim`.
-- `labels`: one per row; bool, 0 and 1, −1 and 1, or class numbers. Any two values will do where
-  `pos_label` names the positive one.
-- `groups`: one per row or per sequence; bools, whole numbers, strings or categories. Several
-  columns make a group of each combination. There may be 10,000 groups. Up to 32 have an entry per
-  ordered pair, and more have two entries each. Either way the largest is the worst pair's excess.
-- `where`: a mask, of bools or of 0 and 1. The rows that it leaves out may hold anything.
-- `weights`: sample weights.
-- `classes`: the classes to constrain; unset, all. A limit may be a list with one per class.
-- `ignore_index`: rows with this label or group are left out.
-- `probabilities`: `logits` holds the output of a sigmoid or a softmax.
-- `threshold`: the probability above which a yes-or-no decision is positive.
-- `multilabel`: each logit is a decision of its own, and `labels` has the logits' shape.
-- `surrogate`: the smooth stand-in for a rate's step function 1[score > 0], which gives the
-  gradient: `"softplus"`, `"sigmoid"`, `"sharp_sigmoid"`, `"hinge"`, or an increasing, elementwise
-  function of the scores. Unset, it suits the kind of limit, and is sharper beside other limits.
+The functions share these arguments:
+
+- `logits`: The model's scores. The shape is (rows,) or (rows, 1) for a binary classifier, where a
+  score above 0 means positive; (rows, 2), where class 1 is positive; or (rows, classes), which
+  gives a limit for each class. The shapes (B, T, C) and (B, C, H, W) are accepted too.
+- `labels`: One label per row: bools, 0 and 1, −1 and 1, or class numbers.
+- `groups`: One group per row or per sequence: bools, whole numbers, strings or categories. With
+  several columns, each combination of values is a group. There may be up to 10,000 groups. A
+  comparison of up to 32 groups has an entry for each ordered pair, and a comparison of more has two
+  entries for each group. In both cases the largest entry is the excess of the worst pair.
+- `where`: A mask of the rows that count, as bools or as 0 and 1. The other rows may hold anything,
+  including NaN.
+- `weights`: A sample weight for each row, finite and not negative.
+- `classes`: The classes to constrain; by default, all. A limit may be a list with one number for
+  each class.
+- `ignore_index`: Rows with this label or this group are left out.
+- `probabilities`: Set this if `logits` holds the output of a sigmoid or a softmax.
+- `threshold`: The probability above which a yes-or-no decision is positive.
+- `multilabel`: Set this if each logit is a decision of its own. `labels` then has the shape of
+  `logits`.
+- `class_dim`: The axis of `logits` that holds the classes. It is needed only if the shapes of the
+  other arguments leave that open.
+- `pos_label`: The positive label. With it, `labels` may hold any two values, such as strings.
+- `surrogate`: The smooth function whose gradient replaces that of a rate's step function 1[score >
+  0]. It is `"softplus"`, `"sigmoid"`, `"sharp_sigmoid"`, `"hinge"`, or an increasing, elementwise
+  function of the scores. The default depends on the kind of limit, and is sharper if the run has
+  several constraints.
 """
 
 from torchcsa.constraints.constraint import Constraint

@@ -1,4 +1,4 @@
-"""Reading a classifier's logits and labels, in the shapes and codings that people hold."""
+"""Validates a classifier's logits and labels, and converts them into a `Batch` of decisions."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import probability, widen
-from torchcsa.constraints import _inputs as reading
+from torchcsa.constraints import _inputs
 from torchcsa.constraints._decisions import (
     Binary,
     Decisions,
@@ -31,11 +31,12 @@ from torchcsa.constraints._inputs import (
 from torchcsa.constraints._surrogates import Surrogate, read_surrogate
 
 Classes = int | Sequence[int] | None
+# Passed as `labels` by a rate that needs none. None is refused, as a likely mistake of the user's.
 UNLABELLED = object()
 
 
 class Options(NamedTuple):
-    """The keywords that every rate and fairness function takes. The package describes them."""
+    """The keywords that the rate and fairness functions share. `__init__.py` describes them."""
 
     where: Any = None
     weights: Any = None
@@ -50,14 +51,19 @@ class Options(NamedTuple):
 
 
 def options_among(arguments: dict[str, Any]) -> Options:
-    """The options that a function has, from its `locals()`."""
+    """The `Options` among a function's arguments, which the function passes as `locals()`."""
     return Options._make(map(arguments.get, Options._fields))
 
 
 class Batch(NamedTuple):
-    """`logits` is None where the user has said that they are probabilities.
+    """The validated inputs of a rate or fairness constraint.
 
-    `surrogate` is the user's choice, or None for the default.
+    Attributes:
+        groups: Each row's group; None if the constraint has no groups.
+        logits: The logits, kept to check that they are not probabilities. None if the user has said
+            that they are.
+        rows: The rows that count, and the input checks that are still to run.
+        surrogate: The user's choice of surrogate; None for the default.
     """
 
     decisions: Decisions
@@ -70,7 +76,10 @@ class Batch(NamedTuple):
 def read_batch(
     logits: Any, labels: Any, groups: Any, options: Options, name: str = "labels"
 ) -> Batch:
-    """`labels` is `UNLABELLED` for a rate that needs none."""
+    """Validate the inputs of a rate, and compute the classifier's decisions.
+
+    `labels` is `UNLABELLED` for a rate that needs none. `name` is what errors call the labels.
+    """
     if not (isinstance(logits, Tensor) and logits.is_floating_point()):
         require_floats("logits", logits)
     if labels is None:
@@ -87,23 +96,24 @@ def read_batch(
 
     known = None
     if labels is not None and options.multilabel:
-        labels, known = _many_labels(name, as_table(labels, axis), rows, options)
+        labels, known = _read_multilabels(name, as_table(labels, axis), rows, options)
     elif labels is not None:
         labels = rows.flat(name, labels, repeat=False)
-        labels = _one_label(name, labels, rows, options, width if exclusive else None)
-    members = None if groups is None else read_groups(groups, rows, options.ignore_index)
+        labels = _read_labels(name, labels, rows, options, width if exclusive else None)
+    row_groups = None if groups is None else read_groups(groups, rows, options.ignore_index)
     surrogate = None if options.surrogate is None else read_surrogate(options.surrogate)
+    # The common case, which `CountedRate` handles in NumPy.
     if (
         width == 1
         and (rows.keep is None and options.weights is None and options.threshold == 0.5)
         and not (options.probabilities or options.multilabel)
-        and (reading.is_on_host(logits) and logits.dtype.itemsize >= 4 and type(logits) is Tensor)
-        and not (isinstance(members, GroupsOnDevice) or rows.checks)
+        and (_inputs.is_on_host(logits) and logits.dtype.itemsize >= 4 and type(logits) is Tensor)
+        and not (isinstance(row_groups, GroupsOnDevice) or rows.checks)
     ):
         flat = logits.flatten() if axis is not None or not shape else logits
         try:
             return Batch(
-                Binary(flat, flat.numpy(force=True), labels), members, logits, rows, surrogate
+                Binary(flat, flat.numpy(force=True), labels), row_groups, logits, rows, surrogate
             )
         except RuntimeError:
             # Inside a `torch.func` transform a tensor has no memory that NumPy could view.
@@ -120,11 +130,11 @@ def read_batch(
         decisions = _exclusive(table, labels, chosen, rows, options)
     else:
         decisions = _independent(widen(table), labels, known, chosen, rows, options)
-    return Batch(decisions, members, None if options.probabilities else table, rows, surrogate)
+    return Batch(decisions, row_groups, None if options.probabilities else table, rows, surrogate)
 
 
 def as_table(array: Any, axis: int | None) -> Any:
-    """(rows, classes)."""
+    """`array` as (rows, classes), where `axis` is its class axis, or None if it has none."""
     if axis is None:
         return array.reshape(-1, 1)
     if array.ndim == 2 and axis == 1:
@@ -134,6 +144,11 @@ def as_table(array: Any, axis: int | None) -> Any:
 
 
 def class_axis(logits: Tensor, labels: Any, groups: Any, options: Options, name: str) -> int | None:
+    """The axis of `logits` that holds the classes; None if `logits` is a vector or a scalar.
+
+    Without `class_dim` it is axis 1 or the last axis, whichever agrees with the shapes of the other
+    arguments. Ambiguous shapes raise an error.
+    """
     shape, given = tuple(logits.shape), options.class_dim
     if options.multilabel and labels is not None and tuple(labels.shape) != shape:
         raise ValueError(
@@ -162,9 +177,10 @@ def class_axis(logits: Tensor, labels: Any, groups: Any, options: Options, name:
 
     def fits(axis: int, item: Any) -> bool:
         rows, found = shape[:axis] + shape[axis + 1 :], shape_of(item)
-        spare = found[:-1] == rows and item is groups
-        return spare or found in (rows, (*rows[:axis], 1, *rows[axis:]))
+        has_group_columns = found[:-1] == rows and item is groups
+        return has_group_columns or found in (rows, (*rows[:axis], 1, *rows[axis:]))
 
+    # The first argument with an item for each row whose shape fits an axis settles the question.
     per_row = [None if options.multilabel else labels, options.where, options.weights, groups]
     for item in per_row:
         if fitting := [axis for axis in axes if item is not None and fits(axis, item)]:
@@ -184,9 +200,8 @@ def class_axis(logits: Tensor, labels: Any, groups: Any, options: Options, name:
     )
 
 
-def _read_classes(classes: Classes, count: int) -> tuple[int, ...] | None:
-    if classes is None:
-        return None
+def _read_classes(classes: int | Sequence[int], count: int) -> tuple[int, ...]:
+    """The user's `classes`, as a tuple of valid class numbers."""
     if count == 1:
         raise ValueError("classes needs one logit per class, but logits has one column.")
     chosen = tuple(np.atleast_1d(classes).tolist())
@@ -195,8 +210,11 @@ def _read_classes(classes: Classes, count: int) -> tuple[int, ...] | None:
     return chosen
 
 
-def _one_label(name: str, labels: Any, rows: Rows, options: Options, count: int | None) -> Tensor:
-    """Class numbers if there are `count` classes; otherwise (rows, 1) bools."""
+def _read_labels(name: str, labels: Any, rows: Rows, options: Options, count: int | None) -> Tensor:
+    """One label per row: class numbers if there are `count` classes, else (rows, 1) bools.
+
+    Rows labelled `ignore_index` are left out of `rows`.
+    """
     if count and (options.pos_label is not None or not isinstance(labels, Tensor)):
         raise ValueError(
             f"With a logit per class, {name} must be class numbers from 0 to {count - 1}, and "
@@ -207,62 +225,68 @@ def _one_label(name: str, labels: Any, rows: Rows, options: Options, count: int 
         if options.ignore_index is not None:
             rows.leave_out(checkable(labels) == options.ignore_index)
     if count is None:
-        return _positives(name, labels, rows, options.pos_label, True).unsqueeze(1)
+        return _is_positive(name, labels, rows, options.pos_label, True).unsqueeze(1)
     if labels.dtype is not torch.bool:
         view = checkable(labels)
         bad = ~((view >= 0) & (view < count))
         bad = bad | (view.round() != view) if labels.is_floating_point() else bad
         wanted = f"class numbers from 0 to {count - 1}"
-        rows.refuse(rows.any_kept(bad), lambda: _bad_labels(name, wanted, labels, rows))
+        rows.refuse(rows.any_kept(bad), lambda: _bad_labels_message(name, wanted, labels, rows))
     return labels.to(rows.device).long().clamp(0, count - 1)
 
 
-def _many_labels(name: str, labels: Any, rows: Rows, options: Options) -> tuple[Tensor, Any]:
-    """The truth, and which of its cells count."""
+def _read_multilabels(name: str, labels: Any, rows: Rows, options: Options) -> tuple[Tensor, Any]:
+    """The labels as (rows, columns) bools, and a mask of those not ignored (None for all)."""
     known: Any = True
     if isinstance(labels, Tensor) and labels.dtype is not torch.bool:
         labels = labels.detach() if labels.is_floating_point() else labels.long()
         if options.ignore_index is not None:
             known = checkable(labels) != options.ignore_index
-    truth = _positives(name, labels, rows, options.pos_label, known)
+    truth = _is_positive(name, labels, rows, options.pos_label, known)
     return truth, None if known is True else torch.as_tensor(known, device=rows.device)
 
 
-def _positives(name: str, labels: Any, rows: Rows, positive: Any, known: Any) -> Tensor:
+def _is_positive(name: str, labels: Any, rows: Rows, positive: Any, known: Any) -> Tensor:
+    """Binary labels as bools. Only the labels where `known` is true are validated."""
     if positive is not None:
-        return _named_positives(name, labels, rows, positive, known)
+        return _equals_pos_label(name, labels, rows, positive, known)
     wanted = "0 and 1, −1 and 1, or bool, unless pos_label= names the positive class"
     if not isinstance(labels, Tensor):
-        raise ValueError(_bad_labels(name, wanted, labels, rows))
+        raise ValueError(_bad_labels_message(name, wanted, labels, rows))
     if labels.dtype is torch.bool:
         return labels.to(rows.device)
     view = checkable(labels)
     others = (view != 1) & known
     fault = rows.any_kept(others & (view != 0))
+    # The negative labels must be all 0 or all −1.
     if isinstance(fault, Tensor) or fault:
         fault = fault & rows.any_kept(others & (view != -1))
-        rows.refuse(fault, lambda: _bad_labels(name, wanted, labels, rows))
+        rows.refuse(fault, lambda: _bad_labels_message(name, wanted, labels, rows))
     return (labels > 0).to(rows.device)
 
 
-def _named_positives(name: str, labels: Any, rows: Rows, positive: Any, known: Any) -> Tensor:
+def _equals_pos_label(name: str, labels: Any, rows: Rows, positive: Any, known: Any) -> Tensor:
+    """Whether each label equals `positive`. The labels may hold only one other value."""
     array = widen(labels).numpy(force=True) if isinstance(labels, Tensor) else labels
     counted = np.broadcast_to(torch.as_tensor(known, device="cpu").numpy(), array.shape)
     if rows.keep is not None:
         counted = counted & rows.keep.numpy(force=True).reshape(-1, *[1] * (array.ndim - 1))
     found = set(array[counted].tolist())
     if any(map(is_missing, found)) or len(found - {positive}) > 1:
-        raise ValueError(_bad_labels(name, f"{positive!r} and one other value", labels, rows))
+        raise ValueError(
+            _bad_labels_message(name, f"{positive!r} and one other value", labels, rows)
+        )
     if any(isinstance(item, str) != isinstance(positive, str) for item in found):
         raise ValueError(
-            _bad_labels(name, f"of the same type as pos_label={positive!r}", labels, rows)
+            _bad_labels_message(name, f"of the same type as pos_label={positive!r}", labels, rows)
         )
     truth = np.zeros(array.shape, dtype=bool)
     truth[counted] = array[counted] == positive
     return torch.from_numpy(truth).to(rows.device)
 
 
-def _bad_labels(name: str, wanted: str, labels: Any, rows: Rows) -> str:
+def _bad_labels_message(name: str, wanted: str, labels: Any, rows: Rows) -> str:
+    """The error message for invalid labels, which lists the values that were found."""
     if rows.keep is not None:
         keep = rows.keep.cpu()
         labels = labels.cpu()[keep] if isinstance(labels, Tensor) else labels[keep.numpy()]
@@ -276,38 +300,42 @@ def _bad_labels(name: str, wanted: str, labels: Any, rows: Rows) -> str:
 def _independent(
     table: Tensor, truth: Tensor | None, known: Any, chosen: Any, rows: Rows, options: Options
 ) -> Independent:
+    """The yes-or-no decisions of a binary or multilabel classifier, from its output `table`."""
     threshold = 0.5 if options.threshold == 0.5 else probability("threshold", options.threshold)
     is_pair = table.shape[1] == 2 and not options.multilabel
     if options.probabilities:
-        chances = rows.cleaned(table[:, 1:] if is_pair else table)
-        scores = chances.logit(torch.finfo(table.dtype).eps)
+        probabilities = rows.cleaned(table[:, 1:] if is_pair else table)
+        scores = probabilities.logit(torch.finfo(table.dtype).eps)
     else:
         scores = rows.cleaned(table[:, 1:] - table[:, :1] if is_pair else table)
     if threshold != 0.5:
         scores = scores - math.log(threshold / (1 - threshold))
-    predicted = above_zero(chances - threshold if options.probabilities else scores)
+    predicted = above_zero(probabilities - threshold if options.probabilities else scores)
     mass = rows.mass(scores, options.weights)
     truth = None if truth is None else truth.to(scores.dtype)
     if not options.multilabel:
         return Independent(scores, predicted, truth, mass, ("",))
     mass = mass.expand_as(scores) if known is None else mass * known
-    places = list(chosen) if chosen else slice(None)
+    selected = list(chosen) if chosen else slice(None)
     columns = labels_for("label", chosen or range(table.shape[1]))
-    truth = None if truth is None else truth[:, places]
-    return Independent(scores[:, places], predicted[:, places], truth, mass[:, places], columns)
+    truth = None if truth is None else truth[:, selected]
+    return Independent(
+        scores[:, selected], predicted[:, selected], truth, mass[:, selected], columns
+    )
 
 
 def _exclusive(
     table: Tensor, labels: Tensor | None, chosen: Any, rows: Rows, options: Options
 ) -> Exclusive:
+    """The decisions of a multiclass classifier, from its output `table`."""
     if options.threshold != 0.5:
         raise ValueError(
             "threshold has no meaning where the largest logit decides the class. For a decision "
             "on each class by itself, pass multilabel=True."
         )
-    best, winner = table.detach().max(1)
-    poison = rows.cleaned(widen(best).unsqueeze(1).clamp(0, 0))
+    best, predicted_class = table.detach().max(1)
+    nan_marker = rows.cleaned(widen(best).unsqueeze(1).clamp(0, 0))
     if options.probabilities:
         table = widen(table).clamp(min=1e-30).log()
-    mass = rows.mass(poison, options.weights)
-    return Exclusive(table, winner, poison, labels, mass, chosen, table.shape[1], rows)
+    mass = rows.mass(nan_marker, options.weights)
+    return Exclusive(table, predicted_class, nan_marker, labels, mass, chosen, table.shape[1], rows)

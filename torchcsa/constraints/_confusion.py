@@ -1,4 +1,11 @@
-"""Turning decisions into constraints on the rates of a confusion matrix."""
+"""Builds the constraints on the rates of a confusion matrix from a classifier's decisions.
+
+Every rate is a weighted mean of 0/1 samples, and so becomes a `MeanConstraint`. A row's *mass* is
+its weight in that mean, which is 0 if the rate is not taken over that row. The *form* states the
+limit (see `_forms.py`). The *dense* functions work on (rows, columns) tables and handle any input.
+`CountedRate` and `_ClassRates` compute the same constraints at less cost, for binary and for
+multiclass decisions.
+"""
 
 import copy
 from collections.abc import Hashable, Sequence
@@ -27,8 +34,8 @@ from torchcsa.constraints._surrogates import (
     wide_step,
 )
 
-# By the kind of limit: the surrogate for a run's only constraint, where a wide one generalises
-# best, and the surrogate for one constraint of several.
+# For each kind of limit: the default surrogate in a run with one constraint, where a wide one
+# generalises best, and the default in a run with several.
 _DEFAULT_SURROGATES = {
     **dict.fromkeys(("floor", "cap"), (log_loss, sharp_ramp)),
     **dict.fromkeys(("band", "target", Pairs.kind), (wide_step, sharp_step)),
@@ -36,13 +43,17 @@ _DEFAULT_SURROGATES = {
 
 
 class Rate(NamedTuple):
-    """The share of yeses, or with `misses` of noes, among "all", "positives" or "negatives".
+    """The definition of a rate: the share of positive decisions among certain rows.
 
-    Among "predicted" it is precision, the one rate whose denominator moves with the model.
+    Attributes:
+        among: Those rows: "all", the true "positives" or the true "negatives". The value
+            "predicted" means precision, the share of true positives among the predicted positives.
+        is_complement: Whether to count the negative decisions instead.
+        label: What reports call this rate, in a constraint on several rates.
     """
 
     among: str
-    misses: bool = False
+    is_complement: bool = False
     label: str = ""
 
 
@@ -60,7 +71,7 @@ def rate_constraint(name: str, form: Form, batch: Batch, *rates: Rate) -> MeanCo
     counted = None if rate.among == "all" or decisions.truth is None else decisions.truth.view(-1)
     counted = ~counted if counted is not None and rate.among == "negatives" else counted
     defaults = (batch.surrogate,) * 2 if batch.surrogate else _DEFAULT_SURROGATES[form.kind]
-    return CountedRate(name, form, batch, counted, rate.misses, defaults, general)
+    return CountedRate(name, form, batch, counted, rate.is_complement, defaults, general)
 
 
 def _dense_binary(
@@ -70,7 +81,7 @@ def _dense_binary(
 
 
 def error_constraint(name: str, form: Form, batch: Batch) -> MeanConstraint:
-    """The share of wrong decisions: in each column, or overall if `form` has one limit."""
+    """A limit on the share of wrong decisions: in each column, or overall for multiclass logits."""
     if isinstance(batch.decisions, Exclusive):
         return _ClassErrors(name, form, batch, (Rate("positives", True),))
     decisions = batch.decisions
@@ -79,7 +90,10 @@ def error_constraint(name: str, form: Form, batch: Batch) -> MeanConstraint:
     assert truth is not None
     parts = [(predicted - truth).abs(), mass, scores, mass * (1 - 2 * truth)]
     constraint = _from_parts(name, form, batch, parts, columns)
-    constraint.smooth, constraint.smooth_among_several = batch.surrogate or narrow_step, None
+    constraint.step_surrogate, constraint.step_surrogate_among_several = (
+        batch.surrogate or narrow_step,
+        None,
+    )
     return constraint
 
 
@@ -91,6 +105,7 @@ def _dense(
     rates: Sequence[Rate],
     floors: Any = None,
 ) -> MeanConstraint:
+    """The general constraint on `rates`. For precision, `floors` overrides the limits of `form`."""
     if rates[0].among == "predicted":
         # Precision ≥ p exactly when Σ predicted·(truth − p) ≥ 0, a sum over all rows.
         scores, predicted, truth, mass, columns = decisions
@@ -102,40 +117,51 @@ def _dense(
     each = zip(*(_parts(decisions, rate)[:3] for rate in rates), strict=True)
     parts = [*(torch.cat(tables, 1) for tables in each), None]
     constraint = _from_parts(name, form, batch, parts, _columns(decisions.columns, rates))
-    # Two gaps pull against each other, and the wide step would be met by shrinking every score.
-    constraint.smooth = batch.surrogate or sharpened(3.0)
+    # With two gaps, training would satisfy a wide sigmoid by shrinking every score.
+    constraint.step_surrogate = batch.surrogate or sharpened(3.0)
     return constraint
 
 
 def _parts(decisions: Independent, rate: Rate) -> list[Any]:
+    """The [samples, mass, scores, slope] of a rate, as `MeanConstraint` defines them."""
     scores, predicted, truth, mass, _ = decisions
     if truth is not None and rate.among != "all":
         mass = mass * (truth if rate.among == "positives" else 1 - truth)
     elif mass.shape != scores.shape:
         mass = mass.expand_as(scores)
-    return [1 - predicted, mass, scores, -mass] if rate.misses else [predicted, mass, scores, None]
+    return (
+        [1 - predicted, mass, scores, -mass]
+        if rate.is_complement
+        else [predicted, mass, scores, None]
+    )
 
 
 def _from_parts(
     name: str, form: Form, batch: Batch, parts: list[Any], columns: Sequence[str]
 ) -> MeanConstraint:
+    """A `MeanConstraint` from [samples, mass, scores, slope], with the surrogate for its form."""
     samples, mass, scores, slope = parts
     constraint = MeanConstraint(name, form, scores, columns, batch.groups, batch.rows.checks)
-    smooth, among_several = (
+    surrogate, among_several = (
         (batch.surrogate, None) if batch.surrogate else _DEFAULT_SURROGATES[form.kind]
     )
-    constraint.smooth_among_several = among_several
-    return constraint.of_rates(samples, mass, smooth, slope, batch.logits)
+    constraint.step_surrogate_among_several = among_several
+    return constraint.of_rates(samples, mass, surrogate, slope, batch.logits)
 
 
 def _columns(columns: tuple[str, ...], rates: Sequence[Rate]) -> tuple[str, ...]:
+    """The labels of all columns: those of the decisions, repeated for each rate."""
     if len(rates) == 1:
         return columns
     return tuple(f"{column} {rate.label}".strip() for rate in rates for column in columns)
 
 
 class _ClassRates(MeanConstraint):
-    """Rates of exclusive classes. Training counts by index, so its cost is that of the logits."""
+    """A constraint on the per-class rates of a classifier that picks one class for each row.
+
+    A training step counts by class index, and differentiates only the classes that have a nonzero
+    factor. It thereby avoids most of the (rows, classes) tables of the dense constraint.
+    """
 
     is_rate = True
     _is_among_several = False
@@ -149,35 +175,41 @@ class _ClassRates(MeanConstraint):
 
     def totals(self) -> Tensor:
         decisions = self.decisions
-        mass = decisions.mass + decisions.poison
-        predicted, everyone = self._by_class(decisions.winner, mass), self.by_group(decisions.mass)
-        tables = {"all": (predicted, everyone.expand_as(predicted))}
+        mass = decisions.mass + decisions.nan_marker
+        predicted, group_mass = (
+            self._by_class(decisions.predicted_class, mass),
+            self.by_group(decisions.mass),
+        )
+        tables = {"all": (predicted, group_mass.expand_as(predicted))}
         if decisions.labels is not None:
-            right = (decisions.winner == decisions.labels).unsqueeze(1)
-            hits = self._by_class(decisions.labels, mass * right)
+            is_correct = (decisions.predicted_class == decisions.labels).unsqueeze(1)
+            hits = self._by_class(decisions.labels, mass * is_correct)
             positives = self._by_class(decisions.labels, decisions.mass)
             tables["positives"], tables["predicted"] = (hits, positives), (hits, predicted)
-            # Sums in another order leave a crumb where the true difference is zero.
-            negatives = everyone - positives
-            negatives = negatives * (negatives > 8 * torch.finfo(mass.dtype).eps * everyone)
+            # The sums differ in their order, so a true difference of 0 has a rounding error.
+            negatives = group_mass - positives
+            negatives = negatives * (negatives > 8 * torch.finfo(mass.dtype).eps * group_mass)
             tables["negatives"] = (predicted - hits).clamp(min=0), negatives
-        pairs = [(*tables[rate.among], rate.misses) for rate in self.rates]
-        sums = [(total - yeses if misses else yeses) for yeses, total, misses in pairs]
-        poison = decisions.poison.sum()
-        return torch.cat([*(part + poison for part in sums), *(pair[1] for pair in pairs)], 1)
+        sums, masses = [], []
+        for rate in self.rates:
+            positive, total = tables[rate.among]
+            sums.append(total - positive if rate.is_complement else positive)
+            masses.append(total)
+        any_nan = decisions.nan_marker.sum()
+        return torch.cat([*(part + any_nan for part in sums), *masses], 1)
 
     def weighted_sum(
         self,
         factors: Array,
         keys: Sequence[Hashable],
         rows: Any = None,
-        smooth: Surrogate | None = None,
+        surrogate: Surrogate | None = None,
     ) -> Tensor:
-        smooth = smooth or self.batch.surrogate
-        if self._is_on_own_classes:
-            return self._on_own_classes(self.own_factors(factors, keys), rows, smooth)
-        if smooth is None and self._are_shares:
-            return self._on_shares(self.own_factors(factors, keys), rows)
+        surrogate = surrogate or self.batch.surrogate
+        if self._uses_true_class:
+            return self._true_class_sum(self.factors_for_own_groups(factors, keys), rows, surrogate)
+        if surrogate is None and self._limits_class_shares:
+            return self._softmax_sum(self.factors_for_own_groups(factors, keys), rows)
         table = factors.reshape(len(factors), len(self.rates), -1)
         active = np.flatnonzero(table.any((0, 1))).tolist() or [0]
         floors = getattr(self.form, "low", None)
@@ -187,26 +219,29 @@ class _ClassRates(MeanConstraint):
             "", self.form, batch, decisions, self.rates, floors and [floors[c] for c in active]
         )
         part = part._among_several() if self._is_among_several else part
-        return part.weighted_sum(table[..., active].reshape(len(factors), -1), keys, rows, smooth)
+        return part.weighted_sum(
+            table[..., active].reshape(len(factors), -1), keys, rows, surrogate
+        )
 
     @property
     def surrogate(self) -> Tensor:
-        laid_out = self._laid_out._among_several() if self._is_among_several else self._laid_out
-        if self._is_on_own_classes and self.batch.surrogate is None:
-            laid_out = copy.copy(laid_out)
-            laid_out.smooth = self._default_on_own_classes
-        return laid_out.surrogate
+        dense = self._as_dense._among_several() if self._is_among_several else self._as_dense
+        if self._uses_true_class and self.batch.surrogate is None:
+            dense = copy.copy(dense)
+            dense.step_surrogate = self._true_class_surrogate
+        return dense.surrogate
 
     def _among_several(self) -> MeanConstraint:
-        twin = copy.copy(self)
-        twin._is_among_several = True
-        return twin
+        clone = copy.copy(self)
+        clone._is_among_several = True
+        return clone
 
     def on_host(self) -> MeanConstraint:
-        return self._laid_out.on_host()
+        return self._as_dense.on_host()
 
     @cached_property
-    def _laid_out(self) -> MeanConstraint:
+    def _as_dense(self) -> MeanConstraint:
+        """The same constraint in dense form, with each class against the rest."""
         decisions = self.decisions.one_against_rest()
         return _dense(self._default_name, self.form, self.batch, decisions, self.rates)
 
@@ -214,8 +249,9 @@ class _ClassRates(MeanConstraint):
         return _columns(self.decisions.columns, self.rates)
 
     def _by_class(self, classes: Tensor, mass: Tensor) -> Tensor:
-        count, (keys, places, _) = self.decisions.class_count, self.groups
-        cells = classes if places is None else places * count + classes
+        """A (groups, chosen classes) table of the sums of `mass`, given a class for each row."""
+        count, (keys, indices, _) = self.decisions.class_count, self.groups
+        cells = classes if indices is None else indices * count + classes
         table = mass.new_zeros(max(len(keys), 1) * count).index_add_(0, cells, mass.view(-1))
         table = table.view(-1, count)[: len(keys)]
         if (chosen := self.decisions.classes) is None:
@@ -223,54 +259,57 @@ class _ClassRates(MeanConstraint):
         return table.index_select(1, sent(np.array(chosen), table.device))
 
     @property
-    def _is_on_own_classes(self) -> bool:
-        """Whether each row counts only towards the rate of its own class, as for recall."""
+    def _uses_true_class(self) -> bool:
+        """Whether each row counts only towards the rate of its true class, as for recall."""
         return [rate.among for rate in self.rates] == ["positives"]
 
     @property
-    def _default_on_own_classes(self) -> Surrogate:
+    def _true_class_surrogate(self) -> Surrogate:
         if isinstance(self.form, Limits):
             return stepped_log_loss
         return _DEFAULT_SURROGATES[self.form.kind][self._is_among_several]
 
     @property
-    def _are_shares(self) -> bool:
-        """Whether the limits are on how the rows are shared out among three classes or more.
+    def _limits_class_shares(self) -> bool:
+        """Whether the limits are on the shares of the rows predicted in three or more classes.
 
-        Pushing each class's rows over its boundary would only move the crowd on to the next.
+        A one-against-rest surrogate would only move the excess rows to the next most likely class.
         """
         is_limit = isinstance(self.form, Limits) and self.rates[0].among == "all"
         return is_limit and len(self.columns) > 2
 
-    def _on_shares(self, factors: Array, rows: Any) -> Tensor:
-        """The mean softmax stands in for each class's share."""
-        decisions, places = self.decisions, self.groups.places
-        chances = widen(decisions.rows.cleaned(decisions.logits)).softmax(1)
+    def _softmax_sum(self, factors: Array, rows: Any) -> Tensor:
+        """`weighted_sum` with the mean softmax as the surrogate of each class's share."""
+        decisions, indices = self.decisions, self.groups.indices
+        probabilities = widen(decisions.rows.cleaned(decisions.logits)).softmax(1)
         if decisions.classes is not None:
-            chances = chances.index_select(1, sent(np.array(decisions.classes), chances.device))
-        table = to_device(factors, chances)
+            probabilities = probabilities.index_select(
+                1, sent(np.array(decisions.classes), probabilities.device)
+            )
+        table = to_device(factors, probabilities)
         mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
-        return (chances * mass * (table if places is None else table[places])).sum()
+        return (probabilities * mass * (table if indices is None else table[indices])).sum()
 
-    def _on_own_classes(self, factors: Array, rows: Any, smooth: Surrogate | None) -> Tensor:
-        decisions, places = self.decisions, self.groups.places
+    def _true_class_sum(self, factors: Array, rows: Any, surrogate: Surrogate | None) -> Tensor:
+        """`weighted_sum` from each row's margin on its true class."""
+        decisions, indices = self.decisions, self.groups.indices
         if decisions.classes is not None:
             chosen, factors = factors, np.zeros((len(factors), decisions.class_count))
             np.add.at(factors.T, list(decisions.classes), chosen.T)
-        table = to_device(-factors if self.rates[0].misses else factors, decisions.mass)
-        per_row = table[0 if places is None else places, decisions.labels].unsqueeze(1)
+        table = to_device(-factors if self.rates[0].is_complement else factors, decisions.mass)
+        per_row = table[0 if indices is None else indices, decisions.labels].unsqueeze(1)
         mass = decisions.mass if rows is None else decisions.mass * rows.to(table).unsqueeze(1)
-        smooth = smooth or self._default_on_own_classes
-        return signed_sum(smooth, per_row * mass, decisions.on_own_class().scores)
+        surrogate = surrogate or self._true_class_surrogate
+        return signed_sum(surrogate, per_row * mass, decisions.on_true_class().scores)
 
 
 class _ClassErrors(_ClassRates):
-    """The share of rows whose class is wrong."""
+    """A constraint on the overall share of rows whose predicted class is wrong."""
 
     def totals(self) -> Tensor:
         decisions = self.decisions
         assert decisions.labels is not None
-        wrong = (decisions.winner != decisions.labels).unsqueeze(1) + decisions.poison
+        wrong = (decisions.predicted_class != decisions.labels).unsqueeze(1) + decisions.nan_marker
         return self.by_group(torch.cat([wrong * decisions.mass, decisions.mass], 1))
 
     def weighted_sum(
@@ -278,18 +317,18 @@ class _ClassErrors(_ClassRates):
         factors: Array,
         keys: Sequence[Hashable],
         rows: Any = None,
-        smooth: Surrogate | None = None,
+        surrogate: Surrogate | None = None,
     ) -> Tensor:
-        return self._laid_out.weighted_sum(factors, keys, rows, smooth)
+        return self._as_dense.weighted_sum(factors, keys, rows, surrogate)
 
     @cached_property
-    def _laid_out(self) -> MeanConstraint:
-        batch = self.batch._replace(decisions=self.decisions.on_own_class())
+    def _as_dense(self) -> MeanConstraint:
+        batch = self.batch._replace(decisions=self.decisions.on_true_class())
         return error_constraint(self._default_name, self.form, batch)
 
     @property
     def surrogate(self) -> Tensor:
-        return self._laid_out.surrogate
+        return self._as_dense.surrogate
 
     def _labels(self) -> tuple[str, ...]:
         return ("",)

@@ -1,8 +1,9 @@
 """A rate of yes-or-no decisions on the CPU, counted with NumPy.
 
-On a batch of a few hundred rows, a torch operation costs far more than its arithmetic. So for the
-most common input the totals come from one `bincount`, and the surrogate's gradient from its closed
-form. Everything that training does not need is left to the general `MeanConstraint`.
+On a batch of a few hundred rows, the overhead of a torch operation is far larger than its
+arithmetic. So for the most common input, the totals come from one `bincount` and the surrogate's
+gradient comes from its closed form. Everything that a training step does not need is delegated to
+the general `MeanConstraint`.
 """
 
 import copy
@@ -24,8 +25,10 @@ from torchcsa.constraints._groups import Groups
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints._surrogates import Surrogate
 
-# These turn a group's counts of (noes, yeses) into its (sum, mass), for a rate of yeses or of noes.
-_OF_YESES, _OF_NOES = np.array([[0.0, 1.0], [1.0, 1.0]]), np.array([[1.0, 1.0], [0.0, 1.0]])
+# These turn a group's counts of (negative, positive) decisions into a rate's (numerator,
+# denominator).
+_POSITIVE_RATE = np.array([[0.0, 1.0], [1.0, 1.0]])
+_NEGATIVE_RATE = np.array([[1.0, 1.0], [0.0, 1.0]])
 
 
 def _wide_step_slope(scores: Array) -> Array:
@@ -47,13 +50,13 @@ SLOPES: dict[Surrogate | None, Callable[[Array], Array]] = {
 
 
 class CountedRate(MeanConstraint):
-    """A limit on one rate of `Binary` decisions.
+    """A `MeanConstraint` on one rate of `Binary` decisions, made cheap for training steps.
 
     Args:
-        counted: A bool tensor of the rows that the rate is taken over; None for all rows.
-        of_noes: Whether the rate is that of negative decisions.
-        defaults: The surrogate for a run's only constraint, and that for one of several.
-        general: Builds the same constraint as a general `MeanConstraint`.
+        counted: A bool mask of the rows that the rate is taken over; None for all rows.
+        is_complement: Whether the rate is that of negative decisions.
+        defaults: The surrogate for a run with one constraint, and that for a run with several.
+        general: A function that builds the same constraint as a general `MeanConstraint`.
     """
 
     is_rate = True
@@ -66,47 +69,57 @@ class CountedRate(MeanConstraint):
         form: Form,
         batch: Batch,
         counted: Tensor | None,
-        of_noes: bool,
+        is_complement: bool,
         defaults: tuple[Surrogate, Surrogate],
         general: Callable[[], MeanConstraint],
     ) -> None:
         assert isinstance(batch.decisions, Binary)
         self.logits = batch.decisions.logits
         super().__init__(name, form, self.logits, ("",), batch.groups, ())
-        places, self._scores = self.given_groups.places, batch.decisions.scores
-        self._places = None if places is None else places.numpy()
-        self._counted, self._of_noes = None if counted is None else counted.numpy(), of_noes
+        indices, self._scores = self.given_groups.indices, batch.decisions.scores
+        self._group_indices = None if indices is None else indices.numpy()
+        self._counted, self._is_complement = (
+            None if counted is None else counted.numpy(),
+            is_complement,
+        )
         self._surrogates, self._make_general = defaults, general
 
     def flat_totals(self) -> Tensor | Array:
         if not math.isfinite(np.vdot(self._scores, self._scores)):
             # The general class carries a NaN through to the totals, so that the step is skipped.
             return self._general.flat_totals()
-        cells = self._scores > 0
-        cells = cells if self._places is None else 2 * self._places + cells
-        counts = np.bincount(cells, self._counted, 2 * len(self.given_groups.keys))
-        return counts.reshape(-1, 2).dot(_OF_NOES if self._of_noes else _OF_YESES).ravel()
+        bins = self._scores > 0
+        bins = bins if self._group_indices is None else 2 * self._group_indices + bins
+        counts = np.bincount(bins, self._counted, 2 * len(self.given_groups.keys))
+        return (
+            counts.reshape(-1, 2)
+            .dot(_NEGATIVE_RATE if self._is_complement else _POSITIVE_RATE)
+            .ravel()
+        )
 
     def weighted_sum(
         self,
         factors: Array,
         keys: Sequence[Hashable],
         rows: Any = None,
-        smooth: Surrogate | None = None,
+        surrogate: Surrogate | None = None,
     ) -> Tensor:
-        own, scores = self._surrogates[self._is_among_several], self._scores
-        if own not in SLOPES or rows is not None or smooth is not None:
+        """A scalar with the gradient of `MeanConstraint.weighted_sum`, but not with its value."""
+        default, scores = self._surrogates[self._is_among_several], self._scores
+        if default not in SLOPES or rows is not None or surrogate is not None:
             general = self._general._among_several() if self._is_among_several else self._general
-            return general.weighted_sum(factors, keys, rows, smooth)
+            return general.weighted_sum(factors, keys, rows, surrogate)
         if tuple(keys) != self.given_groups.keys:
-            factors = self.own_factors(factors, keys)
-        factors = (-factors if self._of_noes else factors).astype(scores.dtype).ravel()
-        per_row = factors if self._places is None else factors[self._places]
+            factors = self.factors_for_own_groups(factors, keys)
+        factors = (-factors if self._is_complement else factors).astype(scores.dtype).ravel()
+        per_row = factors if self._group_indices is None else factors[self._group_indices]
         if self._counted is not None:
             per_row = per_row * self._counted
         # As in `signed_sum`, a negative factor lowers the surrogate of −score.
-        signed = scores if own in surrogates.SYMMETRIC else np.where(per_row < 0, -scores, scores)
-        return self._differentiable.dot(torch.from_numpy(per_row * SLOPES[own](signed)))
+        signed = (
+            scores if default in surrogates.SYMMETRIC else np.where(per_row < 0, -scores, scores)
+        )
+        return self._differentiable.dot(torch.from_numpy(per_row * SLOPES[default](signed)))
 
     def totals(self) -> Tensor:
         return self._general.totals()
@@ -120,9 +133,9 @@ class CountedRate(MeanConstraint):
         return self._general.on_host()
 
     def _among_several(self) -> MeanConstraint:
-        twin = copy.copy(self)
-        twin._is_among_several = True
-        return twin
+        clone = copy.copy(self)
+        clone._is_among_several = True
+        return clone
 
     @cached_property
     def _general(self) -> MeanConstraint:

@@ -1,9 +1,13 @@
-"""How the entries of a constraint are made from a table of means.
+"""Forms: the rules that turn a table of means into the entries of a constraint.
 
-The table has a row per group and a column per quantity; each of its places is a *cell*. Every
-entry is linear in at most two cells. Entries are ordered so that a new group only appends.
+The table has a row for each group and a column for each quantity, such as each class's recall. A
+*cell* is one mean in that table, and cells are numbered row by row. An *entry* is one scalar limit,
+feasible when at most 0, and is linear in at most two cells. A *form* says which entries there are:
+`Limits` bounds each cell, and `Pairs` compares groups. Entries are ordered so that a new group only
+appends entries.
 """
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,16 +17,24 @@ import numpy as np
 
 from torchcsa._common import Array
 
-# More groups than this are compared with a common centre, which takes linear time.
+# More groups than this are compared with a common centre, so that the number of entries grows
+# linearly and not quadratically.
 MOST_PAIRED_GROUPS = 32
 
 
 class Terms(NamedTuple):
-    """entries = first_factor·means[first] + second_factor·means[second] + offset ∓ centre.
+    """The coefficients of a constraint's entries, with one array element for each entry.
 
-    Where `centred` is a number of columns, each cell has two entries, 2·ratio·mean − centre − gap
-    and centre − 2·mean − gap. At any centre, one group's first and another's second average to
-    the excess of that pair. At ratio·max + min, the largest entry is that of the worst pair.
+        entry = first_factor·means[first] + second_factor·means[second] + offset
+
+    A comparison of more than `MOST_PAIRED_GROUPS` groups is *centred* instead. Each cell then has
+    two entries, 2·ratio·mean − centre − gap and centre − 2·mean − gap. For any centre, the first
+    entry of one group and the second entry of another average to the excess of that pair. With
+    centre = ratio·max + min, the largest entry equals the excess of the worst pair.
+
+    Attributes:
+        first, second: The numbers of the cells.
+        centred: The number of columns if the comparison is centred, and otherwise 0.
     """
 
     first: Array
@@ -33,23 +45,28 @@ class Terms(NamedTuple):
     centred: int = 0
 
     def entries(self, means: Array, centre: Array | None = None) -> Array:
+        """The entries for these cell means. `centre` defaults to the centre of `means`."""
         entries = self.first_factor * means[self.first] + self.offset
         if self.centred:
             return entries + self.shift(self.centre(means) if centre is None else centre)
         return entries + self.second_factor * means[self.second]
 
     def centre(self, highs: Array, lows: Array | None = None) -> Array:
-        """For each column, from the cells that are not NaN."""
+        """ratio·max(highs) + min(lows) in each column, ignoring NaN; `lows` defaults to highs."""
         high = np.fmax.reduce(highs.reshape(-1, self.centred))
         low = np.fmin.reduce((highs if lows is None else lows).reshape(-1, self.centred))
         return self.first_factor[0] / 2 * high + low
 
     def shift(self, centre: Array) -> Array:
+        """What the centre adds to each entry: −centre and +centre, alternately."""
         signed = np.stack([-centre, centre], 1).ravel()
         return np.tile(signed, len(self.first) // len(signed))
 
     def balanced(self, weights: Array) -> Array:
-        """The centre is free, so the optimum has as much weight above it as below."""
+        """The entries' `weights`, rescaled to equal totals on both sides of each centre.
+
+        The centre is a free variable, so the optimal multipliers have this property.
+        """
         table = weights.reshape(-1, self.centred, 2)
         totals = table.sum(0)
         both = (totals > 0).all(1, keepdims=True)
@@ -65,9 +82,11 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Limits:
-    """low ≤ mean ≤ high in every cell; each side is absent, or has one limit per column.
+    """The form low ≤ mean ≤ high, in every cell.
 
-    With `equality`, the mean is wanted at `high`.
+    Attributes:
+        low, high: One limit for each column; None if that side has no limit.
+        equality: Whether the mean must equal `high`.
     """
 
     low: tuple[float, ...] | None
@@ -76,6 +95,7 @@ class Limits:
 
     @property
     def kind(self) -> str:
+        """The name of this kind of limit. Checkpoints contain it, so it must not change."""
         if self.equality:
             return "target"
         return "band" if self.low and self.high else "floor" if self.low else "cap"
@@ -83,10 +103,11 @@ class Limits:
 
 @dataclass(frozen=True)
 class Pairs:
-    """ratio·mean[a] − mean[b] ≤ gap for every ordered pair of groups, in each column."""
+    """The form ratio·mean[a] − mean[b] ≤ gap, for all ordered pairs of groups in each column."""
 
     ratio: float
     gap: float
+    # Checkpoints contain this text.
     kind = "comparison of groups"
     equality = False
 
@@ -96,12 +117,13 @@ Form = Limits | Pairs
 
 @lru_cache(maxsize=64)
 def terms_of(form: Form, groups: int, columns: int) -> Terms:
+    """The coefficients of the entries of `form`, for a table of this size."""
     if isinstance(form, Limits):
         sides = [(1.0, form.high), (-1.0, form.low)]
         offsets = np.stack([-sign * np.array(limits) for sign, limits in sides if limits], 1)
-        return _one_cell_each([sign for sign, limits in sides if limits], offsets, groups)
+        return _single_cell_terms([sign for sign, limits in sides if limits], offsets, groups)
     if groups > MOST_PAIRED_GROUPS:
-        terms = _one_cell_each([2 * form.ratio, -2.0], np.full((columns, 2), -form.gap), groups)
+        terms = _single_cell_terms([2 * form.ratio, -2.0], np.full((columns, 2), -form.gap), groups)
         return terms._replace(centred=columns)
     later, earlier = (np.repeat(index, columns) for index in np.tril_indices(groups, -1))
     column = np.arange(len(later)) % columns
@@ -111,14 +133,15 @@ def terms_of(form: Form, groups: int, columns: int) -> Terms:
     return Terms(pairs.ravel(), form.ratio * ones, pairs[:, ::-1].ravel(), -ones, -form.gap * ones)
 
 
-def _one_cell_each(factors: list[float], offsets: Array, groups: int) -> Terms:
+def _single_cell_terms(factors: list[float], offsets: Array, groups: int) -> Terms:
+    """Terms in which each cell has one entry per factor. `offsets` is (columns, factors)."""
     cells = np.repeat(np.arange(groups * len(offsets)), len(factors))
     first_factor = np.tile(factors, groups * len(offsets))
     return Terms(cells, first_factor, cells, 0 * first_factor, np.tile(offsets.ravel(), groups))
 
 
 class Statement(NamedTuple):
-    """An entry in the user's units: recall 0.812, "at least", 0.8."""
+    """An entry in the user's units, such as a recall of 0.812 that must be "at least" 0.8."""
 
     quantity: float
     relation: str
@@ -126,16 +149,19 @@ class Statement(NamedTuple):
 
 
 def bare_statement(value: float, equality: bool, limit: float = 0.0) -> Statement:
+    """The `Statement` for an entry whose `value` is simply its quantity minus `limit`."""
     return Statement(value + limit, "equal to" if equality else "at most", limit)
 
 
 def entry_statement(form: Form, terms: Terms, entry: int, value: float, means: Array) -> Statement:
-    """`value` is the entry's, and `means` are the cells'."""
+    """The `Statement` for one entry of `form`, from its `value` and the cells' `means`."""
     offset = float(terms.offset[entry])
     if isinstance(form, Pairs) and form.ratio != 1:
         cell = terms.first[entry]
-        rivals = means[cell % terms.centred :: terms.centred] if terms.centred else means[[cell]]
-        higher = float(np.fmax.reduce(rivals))
+        candidates = (
+            means[cell % terms.centred :: terms.centred] if terms.centred else means[[cell]]
+        )
+        higher = float(np.fmax.reduce(candidates))
         return Statement(form.ratio - value / higher if higher else 1.0, "at least", form.ratio)
     if isinstance(form, Limits) and terms.first_factor[entry] < 0:
         return Statement(offset - value, "at least", offset)
@@ -143,7 +169,7 @@ def entry_statement(form: Form, terms: Terms, entry: int, value: float, means: A
 
 
 def group_means(means: Array, keys: Sequence[Hashable], columns: Sequence[str]) -> dict[str, float]:
-    """Each cell's mean by its label, where there are groups."""
+    """A dict from each cell's label to its mean. It is empty if there are no groups."""
     if list(keys) == [None]:
         return {}
     labels = (f"{key}, {column}" if column else str(key) for key in keys for column in columns)
@@ -151,7 +177,11 @@ def group_means(means: Array, keys: Sequence[Hashable], columns: Sequence[str]) 
 
 
 def entry_label(terms: Terms, entry: int, keys: Sequence[Hashable], columns: Sequence[str]) -> str:
-    """Words that tell one entry from the others of its constraint."""
+    """The text that identifies an entry within its constraint, such as "group 1 over 0".
+
+    The public `entry` fields hold this text, so it must not change. Pass it through
+    `readable_label` before putting it in a message.
+    """
     group, column = divmod(int(terms.first[entry]), len(columns))
     other = int(terms.second[entry]) // len(columns)
     words = [columns[column]]
@@ -162,3 +192,8 @@ def entry_label(terms: Terms, entry: int, keys: Sequence[Hashable], columns: Seq
     if terms.centred:
         words.append("under the rest" if entry % 2 else "over the rest")
     return ", ".join(word for word in words if word)
+
+
+def readable_label(label: str) -> str:
+    """An `entry_label` as messages show it, where a pair reads "group 1 minus group 0"."""
+    return re.sub(r"(.*)group (.+) over (.+)", r"\1group \2 minus group \3", label)

@@ -1,7 +1,8 @@
-"""Matching labels, masks and weights to the rows of a model's output, and checking them.
+"""Validates the inputs that the constraints share: values, masks, sample weights and limits.
 
-A check of something on the host raises at once. A check of something on a device waits for the
-optimizer's one read, and raises in `step`, before any update.
+A *row* is one example, token or pixel. An invalid input on the host raises at once. Checking an
+input on a device would force a synchronisation, so that check is stored as a `Check`. The optimizer
+reads it together with the step's other numbers, and raises in `step` before any update.
 """
 
 import math
@@ -18,14 +19,18 @@ from torchcsa.constraints._forms import Limits
 from torchcsa.constraints.constraint import refuse_a_constraint
 
 Limit = float | Sequence[float] | Tensor
-# A last axis longer than this, shared by the output and the groups, may well be a sequence.
+# If the model's output and the groups share a last axis longer than this, that axis is probably a
+# sequence, and not a set of columns.
 FEW_COLUMNS = 4
 
 
 class Check(NamedTuple):
-    """`act` is called if `flag`, a scalar on the device, turns out to be true.
+    """A test that is postponed until the optimizer's next read from the device.
 
-    With `refuses` it raises, so the step must not be taken.
+    Attributes:
+        flag: A scalar on the device.
+        act: The function to call if `flag` turns out to be true.
+        refuses: Whether `act` raises, in which case the step must not be taken.
     """
 
     flag: Tensor
@@ -34,21 +39,23 @@ class Check(NamedTuple):
 
 
 def is_on_host(tensor: Tensor) -> bool:
+    """Whether reading `tensor` is free. Tests replace this function to imitate a device."""
     return tensor.is_cpu
 
 
 def checkable(tensor: Tensor) -> Any:
-    """A NumPy view where that reads no device. Operators work alike on either."""
+    """`tensor` as a NumPy view if it is on the host, where NumPy is faster, else as it is."""
     tensor = widen(tensor) if tensor.dtype is torch.bfloat16 else tensor
     return tensor.numpy(force=True) if is_on_host(tensor) else tensor
 
 
 def is_missing(item: Any) -> bool:
+    """Whether `item` is None, NaN or pandas' NA."""
     return item is None or type(item).__name__ == "NAType" or bool(item != item)
 
 
 def as_array(item: Any) -> Tensor | Array:
-    """A tensor if `item` holds numbers, with NaN for what is missing; else an array of objects."""
+    """`item` as a tensor if it holds numbers (NaN where missing), else as an array of objects."""
     if isinstance(item, Tensor):
         return item
     array = np.array(item)
@@ -68,11 +75,15 @@ def shape_of(item: Any) -> tuple[int, ...]:
 
 
 class Rows:
-    """The rows of one batch, which may be laid out as (B,), (B, T) or (B, H, W).
+    """The rows of one batch: their shape, which of them count, and their pending input checks.
+
+    Args:
+        shape: How the rows are laid out, such as (B,), (B, T) or (B, H, W).
+        where: The user's mask of the rows that count, or None.
 
     Attributes:
-        keep: Which rows count; None for all.
-        checks: The checks that wait for a device read.
+        keep: A flat bool mask of the rows that count; None for all.
+        checks: The checks that wait for a read from the device.
     """
 
     def __init__(self, shape: tuple[int, ...], device: torch.device, where: Any) -> None:
@@ -93,7 +104,11 @@ class Rows:
         return shape in (ours, (*ours, 1), (ours[0], 1, *ours[1:])) or (not shape and ours == (1,))
 
     def flat(self, name: str, array: Any, repeat: bool = True) -> Any:
-        """One item per row. With `repeat`, one per sequence or image stands for all its rows."""
+        """`array` as a vector with one item per row.
+
+        With `repeat`, `array` may have one item per sequence or image, which applies to all its
+        rows.
+        """
         shape = tuple(array.shape)
         if self.fits(shape):
             return array if len(shape) == 1 else array.reshape(-1)
@@ -108,13 +123,14 @@ class Rows:
         )
 
     def numbers(self, name: str, item: Any) -> Tensor:
+        """The numeric argument `item` as a detached vector with one number per row."""
         array = as_array(item)
         if not isinstance(array, Tensor):
             raise TypeError(f"{name} must be numbers or bools, but it holds {array.flat[0]!r}.")
         return self.flat(name, array.detach() if array.requires_grad else array)
 
     def leave_out(self, dropped: Any) -> None:
-        """`dropped` is a mask that was computed from a `checkable` view."""
+        """Stop counting the rows in `dropped`, a mask computed from a `checkable` view."""
         if isinstance(dropped, np.ndarray):
             if not dropped.any():
                 return
@@ -133,6 +149,8 @@ class Rows:
         return (mask & keep).any()
 
     def refuse(self, fault: Any, message: Callable[[], str]) -> None:
+        """Raise a `ValueError` if `fault` is true: at once, or later if `fault` is a tensor."""
+
         def fail() -> NoReturn:
             raise ValueError(message())
 
@@ -142,13 +160,13 @@ class Rows:
             fail()
 
     def cleaned(self, table: Tensor) -> Tensor:
-        """(rows, columns) with 0 in the rows that do not count, which may hold NaN."""
+        """The (rows, columns) `table` with 0 in the rows that do not count, which may hold NaN."""
         if self.keep is None:
             return table
         return table.where(self.keep.to(table.device).unsqueeze(1), 0)
 
     def mass(self, like: Tensor, weights: Any) -> Tensor:
-        """Each row's weight, as (rows, 1)."""
+        """Each row's *mass*, as (rows, 1): its sample weight, or 0 if the row does not count."""
         if weights is None:
             return self.cleaned(like.new_ones(self.count, 1))
         column = self.numbers("weights", weights)
@@ -164,6 +182,7 @@ def above_zero(scores: Tensor) -> Tensor:
 
 
 def require_floats(name: str, values: Any) -> None:
+    """Raise unless `values` is a floating-point tensor."""
     if not isinstance(values, Tensor) or not values.is_floating_point():
         refuse_a_constraint(name, values)
         found = values.dtype if isinstance(values, Tensor) else type(values).__name__
@@ -175,32 +194,36 @@ def require_floats(name: str, values: Any) -> None:
 def read_values(
     name: str, values: Any, where: Any, weights: Any, groups: Any = None
 ) -> tuple[Tensor, Rows]:
-    """As (rows, columns), in float32 or wider. A mask of their own shape makes each a row."""
+    """`values` as a (rows, columns) table in float32 or wider, and the `Rows` of that table.
+
+    If `where`, `weights` or `groups` has the shape of `values`, each element is a row of its own.
+    """
     require_floats(name, values)
     values, shape = gathered(values), tuple(values.shape)
-    each_a_row = len(shape) < 2 or any(
+    is_elementwise = len(shape) < 2 or any(
         item is not None and shape_of(item) == shape for item in (where, weights)
     )
-    if not each_a_row and shape[-1] > 1 and tuple(getattr(groups, "shape", ())) == shape:
+    if not is_elementwise and shape[-1] > 1 and tuple(getattr(groups, "shape", ())) == shape:
         if len(shape) == 2 and shape[1] <= FEW_COLUMNS:
             raise ValueError(
                 f"{name} and groups both have shape {shape}. If each value has its own group, "
                 "flatten both; if the columns of groups combine, pass one column of values."
             )
-        each_a_row = True
-    if len(shape) > 2 and not each_a_row:
+        is_elementwise = True
+    if len(shape) > 2 and not is_elementwise:
         raise ValueError(f"{name} has shape {shape}. Reshape it to (rows,) or (rows, columns).")
-    rows = Rows((shape or (1,)) if each_a_row else shape[:1], values.device, where)
-    return rows.cleaned(widen(values.reshape(-1, 1) if each_a_row else values)), rows
+    rows = Rows((shape or (1,)) if is_elementwise else shape[:1], values.device, where)
+    return rows.cleaned(widen(values.reshape(-1, 1) if is_elementwise else values)), rows
 
 
 def column_labels(table: Tensor) -> list[str]:
+    """A label for each column of `table`. A single column has the empty label."""
     width = table.shape[1]
     return [""] if width == 1 else [f"column {column}" for column in range(width)]
 
 
 def read_limit(name: str, limit: Any, columns: int, rate: bool = False) -> tuple[float, ...]:
-    """One limit per column."""
+    """One limit for each column, from a number or a sequence. With `rate`, none may exceed 1."""
     if isinstance(limit, Tensor | np.ndarray):
         limit = limit.tolist()
     if isinstance(limit, float) or not isinstance(limit, Sequence):
@@ -215,7 +238,7 @@ def read_limit(name: str, limit: Any, columns: int, rate: bool = False) -> tuple
 
 
 def read_limits(sides: dict[str, Any], columns: int, rate: bool = False) -> Limits:
-    """`sides` holds the lower limit and then the upper, under the user's names for them."""
+    """The `Limits` in `sides`, which maps argument names to the lower and then the upper limit."""
     low, high = (
         None if limit is None else read_limit(name, limit, columns, rate)
         for name, limit in sides.items()

@@ -1,4 +1,4 @@
-"""Noticing probabilities that were passed as logits."""
+"""Detects probabilities that the user passed as logits by mistake."""
 
 import warnings
 
@@ -9,6 +9,7 @@ from torchcsa.constraints.constraint import Constraint
 
 # Fewer true logits than this may all lie between 0 and 1 by chance.
 FEWEST_ROWS = 16
+# The prefixes of the names of autograd nodes that keep the range of their input.
 _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "ToCopy", "Reshape", "UnsafeView")
 
 
@@ -23,7 +24,7 @@ def lie_in_unit_range(constraint: Constraint) -> Tensor | None:
 
 
 def come_from_a_sigmoid(constraint: Constraint) -> bool:
-    """Whether the autograd graph shows it, which needs no value."""
+    """Whether the autograd graph shows that the logits are a sigmoid's or a softmax's output."""
     logits = getattr(constraint, "logits", None)
     node = None if logits is None else logits.grad_fn
     while node is not None and node.name().startswith(_RESHAPES):
@@ -40,7 +41,7 @@ def probabilities_message(name: str) -> str:
 
 
 def warn_of_probabilities(name: str, constraint: Constraint) -> bool:
-    """For a whole data set, where a device read does not matter."""
+    """Warn and return True if the logits look like probabilities. This reads from the device."""
     suspect = bool(lie_in_unit_range(constraint))
     if suspect:
         warnings.warn(probabilities_message(name), stacklevel=4)

@@ -1,4 +1,9 @@
-"""Constraints on means over rows, kept per row so that batches and ranks can be pooled."""
+"""`MeanConstraint`, the class behind the ready-made constraints on means and rates.
+
+A *cell* is the weighted mean of one column over the rows of one group. A row's *mass* is its weight
+in that mean: its sample weight, or 0 if the row does not count. The *form* (see `_forms.py`) turns
+the cells into *entries*, each of which is one scalar limit.
+"""
 
 import copy
 from collections.abc import Hashable, Sequence
@@ -15,34 +20,37 @@ from torchcsa.constraints._inputs import Check
 from torchcsa.constraints._surrogates import Surrogate, signed_sum
 from torchcsa.constraints.constraint import Constraint
 
-# Set on `.value`, whose entries `certify` could otherwise take for rows.
+# An attribute that is set on `.value`, so that `certify` does not mistake its entries for samples.
 ENTRIES_MARK = "_csa_entries"
 
 
 class MeanConstraint(Constraint):
-    """Entries that are linear in weighted means of `samples`, by group and column.
+    """A constraint whose entries are linear in the means of `samples`, by group and column.
+
+    It keeps a value for each row, so that batches and ranks can be pooled exactly. Complete a new
+    instance with `of_values` or `of_rates`.
 
     Args:
         name: What to call the constraint if the user gives no name.
         form: How the entries follow from the means.
-        scores: The tensor that carries the gradient, with a row per row.
-        columns: A label per column.
-        groups: The group of each row.
-        checks: Of the inputs, waiting for a device read.
+        scores: The (rows, columns) tensor that carries the gradient.
+        columns: A label for each column.
+        groups: The group of each row; None if the constraint has no groups.
+        checks: The input checks that wait for a read from the device.
 
     Attributes:
-        samples: (rows, columns), the true quantity.
-        mass: (rows, columns), each row's weight in each column's mean.
-        smooth: For a rate, the stand-in for 1[score > 0]. It runs only where a gradient is needed.
-        smooth_among_several: Takes its place if the run has other constraints too.
-        slope: What that step adds to a row's weighted sample; unset, `mass`.
-        logits: What the user passed as logits, to check that they are not probabilities.
+        samples: The true quantity, as (rows, columns).
+        mass: Each row's weight in each column's mean, as (rows, columns).
+        step_surrogate: For a rate, the smooth function that replaces 1[score > 0] in the gradient.
+        step_surrogate_among_several: Replaces `step_surrogate` in a run with several constraints.
+        slope: The change in a row's mass·sample when its score turns positive; None for `mass`.
+        logits: The user's logits, kept to check that they are not probabilities.
     """
 
     samples: Tensor
     mass: Tensor
-    smooth: Surrogate | None = None
-    smooth_among_several: Surrogate | None = None
+    step_surrogate: Surrogate | None = None
+    step_surrogate_among_several: Surrogate | None = None
     slope: Tensor | None = None
     logits: Tensor | None = None
     is_rate = False
@@ -61,6 +69,7 @@ class MeanConstraint(Constraint):
         self.is_grouped, self.given_groups = groups is not None, groups or Groups()
 
     def of_values(self, mass: Tensor) -> "MeanConstraint":
+        """Make this a constraint on the means of the scores themselves, and return it."""
         self.samples = self._differentiable.detach()
         self.mass = mass if mass.shape == self.samples.shape else mass.expand_as(self.samples)
         return self
@@ -69,18 +78,20 @@ class MeanConstraint(Constraint):
         self,
         samples: Tensor,
         mass: Tensor,
-        smooth: Surrogate,
+        surrogate: Surrogate,
         slope: Any = None,
         logits: Any = None,
     ) -> "MeanConstraint":
-        self.samples, self.mass, self.smooth, self.slope = samples, mass, smooth, slope
+        """Make this a constraint on the rates of the 0/1 `samples`, and return it."""
+        self.samples, self.mass, self.slope = samples, mass, slope
+        self.step_surrogate = surrogate
         self.logits, self.is_rate = logits, True
         return self
 
     @property
     def value(self) -> Tensor:
         self._run_checks()
-        sums, masses = self._listed(self.totals()).chunk(2, 1)
+        sums, masses = self._with_empty_groups(self.totals()).chunk(2, 1)
         means = (sums / masses).flatten()
         entries = self._entries(means, means, means)
         setattr(entries, ENTRIES_MARK, True)
@@ -88,17 +99,18 @@ class MeanConstraint(Constraint):
 
     @property
     def surrogate(self) -> Tensor:
-        sums, masses = self._listed(self.totals()).chunk(2, 1)
+        sums, masses = self._with_empty_groups(self.totals()).chunk(2, 1)
         # An empty cell's value is NaN, which must not reach the other cells' gradients.
         divisor = masses.masked_fill(masses == 0, 1.0)
-        down, up = (
-            (self._listed(self.by_group(self._stand_in(side))) / divisor).flatten()
+        to_lower, to_raise = (
+            (self._with_empty_groups(self.by_group(self._row_surrogates(side))) / divisor).flatten()
             for side in (1, -1)
         )
-        return self._entries(down, up, (sums / masses).flatten())
+        return self._entries(to_lower, to_raise, (sums / masses).flatten())
 
     @property
     def groups(self) -> Groups:
+        """The rows' groups, which are read from the device on first use."""
         if isinstance(self.given_groups, GroupsOnDevice):
             self.given_groups = self.given_groups.read()
         return self.given_groups
@@ -114,25 +126,29 @@ class MeanConstraint(Constraint):
     def label(self, entry: int) -> str:
         return entry_label(self.terms, entry, self.groups.keys, self.columns)
 
-    def among(self, keys: Sequence[Any]) -> "MeanConstraint":
-        """With these groups and a last one for the rest, if that saves a device read."""
+    def with_known_groups(self, keys: Sequence[Any]) -> "MeanConstraint":
+        """A copy whose groups are `keys` and then one group for all other rows.
+
+        That avoids reading the groups from the device. If they are on the host already, or cannot
+        be matched to `keys` on the device, the result is this constraint itself.
+        """
         given = self.given_groups
-        if not (isinstance(given, GroupsOnDevice) and keys and (known := given.among(keys))):
+        if not (isinstance(given, GroupsOnDevice) and keys and (known := given.matched_to(keys))):
             return self
-        twin = copy.copy(self)
-        twin.given_groups = known
-        return twin
+        clone = copy.copy(self)
+        clone.given_groups = known
+        return clone
 
     def by_group(self, rows: Tensor) -> Tensor:
         """The column sums of `rows` within each group."""
-        keys, places, _ = self.groups
-        if places is None:
+        keys, indices, _ = self.groups
+        if indices is None:
             return rows.sum(0, keepdim=True)
         totals = rows.new_zeros(len(keys), rows.shape[1])
-        return totals.index_add_(0, places, rows) if keys else totals
+        return totals.index_add_(0, indices, rows) if keys else totals
 
     def totals(self) -> Tensor:
-        """Per group, the weighted sum in each column and then the mass of each column."""
+        """A (groups, 2·columns) table: each cell's weighted sum, and then each cell's mass."""
         return self.by_group(torch.cat([self.samples * self.mass, self.mass], 1))
 
     def flat_totals(self) -> Tensor | Array:
@@ -144,50 +160,56 @@ class MeanConstraint(Constraint):
         factors: Array,
         keys: Sequence[Hashable],
         rows: Any = None,
-        smooth: Surrogate | None = None,
+        surrogate: Surrogate | None = None,
     ) -> Tensor:
-        """Σ factors[group, column] × that cell's weighted sum of the stand-in.
+        """The scalar to differentiate: Σ over cells of factor × Σ over rows of mass·surrogate.
 
-        The rows of `factors` belong to `keys`. Any other group counts for nothing, and so
-        does a row that the mask `rows` leaves out. `smooth` replaces a rate's own stand-in.
+        Args:
+            factors: A (len(keys), columns) table.
+            keys: The groups of the rows of `factors`. Any other group has the factor 0.
+            rows: A mask of the rows to include; None for all.
+            surrogate: For a rate, a function to use instead of `step_surrogate`.
         """
-        per_row = to_device(self.own_factors(factors, keys), self.mass)
-        if self.groups.places is not None:
-            per_row = per_row.index_select(0, self.groups.places)
+        per_row = to_device(self.factors_for_own_groups(factors, keys), self.mass)
+        if self.groups.indices is not None:
+            per_row = per_row.index_select(0, self.groups.indices)
         if rows is not None:
             per_row = per_row * rows.to(per_row.device).unsqueeze(1)
         per_row = per_row * (self.mass if self.slope is None else self.slope)
-        if self.smooth is None:
+        if self.step_surrogate is None:
             return (per_row * self._differentiable).sum()
-        return signed_sum(smooth or self.smooth, per_row, self._differentiable)
+        return signed_sum(surrogate or self.step_surrogate, per_row, self._differentiable)
 
-    def own_factors(self, factors: Array, keys: Sequence[Hashable]) -> Array:
-        """With a row for each of this batch's groups, in place of each of `keys`."""
+    def factors_for_own_groups(self, factors: Array, keys: Sequence[Hashable]) -> Array:
+        """Reorder `factors`, which has a row for each of `keys`, to this batch's groups."""
         if keys and tuple(keys) == self.groups.keys:
             return factors
-        known = {key: place for place, key in enumerate(keys)}
-        places = [known.get(key, -1) for key in self.groups.keys]
-        return padded(factors, len(keys) + 1)[places or [-1]]
+        known = {key: i for i, key in enumerate(keys)}
+        indices = [known.get(key, -1) for key in self.groups.keys]
+        return padded(factors, len(keys) + 1)[indices or [-1]]
 
     def cell_means(self) -> Array:
         return to_host(self.by_group(self.samples * self.mass) / self.by_group(self.mass)).ravel()
 
     def standard_errors(self, least: bool = False) -> Array:
-        """Each entry's sampling error on independent rows, or the `least` that a rate can have."""
+        """Each entry's standard error, assuming independent rows.
+
+        With `least`, the smallest error that any rate could have on this number of rows.
+        """
         mass = self.by_group(self.mass)
         means = self.by_group(self.samples * self.mass) / mass
         rows = mass * mass / self.by_group(self.mass * self.mass)
         if self.is_rate:
-            # Two more hits and two more misses, so that a rate of 0 is not taken as certain.
+            # Agresti and Coull's two extra hits and misses, so that a rate of 0 has an error too.
             rates = (2 if least else means * rows + 2) / (rows + 4)
             variances = rates * (1 - rates) / rows
         else:
-            centres = means if self.groups.places is None else means[self.groups.places]
+            centres = means if self.groups.indices is None else means[self.groups.indices]
             variances = self.by_group(((self.samples - centres) * self.mass) ** 2) / (mass * mass)
         cells, terms = to_host(variances).ravel(), self.terms
         first = cells[terms.first]
         if self.is_rate and isinstance(self.form, Limits):
-            # The case to rule out is a rate at its limit, which is noisier than one far inside.
+            # Use the variance at the limit if it is larger, since that is the case to rule out.
             limits = np.abs(terms.offset)
             first = np.maximum(first, limits * (1 - limits) / to_host(rows).ravel()[terms.first])
         return np.sqrt(terms.first_factor**2 * first + terms.second_factor**2 * cells[terms.second])
@@ -195,67 +217,72 @@ class MeanConstraint(Constraint):
     def on_host(self) -> "MeanConstraint":
         """A copy on the CPU, in float64, that holds no graph."""
         self._run_checks()
-        keys, places, _ = self.groups
-        twin = copy.copy(self)
-        twin.samples = twin._differentiable = self.samples.cpu().double()
-        twin.mass = self.mass.cpu().double()
-        twin.smooth = twin.smooth_among_several = twin.slope = None
-        twin._checks = ()
-        # The range is all that is still needed of them.
+        keys, indices, _ = self.groups
+        clone = copy.copy(self)
+        clone.samples = clone._differentiable = self.samples.cpu().double()
+        clone.mass = self.mass.cpu().double()
+        clone.step_surrogate = clone.step_surrogate_among_several = clone.slope = None
+        clone._checks = ()
+        # Only the range of the logits is needed later.
         if self.logits is not None:
-            ends = self.logits.detach().aminmax() if self.logits.numel() else None
-            twin.logits = None if ends is None else torch.stack(ends).cpu()
-        twin.given_groups = Groups(keys, None if places is None else places.cpu())
-        return twin
+            extremes = self.logits.detach().aminmax() if self.logits.numel() else None
+            clone.logits = None if extremes is None else torch.stack(extremes).cpu()
+        clone.given_groups = Groups(keys, None if indices is None else indices.cpu())
+        return clone
 
     def joined(self, parts: Sequence["MeanConstraint"]) -> "MeanConstraint":
         """This constraint over the rows of all `parts`, which are copies on the host."""
-        whole = copy.copy(self)
-        whole.samples = whole._differentiable = torch.cat([part.samples for part in parts])
-        whole.mass = torch.cat([part.mass for part in parts])
+        pooled = copy.copy(self)
+        pooled.samples = pooled._differentiable = torch.cat([part.samples for part in parts])
+        pooled.mass = torch.cat([part.mass for part in parts])
         ranges = [part.logits for part in parts if part.logits is not None]
-        whole.logits = torch.cat(ranges) if ranges else None
+        pooled.logits = torch.cat(ranges) if ranges else None
         if self.is_grouped:
             keys = tuple(sorted({key for part in parts for key in part.groups.keys}, key=repr))
             require_few(len(keys))
-            places = {key: place for place, key in enumerate(keys)}
+            index_of = {key: i for i, key in enumerate(keys)}
             indices = [
-                index.new_tensor([places[key] for key in part_keys] or [0])[index]
+                index.new_tensor([index_of[key] for key in part_keys] or [0])[index]
                 for part_keys, index, _ in (part.groups for part in parts)
                 if index is not None
             ]
-            whole.given_groups = Groups(keys, torch.cat(indices))
-        return whole
+            pooled.given_groups = Groups(keys, torch.cat(indices))
+        return pooled
 
     def _among_several(self) -> "MeanConstraint":
-        if self.smooth_among_several is None:
+        if self.step_surrogate_among_several is None:
             return self
-        twin = copy.copy(self)
-        twin.smooth = self.smooth_among_several
-        return twin
+        clone = copy.copy(self)
+        clone.step_surrogate = self.step_surrogate_among_several
+        return clone
 
-    def _stand_in(self, side: int) -> Tensor:
-        """For each row's weighted sample, where the mean is to go down (1) or up (−1)."""
+    def _row_surrogates(self, side: int) -> Tensor:
+        """Each row's differentiable mass·sample, for lowering (side 1) or raising (−1) a mean."""
         scores = self._differentiable
-        if self.smooth is None:
+        if self.step_surrogate is None:
             return self.mass * scores
         slope = self.mass if self.slope is None else self.slope
         sign = side * slope.sign()
-        change = self.smooth(sign * scores) - (sign * scores > 0).to(scores.dtype)
+        change = self.step_surrogate(sign * scores) - (sign * scores > 0).to(scores.dtype)
         return self.samples * self.mass + side * slope.abs() * change
 
-    def _listed(self, table: Tensor) -> Tensor:
-        keys, _, listed = self.groups
-        if not listed:
+    def _with_empty_groups(self, table: Tensor) -> Tensor:
+        """`table`, with a row of zeros for each group whose rows were all masked out."""
+        keys, _, all_keys = self.groups
+        if not all_keys:
             return table
-        places = {key: place for place, key in enumerate(keys)}
+        index_of = {key: i for i, key in enumerate(keys)}
         table = torch.cat([table, table.new_zeros(1, table.shape[1])])
-        return table[[places.get(key, -1) for key in listed]]
+        return table[[index_of.get(key, -1) for key in all_keys]]
 
-    def _entries(self, down: Tensor, up: Tensor, means: Tensor) -> Tensor:
-        """A cell with a positive factor is taken from `down`, and any other from `up`."""
+    def _entries(self, to_lower: Tensor, to_raise: Tensor, means: Tensor) -> Tensor:
+        """The entries as a tensor, from flat tables of cells.
+
+        A cell with a positive factor is taken from `to_lower`, and a cell with a negative factor
+        from `to_raise`. `means` gives the centre, if the comparison has one.
+        """
         terms = terms_of(self.form, len(means) // len(self.columns), len(self.columns))
-        both, offset = torch.cat([down, up]), terms.offset
+        both, offset = torch.cat([to_lower, to_raise]), terms.offset
         if terms.centred:
             offset = offset + terms.shift(np.nan_to_num(terms.centre(to_host(means))))
         entries = to_device(offset, means)

@@ -1,4 +1,4 @@
-"""A constraint of one batch, and the forms in which users may pass several."""
+"""The `Constraint` class, and the conversion of what users pass into named constraints."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,21 +15,30 @@ MOST_ROWS = 20_000_000
 
 
 class Constraint:
-    """A constraint whose value and gradient come from different tensors.
+    """The value of a constraint on one batch, with an optional surrogate for its gradient.
+
+    Each element of `value` is an *entry*: one scalar limit with a multiplier of its own. The
+    functions of `torchcsa.constraints` return instances of this class. Construct one directly for a
+    constraint that they do not cover.
 
     Args:
-        value: Each entry is wanted ≤ 0 in expectation. The switch reads it, so it may be a
-            hard 0/1 rate with no gradient.
-        surrogate: A differentiable stand-in of the same shape, which rises and falls with
-            `value`. Only its gradient is used. Unset, the gradient comes from `value`.
-        equality: Each entry is wanted = 0 in expectation.
-        index: The entries are these rows of a family of constraints, each with its own
-            multiplier. Multipliers live on the host, so an index on the CPU saves a device read.
-        size: The number of rows in that family, at most 20 million.
+        value: The constrained quantity minus its limit. An entry is feasible when its expectation
+            is at most 0. With a `surrogate`, the value needs no gradient, and so may be a rate of
+            0/1 decisions.
+        surrogate: A differentiable tensor of the same shape, which rises and falls with `value`.
+            Only its gradient is used. By default, the gradient comes from `value`.
+        equality: If true, an entry is feasible when its expectation equals 0.
+        index: For a family of constraints with one limit per row of a data set: the row number of
+            each entry in this batch. The multipliers are kept in host memory, so an index on the
+            CPU saves a read from the device.
+        size: The number of rows in that family, at most 20 million. It is required with `index`.
     """
 
     _default_name = DEFAULT_NAME
+    # The tensor that carries the gradient. In a subclass, it may have a value for each row.
+    _differentiable: Tensor
     _surrogate: Tensor | None = None
+    # `index`, as a flat array.
     _rows: Array | None = None
     _checks: Sequence[Any] = ()
     equality = False
@@ -54,7 +63,7 @@ class Constraint:
         if not value.is_floating_point():
             raise TypeError(
                 f"A constraint's value must be floating point, but it is {value.dtype}. Pass "
-                "`quantity - limit`, which is wanted ≤ 0, rather than a comparison or a count."
+                "`quantity - limit`, which should be ≤ 0, rather than a comparison or a count."
             )
         if surrogate is not None:
             refuse_a_constraint("A surrogate", surrogate)
@@ -80,19 +89,20 @@ class Constraint:
 
     @property
     def value(self) -> Tensor:
-        """The entries that are wanted ≤ 0."""
+        """The entries on this batch: each quantity minus its limit, so that above 0 is violated."""
         return self._value
 
     @property
     def surrogate(self) -> Tensor | None:
-        """The differentiable stand-in for `value`, if there is one."""
+        """The differentiable tensor that gives the gradient; None if `value` gives it."""
         return self._surrogate
 
     def _among_several(self) -> "Constraint":
-        """This constraint, with the default surrogate that works beside other constraints."""
+        """This constraint, with the default surrogate for a run that has several constraints."""
         return self
 
     def _run_checks(self) -> None:
+        """Run the input checks that were postponed because they need a read from the device."""
         for check in self._checks:
             if check.flag:
                 check.act()
@@ -102,7 +112,7 @@ class Constraint:
 
 
 def refuse_a_constraint(name: str, item: Any) -> None:
-    """Raise if `item`, which should be a tensor, is a whole constraint."""
+    """Raise if `item`, which should be a tensor, is a `Constraint`."""
     if isinstance(item, Constraint):
         raise TypeError(
             f"{name} must be a tensor, but it is a constraint ({item._default_name}), which has a "
@@ -112,6 +122,7 @@ def refuse_a_constraint(name: str, item: Any) -> None:
 
 
 def _read_index(index: Any, size: Any, value: Tensor) -> Array:
+    """The row numbers in `index`, validated, as a flat int64 array."""
     if index is None or size is None:
         raise ValueError("index and size go together: the batch's rows, and how many there are.")
     if counting_number("size", size) > MOST_ROWS:
@@ -142,7 +153,7 @@ Constraints = Tensor | Constraint | Mapping[str, Tensor | Constraint]
 
 
 def by_name(constraints: Any, allow_none: bool = False) -> dict[str, Constraint]:
-    """Any accepted form of constraints, as a dict of names to `Constraint`."""
+    """Convert a tensor, a `Constraint` or a dict of either into a dict of names to `Constraint`."""
     if constraints is None and allow_none:
         return {}
     if isinstance(constraints, Constraint):

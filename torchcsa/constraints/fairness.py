@@ -38,10 +38,11 @@ def demographic_parity(
     class_dim: int | None = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """Any two groups' positive rates differ by at most `gap`.
+    """Require the positive rates of any two groups to differ by at most `gap`.
 
-    With `ratio` in place of `gap`, each group's rate is at least `ratio` times any other's:
-    0.8 is the four-fifths rule. For a regression, use `mean_gap`.
+    With `ratio` instead of `gap`, each group's rate must be at least `ratio` times that of any
+    other group; 0.8 gives the four-fifths rule. For a regression, use `mean_gap`.
+    `torchcsa.constraints` describes the other arguments.
 
     Examples:
         >>> logits, groups = torch.tensor([1.0, 1.0, 1.0, -1.0]), torch.tensor([0, 0, 1, 1])
@@ -52,10 +53,10 @@ def demographic_parity(
     if (gap is None) == (ratio is None):
         raise ValueError("demographic_parity needs either gap or ratio, and not both.")
     if ratio is None:
-        form = _cached_gap(gap) if type(gap) is float else _gap(gap)
+        form = _cached_gap_form(gap) if type(gap) is float else _gap_form(gap)
     else:
         form = Pairs(read_limit("ratio", ratio, 1, rate=True)[0], 0.0)
-    batch = read_batch(logits, UNLABELLED, _given(groups), options)
+    batch = read_batch(logits, UNLABELLED, _require_groups(groups), options)
     return rate_constraint("demographic_parity", form, batch, Rate("all"))
 
 
@@ -77,10 +78,13 @@ def equal_opportunity(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """Any two groups' true-positive rates differ by at most `gap`."""
+    """Require the true-positive rates of any two groups to differ by at most `gap`.
+
+    `torchcsa.constraints` describes the other arguments.
+    """
     options = options_among(locals())
-    batch = read_batch(logits, labels, _given(groups), options)
-    return rate_constraint("equal_opportunity", _gap(gap), batch, Rate("positives"))
+    batch = read_batch(logits, labels, _require_groups(groups), options)
+    return rate_constraint("equal_opportunity", _gap_form(gap), batch, Rate("positives"))
 
 
 @torch.compiler.disable
@@ -101,45 +105,56 @@ def equalized_odds(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """Any two groups' true-positive rates, and false-positive rates, differ by at most `gap`."""
+    """Require both the true- and the false-positive rates of groups to differ by at most `gap`.
+
+    `torchcsa.constraints` describes the other arguments.
+    """
     options = options_among(locals())
-    batch = read_batch(logits, labels, _given(groups), options)
+    batch = read_batch(logits, labels, _require_groups(groups), options)
     rates = Rate("positives", label="true positives"), Rate("negatives", label="false positives")
-    return rate_constraint("equalized_odds", _gap(gap), batch, *rates)
+    return rate_constraint("equalized_odds", _gap_form(gap), batch, *rates)
 
 
 @torch.compiler.disable
 def group_loss(
     losses: Tensor, groups: Any, at_most: float, *, where: Any = None, weights: Any = None
 ) -> Constraint:
-    """Every group's mean loss is at most `at_most`. `losses` holds one loss per row."""
+    """Require every group's mean loss to be at most `at_most`.
+
+    `losses` holds one loss per row, as computed with `reduction="none"`. `torchcsa.constraints`
+    describes the other arguments.
+    """
     limits = {"at_least": None, "at_most": at_most}
-    return mean_constraint("group_loss", losses, limits, where, weights, _given(groups))
+    return mean_constraint("group_loss", losses, limits, where, weights, _require_groups(groups))
 
 
 @torch.compiler.disable
 def mean_gap(
     values: Tensor, groups: Any, gap: float, *, where: Any = None, weights: Any = None
 ) -> Constraint:
-    """Any two groups' means of `values` differ by at most `gap`: parity for a regression.
+    """Require the means of `values` in any two groups to differ by at most `gap`.
+
+    This is demographic parity for a regression. `values` holds one value per row, or is (rows,
+    columns) for a limit on each column. `torchcsa.constraints` describes the other arguments.
 
     Examples:
         >>> mean_gap(torch.tensor([1.0, 3.0, 7.0]), ["a", "a", "b"], gap=1.0).value.max()
         tensor(4.)
     """
     form = Pairs(1.0, non_negative("gap", gap))
-    return mean_constraint("mean_gap", values, form, where, weights, _given(groups))
+    return mean_constraint("mean_gap", values, form, where, weights, _require_groups(groups))
 
 
-def _gap(gap: Any) -> Pairs:
+def _gap_form(gap: Any) -> Pairs:
+    """The limit "two groups' rates differ by at most `gap`", with `gap` validated."""
     return Pairs(1.0, non_negative("gap", read_limit("gap", gap, 1, rate=True)[0]))
 
 
 # A loop passes the same number on every step. A tensor might change in place, so is never cached.
-_cached_gap = lru_cache(maxsize=64)(_gap)
+_cached_gap_form = lru_cache(maxsize=64)(_gap_form)
 
 
-def _given(groups: Any) -> Any:
+def _require_groups(groups: Any) -> Any:
     if groups is None:
         raise TypeError("groups is None. Pass each row's group.")
     return groups

@@ -21,9 +21,13 @@ from torchcsa.constraints.constraint import Constraint
 
 @torch.compiler.disable
 def at_most(values: Tensor, limit: Limit, *, where: Any = None, weights: Any = None) -> Constraint:
-    """The mean of `values` is at most `limit`.
+    """Require the mean of `values` to be at most `limit`.
 
-    `values` is a scalar, one value per row, or (rows, columns) for a limit on each column.
+    Args:
+        values: A scalar, one value per row, or (rows, columns) for a limit on each column.
+        limit: A number, or one number for each column.
+        where: A mask of the rows that count.
+        weights: A sample weight for each row.
 
     Examples:
         >>> at_most(torch.tensor([1.0, 2.0, 6.0]), 2.0).value
@@ -34,7 +38,7 @@ def at_most(values: Tensor, limit: Limit, *, where: Any = None, weights: Any = N
 
 @torch.compiler.disable
 def at_least(values: Tensor, limit: Limit, *, where: Any = None, weights: Any = None) -> Constraint:
-    """The mean of `values` is at least `limit`."""
+    """Require the mean of `values` to be at least `limit`. The arguments are as in `at_most`."""
     return mean_constraint("at_least", values, {"limit": limit, "high": None}, where, weights)
 
 
@@ -42,7 +46,10 @@ def at_least(values: Tensor, limit: Limit, *, where: Any = None, weights: Any = 
 def within(
     values: Tensor, low: Limit, high: Limit, *, where: Any = None, weights: Any = None
 ) -> Constraint:
-    """The mean of `values` lies between `low` and `high`."""
+    """Require the mean of `values` to lie between `low` and `high`.
+
+    Each limit is a number, or one number for each column. The other arguments are as in `at_most`.
+    """
     return mean_constraint("within", values, {"low": low, "high": high}, where, weights)
 
 
@@ -50,10 +57,11 @@ def within(
 def equal_to(
     values: Tensor, target: Limit, tolerance: float = 0.0, *, where: Any = None, weights: Any = None
 ) -> Constraint:
-    """The mean of `values` is within `tolerance` of `target`.
+    """Require the mean of `values` to be within `tolerance` of `target`.
 
-    With no tolerance it is a true equality: one entry per column, mean − target, whose
-    multiplier may have either sign.
+    With a tolerance of 0 this is an equality constraint: each column has the single value mean −
+    target, whose multiplier may have either sign. `target` is a number, or one number for each
+    column. The other arguments are as in `at_most`.
     """
     tolerance = non_negative("tolerance", tolerance)
     targets = read_limit(
@@ -73,8 +81,13 @@ def mean_constraint(
     weights: Any,
     groups: Any = None,
 ) -> Constraint:
+    """A constraint on the means of `values`, overall or in each of `groups`.
+
+    `limits` is a `Limits` or a `Pairs`, or else a dict of the lower and the upper limit under the
+    names that error messages should use.
+    """
     table, rows = read_values("values", values, where, weights, groups)
     form = read_limits(limits, table.shape[1]) if isinstance(limits, dict) else limits
-    members = None if groups is None else read_groups(groups, rows)
-    constraint = MeanConstraint(name, form, table, column_labels(table), members, rows.checks)
+    row_groups = None if groups is None else read_groups(groups, rows)
+    constraint = MeanConstraint(name, form, table, column_labels(table), row_groups, rows.checks)
     return constraint.of_values(rows.mass(table, weights))

@@ -1,4 +1,4 @@
-"""Limits on a classifier's rates. The package's docstring describes the shared keywords."""
+"""Limits on a classifier's rates. `torchcsa.constraints` describes the shared arguments."""
 
 from typing import Any
 
@@ -38,7 +38,9 @@ def false_positive_rate(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """The share of true negatives that are predicted positive is at most `at_most`.
+    """Require that at most the share `at_most` of the negative rows is predicted positive.
+
+    `torchcsa.constraints` describes the other arguments.
 
     Examples:
         >>> logits, labels = torch.tensor([2.0, -1.0, -3.0, 4.0]), torch.tensor([0, 0, 1, 1])
@@ -47,7 +49,7 @@ def false_positive_rate(
     """
     options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
-    return _limited("false_positive_rate", batch, Rate("negatives"), None, at_most)
+    return _limit_rate("false_positive_rate", batch, Rate("negatives"), None, at_most)
 
 
 @torch.compiler.disable
@@ -67,10 +69,15 @@ def false_negative_rate(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """The share of true positives that are predicted negative is at most `at_most`."""
+    """Require that at most the share `at_most` of the positive rows is predicted negative.
+
+    `torchcsa.constraints` describes the other arguments.
+    """
     options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
-    return _limited("false_negative_rate", batch, Rate("positives", misses=True), None, at_most)
+    return _limit_rate(
+        "false_negative_rate", batch, Rate("positives", is_complement=True), None, at_most
+    )
 
 
 @torch.compiler.disable
@@ -90,10 +97,13 @@ def recall(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """The share of true positives that are predicted positive is at least `at_least`."""
+    """Require that at least the share `at_least` of the positive rows is predicted positive.
+
+    `torchcsa.constraints` describes the other arguments.
+    """
     options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
-    return _limited("recall", batch, Rate("positives"), at_least, None)
+    return _limit_rate("recall", batch, Rate("positives"), at_least, None)
 
 
 @torch.compiler.disable
@@ -113,13 +123,14 @@ def precision(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """The share of predicted positives that are true positives is at least `at_least`.
+    """Require that at least the share `at_least` of the predicted positives is truly positive.
 
-    A batch with no predicted positive gives no evidence.
+    A batch with no predicted positive does not count towards the estimate. `torchcsa.constraints`
+    describes the other arguments.
     """
     options = options_among(locals())
     batch = read_batch(logits, labels, None, options)
-    return _limited("precision", batch, Rate("predicted"), at_least, None)
+    return _limit_rate("precision", batch, Rate("predicted"), at_least, None)
 
 
 @torch.compiler.disable
@@ -139,13 +150,14 @@ def error_rate(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """The share of decisions that are wrong is at most `at_most`.
+    """Require the share of wrong decisions to be at most `at_most`.
 
-    With `classes`, the limit holds for the rows of each of those classes, or under `multilabel`
-    for each of those labels. Without, it holds overall.
+    By default the limit is on the overall error rate. With `classes`, it applies separately to the
+    rows of each of those classes, or under `multilabel` to each of those labels.
+    `torchcsa.constraints` describes the other arguments.
     """
     options = options_among(locals())
-    return _disagreement("error_rate", read_batch(logits, labels, None, options), at_most, options)
+    return _limit_errors("error_rate", read_batch(logits, labels, None, options), at_most, options)
 
 
 @torch.compiler.disable
@@ -165,11 +177,12 @@ def churn(
     pos_label: Any = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """The share of predictions that differ from a reference model's is at most `at_most`.
+    """Require that at most the share `at_most` of the predictions differs from a reference model's.
 
-    `reference` holds that model's logits (floating point, shaped as `logits`) or its predicted
-    classes (bool or integer). With `classes`, the limit holds for the rows that the reference
-    puts in each of those classes.
+    `reference` holds the reference model's logits (floating point, with the shape of `logits`) or
+    its predicted classes (bool or integer). With `classes`, the limit applies separately to the
+    rows that the reference model puts in each of those classes. `torchcsa.constraints` describes
+    the other arguments.
     """
     options = options_among(locals())
     require_floats("logits", logits)
@@ -178,7 +191,7 @@ def churn(
         reference = _predictions(reference.detach(), logits, options)
         options = options._replace(pos_label=None)
     batch = read_batch(logits, reference, None, options, "reference")
-    return _disagreement("churn", batch, at_most, options)
+    return _limit_errors("churn", batch, at_most, options)
 
 
 @torch.compiler.disable
@@ -197,23 +210,28 @@ def positive_rate(
     class_dim: int | None = None,
     surrogate: str | Surrogate | None = None,
 ) -> Constraint:
-    """The share of rows predicted positive is at most `at_most`, at least `at_least`, or both."""
+    """Limit the share of rows that are predicted positive, from above, from below or both.
+
+    Give `at_most`, `at_least` or both. `torchcsa.constraints` describes the other arguments.
+    """
     options = options_among(locals())
     batch = read_batch(logits, UNLABELLED, None, options)
-    return _limited("positive_rate", batch, Rate("all"), at_least, at_most)
+    return _limit_rate("positive_rate", batch, Rate("all"), at_least, at_most)
 
 
-def _limited(name: str, batch: Batch, rate: Rate, at_least: Any, at_most: Any) -> Constraint:
+def _limit_rate(name: str, batch: Batch, rate: Rate, at_least: Any, at_most: Any) -> Constraint:
+    """A constraint that keeps `rate` between the limits, either of which may be None."""
     sides = {"at_least": at_least, "at_most": at_most}
     form = read_limits(sides, len(batch.decisions.columns), rate=True)
     return rate_constraint(name, form, batch, rate)
 
 
-def _disagreement(name: str, batch: Batch, at_most: Limit, options: Options) -> Constraint:
+def _limit_errors(name: str, batch: Batch, at_most: Limit, options: Options) -> Constraint:
+    """A constraint on the share of decisions that differ from the batch's labels."""
     decisions, columns = batch.decisions, 1
     if options.classes is not None:
         if isinstance(decisions, Exclusive):
-            return _limited(name, batch, Rate("positives", misses=True), None, at_most)
+            return _limit_rate(name, batch, Rate("positives", is_complement=True), None, at_most)
         columns = len(decisions.columns)
     elif options.multilabel:
         tables: Any = (table.reshape(-1, 1) for table in decisions[:4])  # type: ignore[union-attr]
@@ -231,12 +249,12 @@ def _predictions(reference: Tensor, logits: Tensor, options: Options) -> Tensor:
         )
     reference = reference.reshape(logits.shape)
     axis = class_axis(reference, None, None, options, "reference")
-    everything = options._replace(weights=None, classes=None, class_dim=axis)
-    decisions = read_batch(reference, UNLABELLED, None, everything).decisions
+    on_all_classes = options._replace(weights=None, classes=None, class_dim=axis)
+    decisions = read_batch(reference, UNLABELLED, None, on_all_classes).decisions
     decisions = decisions.as_independent() if isinstance(decisions, Binary) else decisions
-    shape = [length for place, length in enumerate(logits.shape) if place != axis]
+    shape = [length for dim, length in enumerate(logits.shape) if dim != axis]
     if isinstance(decisions, Exclusive):
-        return decisions.winner.view(shape)
+        return decisions.predicted_class.view(shape)
     if options.multilabel and axis is not None:
         return decisions.predicted.bool().view(*shape, -1).movedim(-1, axis)
     return decisions.predicted.bool().view(shape)

@@ -1,4 +1,4 @@
-"""Limits on the tail of a distribution."""
+"""Limits on the tail of a distribution: conditional value at risk, and chance constraints."""
 
 import copy
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints._surrogates import narrow_step
 from torchcsa.constraints.constraint import Constraint
 
-# The default width of a chance constraint's smooth step, against the mean size of the values.
+# The default width of a chance constraint's surrogate, as a fraction of the mean |value|.
 _STEP_WIDTH = 0.5
 
 
@@ -27,11 +27,18 @@ _STEP_WIDTH = 0.5
 def cvar(
     losses: Tensor, at_most: float, tail: float = 0.05, *, where: Any = None, weights: Any = None
 ) -> Constraint:
-    """The mean of the worst `tail` share of `losses` is at most `at_most`.
+    """Limit the conditional value at risk (CVaR): the mean of the largest `tail` share of `losses`.
 
-    This is τ + E[(loss − τ)₊] / tail ≤ at_most. `.value` uses the batch's own best τ, which
-    understates the risk on a small batch. The optimizer does not: it carries τ over from
-    earlier steps, so its estimate errs on the safe side at any batch size.
+    The constraint is τ + E[(loss − τ)₊] / tail ≤ at_most, for a threshold τ. The result's `.value`
+    uses the best τ for this batch, which understates the risk on a small batch. The optimizer
+    instead carries τ over from earlier steps, so its estimate is conservative at any batch size.
+
+    Args:
+        losses: One loss per row.
+        at_most: The limit, in the units of the losses.
+        tail: The share of the rows that is averaged, between 0 and 1.
+        where: A mask of the rows that count.
+        weights: A sample weight for each row.
 
     Examples:
         >>> cvar(torch.arange(1.0, 11.0), at_most=9.0, tail=0.2).value
@@ -58,10 +65,16 @@ def chance(
     where: Any = None,
     weights: Any = None,
 ) -> Constraint:
-    """The probability that a row's value exceeds 0 is at most `at_most`.
+    """Limit the probability that a row's value exceeds 0.
 
-    `scale` is the width of the surrogate's step, in the values' units. Unset, it is half
-    the batch's mean |value|; set it if micro-batches must reproduce a large batch exactly.
+    Args:
+        values: One value per row, or (rows, columns) for a limit on each column.
+        at_most: The largest allowed probability, or one for each column.
+        scale: The width of the surrogate's smooth step, in the units of `values`. The default is
+            half of the batch's mean |value|. Set it if micro-batches must give exactly the gradient
+            of one large batch.
+        where: A mask of the rows that count.
+        weights: A sample weight for each row.
     """
     values, rows = read_values("values", values, where, weights)
     mass = rows.mass(values, weights)
@@ -76,7 +89,12 @@ def chance(
 
 
 class TailConstraint(Constraint):
-    """A CVaR limit that keeps its losses, so that the optimizer can supply τ."""
+    """The constraint that `cvar` returns. It keeps its losses, so the optimizer can choose τ.
+
+    Attributes:
+        mass: Each row's sample weight, or 0 if the row does not count.
+        limit, tail: The arguments `at_most` and `tail` of `cvar`.
+    """
 
     _default_name = "cvar"
 
@@ -103,34 +121,39 @@ class TailConstraint(Constraint):
     def surrogate(self) -> Tensor:
         worst_first, order = self.losses.sort(descending=True)
         tail_mass = self.tail * self.mass.sum()
-        filled = self.mass[order].cumsum(0).clamp(max=tail_mass)
-        in_tail = filled.diff(prepend=filled.new_zeros(1))
+        cumulative_mass = self.mass[order].cumsum(0).clamp(max=tail_mass)
+        in_tail = cumulative_mass.diff(prepend=cumulative_mass.new_zeros(1))
         return (in_tail * worst_first).sum() / tail_mass - self.limit
 
     def threshold(self) -> Tensor:
-        """The best τ for these rows: the smallest loss that reaches into the tail."""
+        """The best τ for these rows: the smallest loss that is at least partly in the tail."""
         worst_first, order = self.losses.detach().sort(descending=True)
-        filled = self.mass[order].cumsum(0)
-        return worst_first[(filled < self.tail * filled[-1]).sum()]
+        cumulative_mass = self.mass[order].cumsum(0)
+        return worst_first[(cumulative_mass < self.tail * cumulative_mass[-1]).sum()]
 
     def excess(self, threshold: float, rows: Any = None) -> Tensor:
-        """Σ mass·(loss − τ)₊ / tail. A loss equal to τ has a gradient, so ties do not stall."""
+        """Σ mass·(loss − τ)₊ / tail over the rows in the mask `rows`, or over all rows.
+
+        A loss equal to τ has a gradient, so that tied losses do not stall training.
+        """
         mass = self.mass if rows is None else self.mass * rows.to(self.mass.device)
         return (mass * (self.losses - threshold).clamp(min=0)).sum() / self.tail
 
     def standard_errors(self) -> Array:
-        """The value's sampling error, taking the rows as independent."""
+        """The standard error of the value, assuming independent rows."""
         terms = (self.losses.detach() - self.threshold()).clamp(min=0) / self.tail
         shares = self.mass / self.mass.sum()
         return to_host((shares * (terms - shares @ terms)).norm().reshape(1))
 
     def on_host(self) -> "TailConstraint":
+        """A copy on the CPU, in float64, that holds no autograd graph."""
         self._run_checks()
         losses, mass = (rows.detach().cpu().double() for rows in (self.losses, self.mass))
         return TailConstraint(losses, mass, self.limit, self.tail)
 
     def joined(self, parts: Sequence["TailConstraint"]) -> "TailConstraint":
-        whole = copy.copy(self)
-        whole._differentiable = torch.cat([part.losses for part in parts])
-        whole.mass = torch.cat([part.mass for part in parts])
-        return whole
+        """This constraint over the rows of all `parts`, which are copies on the host."""
+        pooled = copy.copy(self)
+        pooled._differentiable = torch.cat([part.losses for part in parts])
+        pooled.mass = torch.cat([part.mass for part in parts])
+        return pooled

@@ -85,7 +85,6 @@ class MeanEstimator(EstimatorWithLimit):
         "unshuffled": float,
         **dict.fromkeys(_VECTORS, Vector("cells")),
     }
-    RENAMED = {"form": "_saved_form"}
     kind = "mean"
     form: forms.Form | None = None
     mass_per_row = sightings = last_seen = running = average = np.zeros(0)
@@ -120,11 +119,11 @@ class MeanEstimator(EstimatorWithLimit):
         rows, groups = len(constraint._differentiable), constraint.given_groups
         layout = Layout([], rows, constraint.form, constraint.is_rate, [])
         if isinstance(groups, GroupsOnDevice):
-            known = constraint.among(self.keys)
+            known = constraint.with_known_groups(self.keys)
             if known is not constraint:
                 # The last group holds the rows of unknown groups. Only if there are any are the
                 # groups read from the device.
-                has_unknown = groups.rows.any_kept(known.groups.places == len(self.keys))
+                has_unknown = groups.rows.any_kept(known.groups.indices == len(self.keys))
                 unread = groups
                 checks.append(
                     Check(has_unknown, lambda: layout.unknown_keys.extend(unread.read().keys))
@@ -248,7 +247,7 @@ class MeanEstimator(EstimatorWithLimit):
             masses = np.where(masses > 0, masses, np.inf)
         factors = terms.cell_factors(weights, len(masses)) / masses
         if isinstance(constraint.given_groups, GroupsOnDevice):
-            constraint = constraint.among(self.keys)
+            constraint = constraint.with_known_groups(self.keys)
         return constraint.weighted_sum(factors.reshape(-1, len(self.columns)), self.keys)
 
     def label(self, entry: int) -> str:
@@ -299,23 +298,18 @@ class MeanEstimator(EstimatorWithLimit):
             return "its rows come sorted by group or label, so shuffle them"
         return ""
 
-    @property
-    def _saved_form(self) -> list[Any] | None:
-        if self.form is None:
-            return None
-        kind = "pairs" if isinstance(self.form, forms.Pairs) else "limits"
-        return [kind, *dataclasses.astuple(self.form)]
-
-    @_saved_form.setter
-    def _saved_form(self, saved: list[Any] | None) -> None:
-        if saved is not None:
-            fields = [tuple(field) if isinstance(field, list) else field for field in saved[1:]]
-            self.form = {"pairs": forms.Pairs, "limits": forms.Limits}[saved[0]](*fields)
+    def state(self) -> dict[str, Any]:
+        state = super().state()
+        if self.form is not None:
+            kind = "pairs" if isinstance(self.form, forms.Pairs) else "limits"
+            state["form"] = [kind, *dataclasses.astuple(self.form)]
+        return state
 
     def load(self, state: dict[str, Any]) -> Any:
         super().load(state)
-        if self.form is not None:
-            self._set_form(self.form)
+        if (saved := state["form"]) is not None:
+            fields = [tuple(field) if isinstance(field, list) else field for field in saved[1:]]
+            self._set_form({"pairs": forms.Pairs, "limits": forms.Limits}[saved[0]](*fields))
             self._present = self._present_entries()
         return self
 

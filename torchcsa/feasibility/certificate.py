@@ -90,7 +90,7 @@ class Certificate:
         bound = f"{100 * self.confidence:g}% bound"
         rows, notes = [("constraint", "samples", "found", "excess", bound, "verdict")], []
         for name, item in self.constraints.items():
-            label = f"{name} ({item.entry})" if item.entry else name
+            label = f"{name} ({forms.readable_label(item.entry)})" if item.entry else name
             found = f"{item.quantity:.4g}, {item.relation} {item.limit:.4g}"
             numbers = str(item.samples), found, f"{item.estimate:+.4g}", f"{item.upper:+.4g}"
             rows.append((label, *numbers, _verdict(item) + " (approximate)" * item.approximate))

@@ -7,6 +7,7 @@ from torch import nn
 
 from torchcsa._distributed import active_group, drop_gathered_weights, refuse_flattened
 from torchcsa.feasibility.evidence import report_of
+from torchcsa.feasibility.findings import measured_findings
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.objective import Objective
@@ -34,7 +35,7 @@ def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
     """
     data = _measurement(model, evaluate, Margin(0.0, None, None))
     data.measure()
-    return report_of(data.findings({}, 0.0))
+    return report_of(measured_findings(data, {}, 0.0))
 
 
 def make_feasible(
@@ -77,7 +78,7 @@ def make_feasible(
     params: Any = list(model.parameters())
     loss = None if objective is None else Objective(objective, data)
     repair_keeping_zeros(data, [{"params": params}], params, {}, loss)
-    found = data.findings({}, 0.0)
+    found = measured_findings(data, {}, 0.0)
     warn_of_doubts(found, stacklevel=3)
     return report_of(found) if loss is None else loss.added_to(report_of(found))
 

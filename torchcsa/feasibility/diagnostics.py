@@ -1,4 +1,4 @@
-"""Warnings during training, each given once by name, while there is still time to act."""
+"""Warnings about likely mistakes, given during training and at most once for each constraint."""
 
 import warnings
 from functools import partial
@@ -15,10 +15,13 @@ from torchcsa.estimators.kinds import Estimators
 from torchcsa.estimators.means import MeanEstimator
 from torchcsa.switching.strategy import Trouble
 
-# Steps without evidence before a warning, unless the constraint's own gaps are long.
-LONG_SILENCE = 200
-# The steps that look at the range of the logits. A new model's may lie in [0, 1] for a while.
+# The number of steps without data for a constraint before a warning. The warning waits longer
+# for a constraint whose data is always rare.
+MAX_STEPS_WITHOUT_DATA = 200
+# The steps at which the range of the logits is checked. All the checks must agree, since a new
+# model's logits may lie in [0, 1] for a while.
 RANGE_CHECKS = (0, 15, 31, 47)
+# The number of steps between two calls of `Diagnostics.review`.
 REVIEW_EVERY = 20
 # A constraint counts as nearly met while its violation is at most this fraction of its limit.
 NEARLY_MET = 0.25
@@ -30,11 +33,11 @@ ONE_SIDED_EQUALITY = (
 
 
 class Diagnostics(Stateful):
-    """The state behind the warnings that training gives.
+    """Decides when to warn, and remembers the warnings that were given.
 
     Attributes:
         given: The warnings so far, as "kind: name".
-        heard: For each name, the latest step that had data for it, and how many steps had.
+        heard: For each name, the latest step that had data for it, and the number of such steps.
         in_range: For each name, how many of `RANGE_CHECKS` in a row found its logits in [0, 1].
     """
 
@@ -46,7 +49,7 @@ class Diagnostics(Stateful):
         self.in_range: dict[str, int] = {}
 
     def range_checks(self, steps: int, named: dict[str, Constraint]) -> list[Check]:
-        """On the steps in `RANGE_CHECKS`: tests for probabilities that were passed as logits."""
+        """The tests for probabilities passed as logits. Call it on the steps in `RANGE_CHECKS`."""
         checks = []
         for name, constraint in named.items():
             if logits.come_from_a_sigmoid(constraint):
@@ -56,6 +59,7 @@ class Diagnostics(Stateful):
         return checks
 
     def _found_in_range(self, name: str, steps: int) -> None:
+        """Count a check that found the logits in [0, 1], and warn if all the checks have."""
         if self.in_range.get(name, 0) == RANGE_CHECKS.index(steps):
             self.in_range[name] = RANGE_CHECKS.index(steps) + 1
             if steps == RANGE_CHECKS[-1]:
@@ -70,21 +74,21 @@ class Diagnostics(Stateful):
     def review(self, step: int, estimators: Estimators, troubles: dict[str, Trouble]) -> None:
         """Give the warnings that are due. This is called every `REVIEW_EVERY` steps."""
         for name, (latest, count) in self.heard.items():
-            if lone := estimators[name].single_group_note():
+            if note := estimators[name].single_group_note():
                 self._warn(
                     "one group",
                     name,
-                    f"Constraint {name!r} compares groups, but {lone}, so it is not being "
+                    f"Constraint {name!r} compares groups, but {note}, so it is not being "
                     "enforced. Check the column of groups, and shuffle the rows.",
                 )
-            elif step - latest > max(LONG_SILENCE, 5 * latest / max(count, 1)):
+            elif step - latest > max(MAX_STEPS_WITHOUT_DATA, 5 * latest / max(count, 1)):
                 self._warn(
                     "silence",
                     name,
                     f"Constraint {name!r} has had no evidence for {step - latest} steps, so it is "
                     "not being enforced. Pass it to select, on batches that hold its rows.",
                 )
-        heavy = [name for name, trouble in troubles.items() if not trouble.lacks_gradient]
+        dominant = [name for name, trouble in troubles.items() if not trouble.lacks_gradient]
         for name, trouble in troubles.items():
             if trouble.lacks_gradient:
                 self._warn(
@@ -99,13 +103,13 @@ class Diagnostics(Stateful):
                     name,
                     f"The multiplier of the equality {name!r} keeps growing. {ONE_SIDED_EQUALITY}",
                 )
-            elif trouble.has_stalled and len(heavy) == 1:
+            elif trouble.has_stalled and len(dominant) == 1:
                 self._warn("stalled", name, _out_of_reach_message(name, trouble))
-            # Feasible limits can pull hard against each other, so a conflict takes more evidence.
+            # Feasible limits can have large opposing multipliers, so a conflict needs more proof.
             elif trouble.has_stalled and trouble.is_hopeless:
-                is_conflict = _stall_shows_a_conflict([estimators.get(each) for each in heavy])
+                is_conflict = _stall_shows_a_conflict([estimators.get(each) for each in dominant])
                 message = _conflict_message if is_conflict else _joint_stall_message
-                self._warn("stalled", min(heavy), message(name, heavy))
+                self._warn("stalled", min(dominant), message(name, dominant))
 
     def _warn(self, kind: str, name: str, message: str) -> None:
         if (key := f"{kind}: {name}") not in self.given:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcsa._common import Array
+from torchcsa.constraints._forms import readable_label
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.evidence import report_of
+from torchcsa.feasibility.findings import measured_findings
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.verdicts import Finding
 
@@ -27,7 +29,7 @@ class Candidate(NamedTuple):
     @classmethod
     def latest(cls, data: Measurement, values: Array) -> "Candidate":
         """The model that `data` measured last, which gave `values`."""
-        return cls(values, data.by_name(values), data.findings({}, 0.0))
+        return cls(values, data.by_name(values), measured_findings(data, {}, 0.0))
 
     def error(self) -> NoFeasibleIterateError:
         lines = [_line(name, self.findings[name], own) for name, own in self.shortfalls.items()]
@@ -43,7 +45,7 @@ def _line(name: str, finding: Finding, shortfalls: Array) -> str:
     shortfall, others = float(shortfalls.max(initial=-np.inf)), (shortfalls > 0).sum() - 1
     if shortfall == np.inf:
         return f"- constraint {name!r} has no finite value on this data"
-    entry = f", {finding.entry}" if finding.entry else ""
+    entry = f", {readable_label(finding.entry)}" if finding.entry else ""
     line = (
         f"- constraint {name!r} was {finding.estimate:+.4g} from its limit "
         f"({finding.quantity:.4g}, {finding.relation} {finding.limit:.4g}{entry})"

@@ -74,7 +74,7 @@ class Linearisation:
         return total
 
     def _gradient(self, weights: Array, half: int | None = None) -> Vector:
-        if self.data.split and half is None:
+        if self.data.holds_out_rows and half is None:
             return denoised_sum(self._gradient(weights, 0), self._gradient(weights, 1))
         for param in self.params:
             param.grad = None

@@ -36,7 +36,7 @@ def overfitted_constraints(data: Measurement, point: Point, params: list[Tensor]
     if not violations:
         return []
     names, subsets = [], copy.copy(data)
-    subsets.split = True
+    subsets.holds_out_rows = True
     subsets.measure()
     for standard_errors, name, entry in violations:
         weights = np.zeros(sum(map(len, data.sides.values())))
@@ -57,7 +57,7 @@ def sampled_means(data: Measurement) -> dict[str, MeanConstraint]:
     input_rows = sum(gather(data.usage.rows, data.group))
     return {
         name: item
-        for name, item in data.whole.items()
+        for name, item in data.pooled.items()
         if isinstance(item, MeanConstraint) and not item.equality and len(data.values[name])
         if item.is_rate or item.rows == input_rows
     }

@@ -49,7 +49,7 @@ def repair_keeping_zeros(
             return repair(data, groups, params, output, objective, zeros | masks)
         except NoFeasibleIterateError:
             # The zeros may only be an initialisation, as in an identity matrix.
-            data.smooth = None
+            data.surrogate = None
     has_moved = repair(data, groups, params, output, objective, masks)
     if zeros:
         warnings.warn(

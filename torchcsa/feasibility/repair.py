@@ -55,7 +55,7 @@ def repair(
     start, gradients = point.read(output), [param.grad for param in params]
     search = FeasibilitySearch(data, point, params)
     try:
-        data.spare_rows_for_gradients(point.size)
+        data.hold_out_rows(point.size)
         quiet = data.group is not None and dist.get_rank(data.group) > 0
         with tqdm(desc="make_feasible", unit=" passes", delay=3, leave=False, disable=quiet) as bar:
             data.call.on_pass = bar.update
@@ -103,7 +103,7 @@ def _low_loss_repair(search: FeasibilitySearch, objective: Objective, start: Vec
     if loss_of_shortest <= objective.before + NEGLIGIBLE_RISE * abs(objective.before):
         return True
     point.write(start)
-    data.smooth = None
+    data.surrogate = None
     reserved = max(data.call.passes, FEWEST_SEARCH_PASSES) + 20
     passes = max(PASS_BUDGET - data.call.passes - reserved, FEWEST_DESCENT_PASSES)
     with suppress(NoFeasibleIterateError):
@@ -113,7 +113,7 @@ def _low_loss_repair(search: FeasibilitySearch, objective: Objective, start: Vec
             return True
     # Finding the shortest repair again is slower than storing it, but needs no further memory.
     point.write(start)
-    data.smooth = None
+    data.surrogate = None
     _shortest_repair(search, start)
     objective.after = objective.measure()
     return True

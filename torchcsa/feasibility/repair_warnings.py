@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchcsa._common import Array
+from torchcsa.constraints._forms import Pairs
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.overfitting import overfitted_constraints, sampled_means
@@ -21,7 +22,7 @@ class RepairWarnings:
     """Examines the infeasible model of `data`'s latest measurement, and warns after its repair."""
 
     def __init__(self, data: Measurement, point: Point, params: list[Tensor]) -> None:
-        self.data, self.minority_shares = data, data.minority_shares()
+        self.data, self.minority_shares = data, _minority_shares(data)
         self.large_violations = {
             name: float(data.values[name].max())
             for name, constraint in sampled_means(data).items()
@@ -31,7 +32,7 @@ class RepairWarnings:
 
     def emit(self, has_objective: bool) -> None:
         """Call this when the latest measurement is that of the repaired model."""
-        for name, share in self.data.minority_shares().items():
+        for name, share in _minority_shares(self.data).items():
             if share < self.minority_shares[name] / 10:
                 _warn(
                     f"make_feasible met constraint {name!r} by giving nearly every row the same "
@@ -50,13 +51,23 @@ class RepairWarnings:
                 "have raised the loss a great deal. Pass objective=, a function that returns the "
                 "loss, and the repair will keep that loss low and report it."
             )
-        if _has_spectral_norm(self.data.taking_part):
+        if _has_spectral_norm(self.data.modules):
             _warn(
                 "The repair moved weights that are under spectral normalisation, whose power "
                 "iteration does not run in eval mode, so their norms may now exceed 1. To restore "
                 "them, run a few forward passes in training mode, and repair again until nothing "
                 "moves."
             )
+
+
+def _minority_shares(data: Measurement) -> dict[str, float]:
+    """For each comparison of groups' rates, the share of the rows that get the rarer decision."""
+    shares = {}
+    for name, item in data.pooled.items():
+        if isinstance(item, MeanConstraint) and item.is_rate and isinstance(item.form, Pairs):
+            positive_rates = item.samples.mean(0)
+            shares[name] = float(positive_rates.minimum(1 - positive_rates).max())
+    return shares
 
 
 def _is_far_from_met(constraint: MeanConstraint, values: Array) -> bool:

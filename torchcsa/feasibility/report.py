@@ -1,36 +1,41 @@
-"""What a run tells its user."""
+"""`Report` and `ConstraintReport`: the state of the constraints, as users read and print it."""
 
 import math
-import re
 from dataclasses import dataclass, field
 
 from torchcsa._common import table
+from torchcsa.constraints._forms import readable_label
 
-# More groups than this are shown by their lowest and highest.
+# With more groups than this, only the lowest and the highest are printed, and none is logged.
 MOST_GROUPS_SHOWN = 12
 _LOGGED = ("value", "estimate", "quantity", "limit", "multiplier")
 
 
 @dataclass(frozen=True)
 class ConstraintReport:
-    """One named constraint, at the solution. One with several entries is shown by its worst.
+    """The state of one named constraint at the solution.
+
+    A constraint may have several *entries*, each one scalar limit, such as the gap between a pair
+    of groups. The numbers here describe the worst entry.
 
     Attributes:
-        estimate: Its excess over the limit: the mean over the steps that make up the solution,
-            or what `finish`, `verify` or `make_feasible` measured. For an equality, the distance.
+        estimate: The excess over the limit, or for an equality the distance from it. This is the
+            mean over the steps that make up the solution, or else the value that `finish`, `verify`
+            or `make_feasible` measured.
         holds: Whether the verdict is "verified" or "estimated".
-        share: Its share of the steps, with late steps counting most.
-        value: Its excess on the latest batch; NaN if that batch held no evidence.
-        entry: Which entry is the worst.
-        verdict: "verified": measured on the solution. "estimated": training gives real evidence
-            about the solution. "violated". "unknown": too little evidence.
-        quantity: What is limited, in your units, such as a recall of 0.812.
-        limit: Its limit, in the same units. For a bare tensor it is 0.
-        multiplier: Its Lagrange multiplier; NaN under a rule that keeps none.
+        share: The share of the steps that went to this constraint, with late steps counting most.
+        value: The excess on the latest batch; NaN if that batch had no rows for it.
+        entry: The label of the worst entry. "group 1 over 0" means group 1's mean minus group 0's.
+        verdict: "verified" if the constraint was measured on the solution and holds; "estimated" if
+            the training batches show that it holds; "violated"; or "unknown" if there is too little
+            evidence.
+        quantity: The constrained quantity in your units, such as a recall of 0.812.
+        limit: The limit, in the same units. For a plain tensor it is 0.
+        multiplier: The Lagrange multiplier; NaN under a rule that keeps none.
         relation: "at most", "at least" or "equal to".
         groups: Each group's rate or mean, by label.
-        slack: The excess that still counts as met, in an estimate or an equality.
-        advice: Unless it holds, why not and what to do next.
+        slack: The excess that still counts as met, for an estimate or for an equality.
+        advice: If the constraint does not hold, the reason and what to do next.
     """
 
     estimate: float
@@ -54,15 +59,16 @@ class ConstraintReport:
 
 @dataclass(frozen=True)
 class Report:
-    """The state of a run, or of a model that was measured. Print it for a table.
+    """The state of a training run, or of a model that was measured. Print it for a table.
 
     Attributes:
-        steps: The steps taken.
-        skipped: The steps skipped for a non-finite value or gradient.
-        objective: The loss after the repair, in the report of a repair with `objective=`.
-            Otherwise the objective on the latest batch that evaluated it.
-        objective_share: The objective's share of the steps, with late steps counting most.
-        tolerance: η at the latest step.
+        steps: The number of steps taken.
+        skipped: The number of steps skipped because of a non-finite value or gradient.
+        objective: In the report of a repair with `objective=`, the loss after the repair.
+            Otherwise, the objective on the latest batch that evaluated it.
+        objective_share: The share of the steps that went to the objective, with late steps counting
+            most.
+        tolerance: The tolerance η at the latest step, by which every limit is widened.
         constraints: A `ConstraintReport` for each name.
         objective_before_repair: The loss before a repair with `objective=`; otherwise NaN.
     """
@@ -75,6 +81,7 @@ class Report:
     constraints: dict[str, ConstraintReport]
     objective_before_repair: float = math.nan
     _smoothed_objective: float = field(default=math.nan, repr=False, compare=False)
+    # False under the "soft" rule, whose steps are all blends, so that no shares are printed.
     _takes_turns: bool = field(default=True, repr=False, compare=False)
 
     @property
@@ -91,14 +98,14 @@ class Report:
             "share/objective": self.objective_share if self.steps else math.nan,
         }
         for name, item in self.constraints.items():
-            own = {key: getattr(item, key) for key in _LOGGED}
-            own |= {
+            numbers = {key: getattr(item, key) for key in _LOGGED}
+            numbers |= {
                 "threshold": self.tolerance,
                 "threshold_with_slack": self.tolerance + item.slack,
             }
             if len(item.groups) <= MOST_GROUPS_SHOWN:
-                own |= {f"groups/{label}": mean for label, mean in item.groups.items()}
-            tags |= {f"constraints/{name}/{key}": value for key, value in own.items()}
+                numbers |= {f"groups/{label}": mean for label, mean in item.groups.items()}
+            tags |= {f"constraints/{name}/{key}": value for key, value in numbers.items()}
             tags[f"share/constraints/{name}"] = item.share if self.steps else math.nan
         tags["all_constraints_hold"] = self.holds
         return {tag: float(value) for tag, value in tags.items() if math.isfinite(value)}
@@ -124,12 +131,13 @@ class Report:
 
 
 def _describe_entry(entry: str) -> str:
-    if pair := re.fullmatch(r"(.*)group (.+) over (.+)", entry):
-        return "largest gap: {}group {} minus group {}".format(*pair.groups())
+    if (label := readable_label(entry)) != entry:
+        return f"largest gap: {label}"
     return f"worst: {entry}" if entry else ""
 
 
 def describe_groups(groups: dict[str, float]) -> str:
+    """The groups' means on one line. Of many groups, only the extremes are named."""
     items = [item for item in groups.items() if not math.isnan(item[1])]
     if len(items) <= MOST_GROUPS_SHOWN:
         return "; ".join(f"{label}: {mean:.4g}" for label, mean in items)

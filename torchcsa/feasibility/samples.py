@@ -1,4 +1,8 @@
-"""Reading what is given to `certify`, as independent samples of each cell's mean."""
+"""Converts the arguments of `certify` into independent samples.
+
+A *cell* is one mean that a constraint depends on: that of one column over the rows of one group.
+The *form* states the limits on the cells (see `constraints/_forms.py`).
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,7 +21,16 @@ Bounds = tuple[float, float] | None
 
 
 class Samples(NamedTuple):
-    """`suspect`: the logits behind them look like probabilities."""
+    """The data behind one constraint's certificate.
+
+    Attributes:
+        cells: The samples of each cell, ordered by group and then by column.
+        keys, columns: The labels of the groups and of the columns.
+        rows: The total number of rows.
+        bounds: The range of any possible sample; None if that is unknown.
+        binary: Whether every sample is 0 or 1.
+        suspect: Whether the logits behind the samples look like probabilities.
+    """
 
     cells: list[Array]
     form: forms.Form
@@ -40,6 +53,11 @@ class Samples(NamedTuple):
 
 
 def read_samples(name: str, item: Any, bounds: Bounds, groups: Sequence[Any] | None) -> Samples:
+    """The validated samples of `item`: a ready-made constraint, or one value per sample.
+
+    `groups` lists the groups that the certificate must cover; None means those seen in training. An
+    equality becomes a lower and an upper limit.
+    """
     if isinstance(item, MeanConstraint):
         data = _read_means(name, item.on_host(), bounds, groups)
     elif isinstance(item, Constraint) and type(item) is not Constraint:
@@ -56,6 +74,7 @@ def read_samples(name: str, item: Any, bounds: Bounds, groups: Sequence[Any] | N
 
 
 def _read_values(name: str, item: Any, bounds: Bounds) -> Samples:
+    """The samples of a tensor, an array or a plain `Constraint`, whose mean must be at most 0."""
     equality = getattr(item, "equality", False)
     if getattr(item, "size", None) is not None and isinstance(item, Constraint):
         raise ValueError(
@@ -75,12 +94,13 @@ def _read_values(name: str, item: Any, bounds: Bounds) -> Samples:
             "with shape (rows,) or (rows, entries)."
         )
     cells = list(values.reshape(len(values), -1).T)
-    columns = [f"entry {place}" for place in range(len(cells))] if len(cells) > 1 else [""]
+    columns = [f"entry {number}" for number in range(len(cells))] if len(cells) > 1 else [""]
     form = forms.Limits(None, (0.0,) * len(cells), equality)
     return Samples(cells, form, [None], columns, len(values), bounds)
 
 
 def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) -> Samples:
+    """The samples of a ready-made constraint. A required group without rows gets empty cells."""
     samples, mass = to_host(item.samples), to_host(item.mass)
     _check_range(name, mass, None)
     if len(np.unique(mass[mass > 0])) > 1:
@@ -88,14 +108,14 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) ->
             f"{name!r} has sample weights, for which there is no exact bound. Resample the rows "
             "by rejection in proportion to their weights, and leave the weights out."
         )
-    keys, places, _ = item.groups
+    keys, indices, _ = item.groups
     if item.is_grouped:
         keys = tuple(
             dict.fromkeys([*keys, *(trained_groups(name, item) if groups is None else groups)])
         )
     if not len(forms.terms_of(item.form, len(keys), len(item.columns)).first):
         raise ValueError(f"{name!r} compares groups, but the rows hold fewer than two.")
-    index = np.zeros(len(samples), int) if places is None else places.numpy()
+    index = np.zeros(len(samples), int) if indices is None else indices.numpy()
     ends = np.bincount(index, minlength=len(keys)).cumsum()[:-1]
     cells = [
         samples[rows, column][mass[rows, column] > 0]
@@ -109,6 +129,7 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) ->
 
 
 def _check_range(name: str, values: Array, bounds: Bounds) -> None:
+    """Raise unless all `values` are finite and, up to rounding, within `bounds`."""
     if not np.isfinite(values).all():
         raise ValueError(f"{name!r} holds NaN or infinity. Find the cause; do not drop those rows.")
     if bounds is None:

@@ -83,7 +83,7 @@ class FeasibilitySearch:
             if stalls_in_a_row == MOST_STALLED_ROUNDS:
                 break
             stalls += bool(stalls_in_a_row)
-            self.data.smooth = SURROGATES[stalls % len(SURROGATES)]
+            self.data.surrogate = SURROGATES[stalls % len(SURROGATES)]
             active |= values > 0
             overshoot = min(FIRST_OVERSHOOT * 2**number, LAST_OVERSHOOT)
             plan = self._plan(values, active, overshoot, min(LEAST_DISTANCE * 2**stalls, 1.0))

@@ -1,4 +1,9 @@
-"""Splits the stacks of `estimators/stacked.py` into the names that the user gave, for reports."""
+"""Splits stacked constraints into the names that the user gave, for reports.
+
+When a run has very many small constraints, `estimators/stacked.py` joins them into one vector, a
+*stack*, which training treats as one constraint. Each original constraint is a *member*, and owns a
+slice of the stack's *entries* (its scalar limits).
+"""
 
 import copy
 from collections.abc import Callable
@@ -16,7 +21,7 @@ class ByName(NamedTuple):
     """A read-only view of a run, in which every key is one of the user's names.
 
     Attributes:
-        multipliers: None under a rule that keeps none.
+        multipliers: Each name's multipliers; None under a rule that keeps none.
     """
 
     estimators: Estimators
@@ -29,6 +34,7 @@ def unstacked(
     evidence: Evidence,
     multipliers: Callable[[str], Array | None],
 ) -> ByName:
+    """A view of the run with each stack replaced by its members. The run is not changed."""
     view = ByName({}, copy.copy(evidence), {})
     view.evidence.pending = dict(evidence.pending)
     view.evidence.filters, view.evidence.latest = dict(evidence.filters), dict(evidence.latest)
@@ -43,11 +49,14 @@ def unstacked(
 def _split(
     view: ByName, key: str, stack: StackEstimator, multipliers: Any, skipped: Estimators
 ) -> None:
-    """Give each member its entries of the stack, unless it has its own estimator by now."""
+    """Add the members of `stack` to `view`, each with its slice of the stack's state.
+
+    The names in `skipped` are left out, since they have estimators of their own by now.
+    """
     state, latest = view.evidence.filters.pop(key, None), view.evidence.latest.pop(key, None)
     pending, multipliers = view.evidence.pending.pop(key, None), padded(multipliers, stack.size)
     values = None if latest is None else stack.values(*latest)
-    parts = np.abs(multipliers) / (np.abs(multipliers).sum() or 1.0)
+    multiplier_shares = np.abs(multipliers) / (np.abs(multipliers).sum() or 1.0)
     for name, member, entries in stack.places():
         if name in skipped or (name in view.estimators and not stack.active[entries.start]):
             continue
@@ -61,7 +70,10 @@ def _split(
             if is_active:
                 view.evidence.pending[name] = [sums, *pending[1:]]
         if state is not None:
-            own = view.evidence.filters[name] = state.take(entries)
-            own.size, own.share = member.size, state.share * float(parts[entries].sum())
+            member_state = view.evidence.filters[name] = state.take(entries)
+            member_state.size, member_state.share = (
+                member.size,
+                state.share * float(multiplier_shares[entries].sum()),
+            )
             if not is_active:
-                own.restart()
+                member_state.restart()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import in_pieces, widen
-from torchcsa._distributed import is_sharded, local, over_shards
+from torchcsa._distributed import is_sharded, local, sum_over_shards
 from torchcsa.switching.record import Plan
 
 
@@ -24,7 +24,7 @@ def norms(gradients: list[Tensor], sharded: bool) -> Sequence[Tensor]:
         return []
     found: Sequence[Tensor] = _narrow_norms(parts) if is_narrow else torch._foreach_norm(parts)
     if sharded:
-        found = [square.sqrt() for square in over_shards([n * n for n in found], gradients)]
+        found = [square.sqrt() for square in sum_over_shards([n * n for n in found], gradients)]
     return found
 
 
@@ -49,7 +49,7 @@ def probe_statistics(
     if plan.probed is None:
         return statistics
     pairs = [_l1_norm_and_change(param, average.get(param, param)) for param in with_gradient]
-    pairs = over_shards(pairs, with_gradient) if sharded else pairs
+    pairs = sum_over_shards(pairs, with_gradient) if sharded else pairs
     total = torch.stack([pair.to(zero.device) for pair in pairs]).sum(0) if pairs else [zero, zero]
     return [*statistics, *total]
 

@@ -14,6 +14,7 @@ from torchcsa._distributed import active_group
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility import batchnorm
 from torchcsa.feasibility.checks import require_module
+from torchcsa.feasibility.findings import measured_findings
 from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.modules import Stamp, Surroundings, mode_dependent, share_buffers
@@ -236,9 +237,9 @@ def _record_check(
 ) -> Report:
     """Store the verdicts of a measurement, which stand until the weights change."""
     params, loaded = params_of(run.inner), run.solution.loaded_fingerprint()
-    found = data.findings(run.estimators, tolerance)
+    found = measured_findings(data, run.estimators, tolerance)
     earlier = {} if has_moved else run.evidence.checks_of(loaded, params, run.solution.models())
-    run.evidence.record_checks(earlier | found, loaded, Stamp(data.taking_part, params), has_moved)
+    run.evidence.record_checks(earlier | found, loaded, Stamp(data.modules, params), has_moved)
     result = report(run) if loss is None else loss.added_to(report(run))
     for hook in run.check_hooks:
         hook(result)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
 from torchcsa._common import Array
-from torchcsa._distributed import Touch, any_sharded, gather, sum_over_ranks
+from torchcsa._distributed import VisitInBackward, any_sharded, gather, sum_over_ranks
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.estimators.kinds import Estimators
 from torchcsa.optim import _measuring
@@ -33,7 +33,7 @@ def reaching_all_parameters(
         wrappers = [each for each in modules if isinstance(each, DistributedDataParallel)]
         if not any(wrapper.find_unused_parameters for wrapper in wrappers):
             others += [param for param in params if param.requires_grad]
-    return Touch.apply(result, loss, *others)
+    return VisitInBackward.apply(result, loss, *others)
 
 
 def add_up(record: StepRecord, estimators: Estimators, group: Any) -> None:
