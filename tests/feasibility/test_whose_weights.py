@@ -144,6 +144,18 @@ def test_a_mask_that_is_applied_before_each_forward_pass_holds():
     assert opt.finish(model, lambda: problem(model, ROWS, 0.01)[1]).holds and obeys("mask", model)
 
 
+@pytest.mark.filterwarnings("ignore:.*objective=")
+def test_a_light_mask_holds_when_finish_follows_a_checkpoint_directly():
+    (model, opt), (twin, resumed) = started(), started()
+    for k in range(80):
+        train(model, opt, [k])
+        model[2].weight.data[0, 5:7] = 0
+    twin.load_state_dict(model.state_dict())
+    resumed.load_state_dict(reloaded(opt.state_dict()))
+    assert resumed.finish(twin, lambda: problem(twin, ROWS, 0.01)[1]).holds
+    assert not twin[2].weight[0, 5:7].any()
+
+
 def test_a_change_by_hand_outside_the_sample_is_kept():
     model, opt = started()
     train(model, opt, range(60))

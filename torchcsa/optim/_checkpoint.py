@@ -78,7 +78,8 @@ def save(run: Run) -> dict[str, Any]:
     parts["estimators"] = save_estimators(run.estimators)
     parts["output"], parts["unused"] = solution.output.state(), inner.unused.state()
     parts["cones"] = [[i, inner.cones[p].state()] for i, p in enumerate(params) if p in inner.cones]
-    parts["edits"] = solution.edits_state()
+    # With shards each rank has its own samples, and a checkpoint keeps only one rank's JSON.
+    parts["edits"] = (EditDetector() if any_sharded(params) else solution.edits).state()
     settings = [list(group) for group in groups]
     meta = {"setup": _setup(run), "keys": real_keys, "settings": settings, "parts": parts}
     groups[0] |= {VERSION: FORMAT_VERSION, RUN: to_json(meta)}

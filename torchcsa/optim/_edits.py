@@ -51,21 +51,25 @@ class EditDetector:
         # Views of the sampled weights, which stay valid while the parameters match the key.
         self._views: list[Tensor] = []
         self._views_key: Any = None
+        self._begun: Any = None
 
     def begin_step(self, params: list[Tensor]) -> bool:
         """Take a sample, and return whether the weights have moved far since the last step."""
         key = list(map(Tensor.data_ptr, params)), list(map(_is_trainable, params))
         if key != self._views_key:
             self._make_views(params, key)
-        sample, versions = _joined(self._views), list(map(_version_of, params))
-        writes = list(map(sub, versions, self.versions))
+        sample, writes = (
+            _joined(self._views),
+            list(map(sub, map(_version_of, params), self.versions)),
+        )
+        # The history changes only in `end_step`, since the step may yet be skipped.
+        self._begun = sample, writes
         # Comparing samples reads the device, so a loop's regular writes must not trigger it.
-        is_far = writes != self.usual_writes and any(writes) and self._is_far(sample)
-        self.previous_end, self.start, self.end = self.end, sample, sample
-        self.versions, self.usual_writes = versions, writes
-        return is_far
+        return writes != self.usual_writes and any(writes) and self._is_far(sample)
 
     def end_step(self, params: list[Tensor]) -> None:
+        """Take the sample after a step that `begin_step` was called for."""
+        self.previous_end, (self.start, self.usual_writes) = self.end, self._begun
         self.end, self.versions = _joined(self._views), list(map(_version_of, params))
 
     def accept(self, params: list[Tensor], values: list[Tensor]) -> None:
@@ -125,21 +129,26 @@ class EditDetector:
                 found[params[index]] = before[changed], after[changed]
         return found
 
-    def state(self, values: list[Tensor] | None) -> dict[str, Any]:
-        """What a checkpoint keeps: a sample of `values`, or without them of the latest iterate."""
-        sample = self.end if values is None or self.end is None else self._sample(values)
-        return {"indices": self.indices, "sample": None if sample is None else to_host(sample)}
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint keeps: the samples, from the oldest to the latest."""
+        samples = (self.previous_end, self.start, self.end)
+        return {
+            "indices": self.indices,
+            "samples": [s if s is None else to_host(s) for s in samples],
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any], params: list[Tensor]) -> "EditDetector":
-        """Restore a detector. Weights that differ from the saved sample then count as loaded."""
-        detector = cls()
-        if state["sample"] is not None and not any_sharded(params):
-            detector.indices, detector.end = (
-                list(state["indices"]),
-                torch.from_numpy(state["sample"]),
-            )
-            if detector.end.shape != detector._sample(params).shape:
+        """Restore a detector, which judges the model's weights as the saved one would have."""
+        detector, samples = (
+            cls(),
+            [s if s is None else torch.from_numpy(s) for s in state["samples"]],
+        )
+        if samples[-1] is not None and not any_sharded(params):
+            detector.indices = list(state["indices"])
+            detector.previous_end, detector.start, detector.end = samples
+            shape = detector._sample(params).shape
+            if any(sample is not None and sample.shape != shape for sample in samples):
                 raise DamagedStateError("its sample of the weights does not fit the parameters")
         return detector
 

@@ -264,7 +264,7 @@ def _format_3_to_4(old: Saved) -> Saved:
         "window": {"length": max(2 * old["window"]["age"] - 1, 0.0), "idle": old["window"]["idle"]},
         "presence": _renamed(old["presence"], "uneven=is_uneven"),
         "unused": {"active": unused["joined"], "had_constraint_step": unused["constraints_reach"]},
-        "edits": {"indices": [watch["witness"]], "sample": watch["sample"]},
+        "edits": {"indices": [watch["witness"]], "samples": [None, None, watch["sample"]]},
         "batch_sizes": {"loop_scales_alike": None, "usual_rows": {}},
         "cones": [],
     }

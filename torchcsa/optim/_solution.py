@@ -7,7 +7,6 @@ that, and leaves the model swapped in and in eval mode. A *fingerprint* is a che
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -175,20 +174,6 @@ class Solution:
                 "opt.train() after loading both, or load the model before the optimizer."
             )
         self.restored_weights = None
-
-    def edits_state(self) -> dict[str, Any]:
-        """The state of `edits` for a checkpoint.
-
-        If the model holds weights that the user has loaded, the sample is of the iterate and not of
-        those weights, so that they still count as loaded after the checkpoint is restored.
-        """
-        params = params_of(self.inner)
-        if any_sharded(params):
-            # Each rank has its own sample, and a checkpoint keeps only one rank's JSON.
-            return EditDetector().state(None)
-        is_loaded = not self._fingerprint if self.is_swapped_in else self._was_loaded()
-        iterate = self.training_weights or self.restored_weights or {}
-        return self.edits.state(None if is_loaded else [iterate.get(p, p) for p in params])
 
     def _find_masks_and_clamps(self, holds_iterate: bool) -> tuple[Weights, dict[Tensor, Box]]:
         params = params_of(self.inner)

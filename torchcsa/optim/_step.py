@@ -36,6 +36,8 @@ from torchcsa.optim._run import Run
 from torchcsa.switching.record import Plan, StepRecord
 
 _HAS_DISTRIBUTED = dist.is_available()
+# On this one step, a hook checks that the user calls `backward` on what `select` returns.
+BACKWARD_CHECK = 5
 
 
 def select(run: Run, objective: Any, constraints: Any) -> Tensor:
@@ -101,6 +103,8 @@ def select(run: Run, objective: Any, constraints: Any) -> Tensor:
         if len(run.accumulation.records) > 1 or run.accumulation.was_split or group is not None:
             # Layer: accumulation or ranks.
             run.accumulation.watch_latest()
+        elif run.evidence.steps == BACKWARD_CHECK:
+            run.accumulation.watch_latest()
     return result
 
 
@@ -120,6 +124,8 @@ def step(run: Run, closure: Callable[[], Any] | None) -> None:
     gradients = [param.grad for param in moving if param.grad is not None]
     if not gradients and group is None:
         inner.explain_missing_gradients(plan)
+    if run.evidence.steps == BACKWARD_CHECK and not record.scales:
+        run.diagnostics.warn_of_no_backward()
 
     # The previous iterate joins the average only now, after any edits that the user made to it.
     if solution.edits.begin_step(params):
