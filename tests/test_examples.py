@@ -120,7 +120,9 @@ def test_hundreds_of_rows_are_each_repaired_onto_their_limit(run):
 def test_distilbert_is_pruned_to_its_density(run):
     output = run("pruning.py", "--steps", 30, "--density", 0.8)
     assert "at most 0.8, verified" in output
-    assert float(re.search(r"torchcsa: .* changes ([\d.]+)%", output)[1]) < 10
+    # The page promises fewer changed answers than keeping the largest weights gives.
+    ours, largest_weights = map(float, re.findall(r"changes ([\d.]+)%", output))
+    assert ours < largest_weights
 
 
 def test_the_forgetting_budget_holds_on_a_tiny_model(run, tmp_path):

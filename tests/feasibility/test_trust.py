@@ -175,3 +175,14 @@ def test_clearing_the_state_reaches_each_inner_optimizer():
     assert len(opt.state) == 4
     opt.state.clear()
     assert not any(inner.state for inner in inners)
+
+
+def test_an_evaluate_that_also_returns_the_loss_is_named():
+    model, rows = network(), people(100)
+    with pytest.warns(UserWarning, match="pass the loss as objective="):
+        torchcsa.verify(model, lambda: problem(model, rows))
+
+
+def test_a_loss_that_was_averaged_already_is_named():
+    with pytest.raises(ValueError, match='one number.*reduction="none"'):
+        C.group_loss(torch.tensor(0.3), [0, 1, 1], at_most=1.0)

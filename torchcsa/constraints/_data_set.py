@@ -1,5 +1,6 @@
 """Pools the constraints of several batches into constraints on the whole data set."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -29,12 +30,25 @@ def batches_of(source: Any) -> Iterator[tuple[Named, float]]:
     `source` is the constraints of one batch, or an iterable of them. An item may be a pair
     (constraints, number of rows). Any other item has the weight 1.
     """
+    if isinstance(source, tuple) and len(source) == 2 and _is_loss_and_constraints(*source):
+        warnings.warn(
+            "evaluate returned a tensor and then constraints, so that tensor is taken as a "
+            "constraint too. If it is the loss, return only the constraints, and pass the loss as "
+            "objective=.",
+            stacklevel=2,
+        )
     single = isinstance(source, Tensor | Constraint | Mapping) or not isinstance(source, Iterable)
     for item in [source] if single else source:
         if isinstance(item, tuple) and len(item) == 2:
             yield by_name(item[0]), positive("rows", item[1])
         else:
             yield by_name(item), 1.0
+
+
+def _is_loss_and_constraints(first: Any, second: Any) -> bool:
+    return (
+        isinstance(first, Tensor) and not first.dim() and isinstance(second, Constraint | Mapping)
+    )
 
 
 def on_host(named: Named) -> Named:

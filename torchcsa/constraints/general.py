@@ -1,5 +1,6 @@
 """Limits on the mean of any per-row quantity."""
 
+import math
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torchcsa.constraints._inputs import (
     read_limit,
     read_limits,
     read_values,
+    shape_of,
 )
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
@@ -87,6 +89,11 @@ def mean_constraint(
     names that error messages should use.
     """
     table, rows = read_values("values", values, where, weights, groups)
+    if groups is not None and not values.dim() and math.prod(shape_of(groups)) > 1:
+        raise ValueError(
+            f"{name} was given one number, but groups has an item for each of several rows. Pass "
+            'one value per row, such as a loss with reduction="none".'
+        )
     form = read_limits(limits, table.shape[1]) if isinstance(limits, dict) else limits
     row_groups = None if groups is None else read_groups(groups, rows)
     constraint = MeanConstraint(name, form, table, column_labels(table), row_groups, rows.checks)

@@ -51,9 +51,9 @@ def make_feasible(
 
     The repair makes the smallest change that it can find, or with `objective` the change that
     raises the loss least. A model that already meets the constraints does not change. Buffers and
-    modes stay as they were, and the zeros of a pruned weight matrix stay zero. There is a warning
-    if a constraint cannot be checked on the data, as when the data has only one group. Under
-    `torch.distributed`, call this function on every rank.
+    modes stay as they were. A weight matrix that is at least a tenth zeros counts as pruned, and
+    keeps its zeros. There is a warning if a constraint cannot be checked on the data, as when the
+    data has only one group. Under `torch.distributed`, call this function on every rank.
 
     Args:
         model: Any module.
