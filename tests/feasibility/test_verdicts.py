@@ -273,3 +273,17 @@ def test_a_slice_of_the_model_that_evaluate_makes_does_not_void_the_verdict():
     model, opt = trained(parity, 10)
     report = opt.finish(model, lambda: C.at_most(model[:2](X).mean(1), 2.0))
     assert report.constraints["at_most"].verdict == "verified"
+
+
+def test_a_tolerance_does_not_hide_the_jensen_gap():
+    """The iterates circle at radius 1, so their average lies inside, where the limit is broken."""
+
+    def jensen_gap(tolerance):
+        x = scalar([1.0, 0.0])
+        opt = CSAOptimizer([x], 0.02, switch="soft", tolerance=tolerance)
+        for _ in range(300):
+            turning = x @ x.detach().flip(0).mul(torch.tensor([1.0, -1.0]))
+            take_step(opt, x @ x + turning, 1 - x @ x + tolerance)
+        return opt._run.evidence.filters["constraint"].jensen_gap[0]
+
+    assert jensen_gap(1.0) == pytest.approx(jensen_gap(0.0), rel=0.01) and jensen_gap(0.0) > 0.01

@@ -156,6 +156,19 @@ def test_a_light_mask_holds_when_finish_follows_a_checkpoint_directly():
     assert not twin[2].weight[0, 5:7].any()
 
 
+def test_an_inner_optimizer_may_rebind_the_weights_and_its_hook_may_ask_for_a_report():
+    model, opt = started()
+
+    def rebind(*_):
+        opt.report()
+        rebinding_data(model, model.state_dict())
+
+    (inner,) = opt._run.inner
+    inner.register_step_pre_hook(rebind)
+    train(model, opt, range(30))
+    assert "other weights" not in str(opt.report())
+
+
 def test_a_change_by_hand_outside_the_sample_is_kept():
     model, opt = started()
     train(model, opt, range(60))

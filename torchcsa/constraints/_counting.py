@@ -78,10 +78,8 @@ class CountedRate(MeanConstraint):
         super().__init__(name, form, self.logits, ("",), batch.groups, ())
         indices, self._scores = self.given_groups.indices, batch.decisions.scores
         self._group_indices = None if indices is None else indices.numpy()
-        self._counted, self._is_complement = (
-            None if counted is None else counted.numpy(),
-            is_complement,
-        )
+        self._counted = None if counted is None else counted.numpy()
+        self._is_complement = is_complement
         self._surrogates, self._make_general = defaults, general
 
     def flat_totals(self) -> Tensor | Array:

@@ -196,10 +196,8 @@ class MeanEstimator(EstimatorWithLimit):
             masses / rows - self.mass_per_row
         )
         if self._present is None and np.count_nonzero(masses) == len(masses):
-            self.sightings, self.last_seen = (
-                self.sightings + steps,
-                np.full(len(masses), self.steps),
-            )
+            self.sightings = self.sightings + steps
+            self.last_seen = np.full(len(masses), self.steps)
             self.unshuffled *= 1 - mass_rate
             expected = usual * rows
         else:
@@ -223,6 +221,7 @@ class MeanEstimator(EstimatorWithLimit):
         return float(totals[0])
 
     def data_weights(self) -> Array:
+        """For each entry, the product of its cells' observed over expected masses."""
         terms, cells = self._terms, self._data_weights
         return cells[terms.first] * np.where(terms.second_factor, cells[terms.second], 1.0)
 

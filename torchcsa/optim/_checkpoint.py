@@ -2,7 +2,7 @@
 
 torch.distributed.checkpoint keeps only per-parameter tensors and group keys, and loads into the
 shapes that a fresh optimizer shows. So all that has no fixed shape goes into one JSON string.
-Large arrays go beside that string in a tuple, which it also saves as a single object.
+Large arrays go beside that string in a tuple, which that library saves as a single object.
 """
 
 import copy
@@ -29,6 +29,7 @@ from torchcsa.optim._solution import write
 from torchcsa.optim._step import read_pending
 from torchcsa.optim._unused import UnusedParameters
 
+# Any change to what a release saves needs the next version here, and a migration in `_legacy.py`.
 FORMAT_VERSION = 4
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
 # The attributes of a `Run` that are saved under their own names, and load without any context.
@@ -36,7 +37,7 @@ _SIMPLE_PARTS = ("window", "presence", "batch_sizes", "diagnostics", "growth")
 
 
 def save(run: Run) -> dict[str, Any]:
-    """The inner optimizers' state dicts as one, with the output and the run's own state added."""
+    """The inner optimizers' state dicts as one, with the averaged parameters and the run added."""
     read_pending(run)
     inner, solution, params = run.inner, run.solution, params_of(run.inner)
     solution.complete_output()
@@ -53,10 +54,8 @@ def save(run: Run) -> dict[str, Any]:
     # stand-ins. An Adam that has no state yet is not ready for such a load, and needs none.
     has_stand_ins = bool(state) or inner.was_shaped or inner.is_sgd
     is_distributed = run.group() is not None or any_sharded(params)
-    iterate, placeholders = (
-        solution.training_weights or solution.restored_weights or {},
-        set(inner.placeholders),
-    )
+    iterate = solution.training_weights or solution.restored_weights or {}
+    placeholders = set(inner.placeholders)
     real_keys = []
     for index, param in enumerate(params):
         entry = state.pop(index, {})
@@ -111,7 +110,8 @@ def load(run: Run, saved: dict[str, Any]) -> None:
     vars(run).update(parts, estimators=estimators, strategy=run.strategy.replaced_by(strategy))
     run.has_stacks = any(estimator.kind == "stack" for estimator in estimators.values())
     run.deferred, run.accumulation.records = DeferredReads(), []
-    # A model that still holds the old solution was not loaded by the user, so it is swapped back.
+    # If the model still holds the old run's average, its training weights go back in. Weights
+    # that the user has loaded stay. Either way the saved modes and buffers are dropped.
     solution.surroundings = None
     if solution.is_swapped_in and solution.loaded_fingerprint() is None:
         solution.swap_out()

@@ -9,7 +9,7 @@ A copy of the weights for each step would cost too much, so the rule is applied 
 tensor. Tensors' version counters show the writes that such a sample may miss.
 """
 
-from operator import attrgetter, sub
+from operator import attrgetter, gt, sub
 from typing import Any
 
 import numpy as np
@@ -51,17 +51,14 @@ class EditDetector:
         # Views of the sampled weights, which stay valid while the parameters match the key.
         self._views: list[Tensor] = []
         self._views_key: Any = None
+        self._on_one_device = False
+        # What `begin_step` found, until `end_step` takes it over.
         self._begun: Any = None
 
     def begin_step(self, params: list[Tensor]) -> bool:
         """Take a sample, and return whether the weights have moved far since the last step."""
-        key = list(map(Tensor.data_ptr, params)), list(map(_is_trainable, params))
-        if key != self._views_key:
-            self._make_views(params, key)
-        sample, writes = (
-            _joined(self._views),
-            list(map(sub, map(_version_of, params), self.versions)),
-        )
+        sample = self._sample_through_views(params)
+        writes = list(map(sub, map(_version_of, params), self.versions))
         # The history changes only in `end_step`, since the step may yet be skipped.
         self._begun = sample, writes
         # Comparing samples reads the device, so a loop's regular writes must not trigger it.
@@ -69,8 +66,9 @@ class EditDetector:
 
     def end_step(self, params: list[Tensor]) -> None:
         """Take the sample after a step that `begin_step` was called for."""
+        end = self._sample_through_views(params)
         self.previous_end, (self.start, self.usual_writes) = self.end, self._begun
-        self.end, self.versions = _joined(self._views), list(map(_version_of, params))
+        self.end, self.versions = end, list(map(_version_of, params))
 
     def accept(self, params: list[Tensor], values: list[Tensor]) -> None:
         """Record `values` as the weights after the latest step, one for each of `params`."""
@@ -122,9 +120,8 @@ class EditDetector:
         # The axes are: before or after, which of the two changes, and the sampled weight.
         pairs = np.array([[previous_end, end], [start, now]])[:, : 1 + since_step]
         found = {}
-        for index, (before, after) in zip(
-            self.indices, self._by_tensor(pairs, params), strict=True
-        ):
+        parts = self._by_tensor(pairs, params)
+        for index, (before, after) in zip(self.indices, parts, strict=True):
             if (changed := before != after).any():
                 found[params[index]] = before[changed], after[changed]
         return found
@@ -140,10 +137,8 @@ class EditDetector:
     @classmethod
     def from_state(cls, state: dict[str, Any], params: list[Tensor]) -> "EditDetector":
         """Restore a detector, which judges the model's weights as the saved one would have."""
-        detector, samples = (
-            cls(),
-            [s if s is None else torch.from_numpy(s) for s in state["samples"]],
-        )
+        detector = cls()
+        samples = [s if s is None else torch.from_numpy(s) for s in state["samples"]]
         if samples[-1] is not None and not any_sharded(params):
             detector.indices = list(state["indices"])
             detector.previous_end, detector.start, detector.end = samples
@@ -162,10 +157,9 @@ class EditDetector:
 
     def _has_unsampled_write(self, params: list[Tensor], step_was_sampled: bool) -> bool:
         """For an unchanged sample: whether a new write may have changed weights outside it."""
-        counts = list(
-            zip(self.writes(params), self.usual_writes or [0] * len(params), strict=False)
-        )
-        written = [i for i in self.indices if i < len(counts) and counts[i][0] > counts[i][1]]
+        writes, usual = self.writes(params), self.usual_writes or [0] * len(params)
+        is_unusual = dict(enumerate(map(gt, writes, usual)))
+        written = [index for index in self.indices if is_unusual.get(index)]
         if len(written) == len(self.indices) and (step_was_sampled or self.start is None):
             # The whole model was saved and restored, as for validating an EMA in place.
             return False
@@ -188,9 +182,17 @@ class EditDetector:
     def _sample(self, values: list[Tensor]) -> Tensor:
         return _joined([_sampled_view(values[index]) for index in self.indices])
 
+    def _sample_through_views(self, params: list[Tensor]) -> Tensor:
+        """`_sample` in less time. Users and some optimizers rebind `.data`, which ends a view."""
+        key = list(map(Tensor.data_ptr, params)), list(map(_is_trainable, params))
+        if key != self._views_key:
+            self._make_views(params, key)
+        return torch.cat(self._views) if self._on_one_device else _joined(self._views)
+
     def _make_views(self, params: list[Tensor], key: Any) -> None:
         self._add_trainable(params)
         self._views = [_sampled_view(params[index]) for index in self.indices]
+        self._on_one_device = len(set(map(_device_of, self._views))) == 1
         if self.end is not None and len(self.end) != sum(map(len, self._views)):
             # A parameter has been resized, or added without `renumber`.
             self.previous_end = self.start = self.end = None
@@ -217,6 +219,4 @@ def _sampled_view(param: Tensor) -> Tensor:
 
 
 def _joined(views: list[Tensor]) -> Tensor:
-    if len(set(map(_device_of, views))) > 1:
-        views = [view.to(views[0].device) for view in views]
-    return torch.cat(views) if views else torch.zeros(0)
+    return torch.cat([view.to(views[0].device) for view in views]) if views else torch.zeros(0)

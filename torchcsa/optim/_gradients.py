@@ -41,10 +41,8 @@ def probe_statistics(
     constraint's probe adds the gradient's L1 norm, and the gradient times (average − parameters).
     """
     with_gradient = [param for param in params if param.grad is not None]
-    zero, by_param = (
-        widen(local(params[0]).real.new_zeros(())),
-        dict(zip(with_gradient, found, strict=True)),
-    )
+    zero = widen(local(params[0]).real.new_zeros(()))
+    by_param = dict(zip(with_gradient, found, strict=True))
     statistics = [by_param.get(param, zero) for param in params]
     if plan.probed is None:
         return statistics

@@ -197,10 +197,8 @@ class Solution:
             yield
             return
         params = params_of(self.inner)
-        iterate, writes = (
-            {p: p.detach().clone() for p in self._trained()},
-            self.edits.writes(params),
-        )
+        iterate = {p: p.detach().clone() for p in self._trained()}
+        writes = self.edits.writes(params)
         self.inner.switch_mode("eval")
         try:
             yield

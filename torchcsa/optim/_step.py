@@ -1,17 +1,17 @@
 """One training step from top to bottom: `select`, then `step`, then `observe`.
 
 `select` measures the constraints on a batch, asks the switch rule (`run.strategy`) for a `Plan`,
-and returns objective·F + Σ weights·G for the user to differentiate. `step` copies the step's
-numbers from the device to the CPU, which is called a *read*, and lets the wrapped optimizers
-(`run.inner`) update the parameters. `observe` counts the step in `run.evidence`, and every few
-steps updates the rule. The `Run` class in `_run.py` describes each part of the state.
+and returns the plan's weighted sum of the loss and the constraints, for the user to differentiate.
+`step` copies the step's numbers from the device to the CPU, which is called a *read*, and lets the
+wrapped optimizers (`run.inner`) update the parameters. `observe` counts the step in `run.evidence`,
+and every few steps updates the rule. The `Run` class in `_run.py` describes each part of the state.
 
     entry       one scalar component of a constraint
     iterate     the parameters as training leaves them after a step
     output      the running average of the iterates, over the last `run.window.length` steps
     probe       a step that measures the gradient norm of the objective or of one constraint
-    sides       the sets of parameters that a step may move. CSA has one. CSPA has x, for
-                constraint steps, and y, for objective steps
+    sides       the sets of parameters that a step may move. `CSAOptimizer` has one.
+                `CSPAOptimizer` has x, for constraint steps, and y, for objective steps
     the paper   Lan and Zhou, "Algorithms for stochastic optimization with expectation constraints"
 
 A branch marked "Layer" belongs to an optional feature. A plain run takes none of them: it has one
@@ -36,7 +36,8 @@ from torchcsa.optim._run import Run
 from torchcsa.switching.record import Plan, StepRecord
 
 _HAS_DISTRIBUTED = dist.is_available()
-# On this one step, a hook checks that the user calls `backward` on what `select` returns.
+# On this one step, a hook checks that the user calls `backward` on what `select` returns. The
+# hook fills `record.scales`.
 BACKWARD_CHECK = 5
 
 
@@ -109,7 +110,7 @@ def select(run: Run, objective: Any, constraints: Any) -> Tensor:
 
 
 def step(run: Run, closure: Callable[[], Any] | None) -> None:
-    """Read the measurements, update the rule, and then update the weights. Needs `no_grad`."""
+    """Read the measurements, update the rule, and then the parameters. Needs `no_grad`."""
     inner, solution, output = run.inner, run.solution, run.solution.output
     if closure is None and inner.needs_closure:
         raise RuntimeError("LBFGS needs a closure. Call opt.step(closure).")
@@ -132,6 +133,7 @@ def step(run: Run, closure: Callable[[], Any] | None) -> None:
         run.restart_averaging()
     if output.pending_share is not None:
         output.add_pending(params, sharded)
+    # The weight in the average of the iterate that this step will produce.
     share: float | Tensor = run.window.newest_share
 
     # Put all the step's numbers into one vector on the device.

@@ -2,10 +2,13 @@
 
 `Controller` keeps a weight wᵢ for every scalar component Gᵢ of the constraints, in one
 `Multipliers` object for each constraint, called a `part` here. A rule decides how a step combines
-the objective F with Σ wᵢ·Gᵢ. Besides those coefficients, a plan tells the controller how to account
-for the step: `covers` is the number of objective steps for which each constraint's weight is being
-applied, `effect` scales the step in the reported multipliers, `shares` feeds the report, and
-`descends` says that the step makes progress on F.
+the objective F with Σ wᵢ·Gᵢ.
+
+Each objective step should be matched by one application of the weights. A step that does not apply
+them adds 1 to `part.pending_steps`, and a plan's `covers` says how many of those it makes up for. A
+plan has three more fields for bookkeeping. `descends` says that the step makes progress on F.
+`shares` is each constraint's fraction of the step's gradient norm, for the report. The reported
+multipliers are Σ effect·covers·w / Σ effect·descends over the steps.
 
 CSPA is the variant in which the constraints act on variables x, and the objective on variables y.
 """
@@ -47,8 +50,13 @@ def strategy_for(switch: Any, is_cspa: bool) -> Strategy:
 class Tracked(Controller):
     """The default rule, in which each step follows either the objective or the constraints.
 
-    After n objective steps, one constraint step descends on n·Σ wᵢ·Gᵢ. That step comes once its
-    gradient would be `CONSTRAINT_STEP_LENGTH` times as long as the objective's.
+    After n objective steps, one constraint step descends on n·Σ wᵢ·Gᵢ. With L as
+    `CONSTRAINT_STEP_LENGTH`, that step comes as soon as one of these holds:
+
+    - its gradient would be L times as long as the objective's;
+    - n·wᵢ is L times the weight at which Gᵢ's gradient matches F's, for some i. That multiple
+      of wᵢ alone is `part.relative_weight`;
+    - n has reached twice `SHORT_WINDOW`.
 
     Momentum averages the two kinds of step, which slows both. While a limit binds, the learning
     rate is raised to make up for that.
@@ -73,7 +81,7 @@ class Tracked(Controller):
         binds = weighted or any(part.binds for part in self.parts.values())
         wanted = min(1 / (1 - self.constraint_share), c.MAX_LR_FACTOR) if binds else 1.0
         lr_factor = self._lr_factor(wanted)
-        # Plain SGD has no momentum, so the factor does not act there.
+        # The optimizer applies `lr_factor` only to groups with momentum, which plain SGD lacks.
         effect = 1.0 if self.is_sgd else lr_factor
 
         pending, norms, is_overdue = {}, {}, False
@@ -82,16 +90,18 @@ class Tracked(Controller):
                 pending[name], norms[name] = part, steps * part.gradient_norm
                 is_overdue |= steps * part.relative_weight >= c.CONSTRAINT_STEP_LENGTH
                 is_overdue |= steps >= 2 * c.SHORT_WINDOW
-        norm, usual = math.hypot(*norms.values()), self.objective_norm
-        if not (norm and (norm >= c.CONSTRAINT_STEP_LENGTH * usual or is_overdue)):
+        norm, objective_norm = math.hypot(*norms.values()), self.objective_norm
+        if not (norm and (norm >= c.CONSTRAINT_STEP_LENGTH * objective_norm or is_overdue)):
             return Plan(lr_factor=lr_factor, effect=effect)
 
-        fraction = _fraction_now(pending, usual / norm)
+        fraction = _fraction_now(pending, objective_norm / norm)
         norm *= fraction
         # The loss is divided by this factor, so that its gradient is no longer than the objective's
         # when the user clips it. The gradient is multiplied by the factor again afterwards.
         factor = (
-            min(max(norm / usual, 1.0), c.ANTI_WINDUP_LIMIT * c.OUTLIER_FACTOR) if usual else 1.0
+            min(max(norm / objective_norm, 1.0), c.ANTI_WINDUP_LIMIT * c.OUTLIER_FACTOR)
+            if objective_norm
+            else 1.0
         )
         weights, shares, covers, total = {}, {}, {}, sum(norms.values())
         for name, part in pending.items():
@@ -114,12 +124,13 @@ def _fraction_now(pending: dict[str, Multipliers], ordinary_fraction: float) -> 
     """The fraction of the pending weight that this constraint step applies.
 
     A long step is split, since it would bring more of one batch's noise than two short steps.
-    `ordinary_fraction` would make the step as long as an objective step.
+    The first part is at most 1/`CONSTRAINT_STEP_LENGTH` objective steps long, unless that covers
+    less than half a step. `ordinary_fraction` would make it as long as an objective step.
     """
     most_steps = 0.0
     for part in pending.values():
         if part.interval != 1:
-            # The next step may not measure this constraint.
+            # This constraint is not measured on every step, so the rest could not follow next.
             return 1.0
         most_steps = max(most_steps, part.pending_steps)
     return min(max(ordinary_fraction / c.CONSTRAINT_STEP_LENGTH, 1 / 2 / most_steps), 1.0)
@@ -141,21 +152,21 @@ class Soft(Controller):
     def _apply_weights(self, weighted: dict[str, Multipliers]) -> Plan:
         if not weighted:
             return Plan(lr_factor=self._lr_factor(1.0))
-        usual, covers, norms, relative_norms = self.objective_norm, {}, {}, []
+        objective_norm, covers, norms, relative_norms = self.objective_norm, {}, {}, []
         for name, part in weighted.items():
             covers[name] = part.pending_steps + 1
             norms[name] = covers[name] * part.gradient_norm
-            if usual and not self.is_sgd:
-                relative_norms.append(part.gradient_norm / usual)
+            if objective_norm and not self.is_sgd:
+                relative_norms.append(part.gradient_norm / objective_norm)
         factor = min(math.hypot(1.0, *relative_norms), c.MAX_LR_FACTOR)
-        weights, shares, total = {}, {}, usual + sum(norms.values())
+        weights, shares, total = {}, {}, objective_norm + sum(norms.values())
         for name, part in weighted.items():
             weights[name], shares[name] = part.weights(covers[name] / factor), norms[name] / total
         return Plan(
             objective=1 / factor,
             weights=weights,
             shares=shares,
-            max_norm=self._max_norm(weighted, math.hypot(usual, *norms.values())),
+            max_norm=self._max_norm(weighted, math.hypot(objective_norm, *norms.values())),
             lr_factor=self._lr_factor(factor),
             covers=covers,
             effect=1 / factor,

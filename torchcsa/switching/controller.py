@@ -1,4 +1,12 @@
-"""The base class of the built-in rules, which keeps a multiplier for every constraint entry."""
+"""The base class of the built-in rules, which keeps a multiplier for every constraint entry.
+
+An *entry* is one scalar component of a constraint, and its *weight* is its coefficient in the loss.
+A *probe* is a step that measures the gradient norm of the objective or of one constraint. The
+*window* is the number of recent iterates that the optimizer averages into its solution.
+
+For each step the optimizer calls `plan`, then `count` and `observe_norm`. After every
+`update_interval` steps it calls `update`, which alone changes the weights.
+"""
 
 import math
 from abc import abstractmethod
@@ -72,6 +80,7 @@ class Controller(Stateful, Strategy):
         return self._objective_probe(plan) if probes.stage == "objective" else plan
 
     def count(self, plan: Plan) -> None:
+        """Count a step, and for each constraint the objective steps that it has yet to match."""
         self.steps += 1
         for name, part in self.parts.items():
             part.unmeasured_steps += 1
@@ -84,6 +93,7 @@ class Controller(Stateful, Strategy):
                 part.pending_steps = min(part.pending_steps + plan.descends, most)
 
     def observe_norm(self, plan: Plan, norm: float) -> None:
+        """Update `usual_norm`, and add the step to the sums behind the reported multipliers."""
         if plan.descends:
             self.descents += 1
             rate = max(1 / self.descents, 1 / c.SHORT_WINDOW)
@@ -104,6 +114,11 @@ class Controller(Stateful, Strategy):
         steps: int,
         window: float,
     ) -> float:
+        """Use the latest step's probe if it was one, update the weights, and schedule the probes.
+
+        `readings` are the constraints' samples from the last `steps` steps, which `filters` hold
+        already. The result is the fraction of the window to keep; see `_check_average`.
+        """
         parts, probes, name, kept = self.parts, self.probes, latest.plan.probed, 1.0
         self.objective_norm = self._objective_norm_after(latest)
         self.objective_peak = max(self.objective_peak, self.objective_norm)
@@ -192,7 +207,8 @@ class Controller(Stateful, Strategy):
         return self.usual_norm
 
     def _schedule_probes(self, latest: StepRecord) -> None:
-        self.probes.schedule(self.parts, self.steps, self._probe_length(), bool(latest.plan.probed))
+        just_probed = latest.plan.probed is not None
+        self.probes.schedule(self.parts, self.steps, self._probe_length(), just_probed)
 
     def _conditions(self, latest: StepRecord) -> Conditions:
         lr = latest.lr
@@ -215,8 +231,9 @@ class Controller(Stateful, Strategy):
         return c.LONG_WINDOW / (c.LONG_WINDOW + c.MIN_SAMPLES * self.steps)
 
     def _lr_factor(self, wanted: float) -> float:
-        """The factor on the learning rate: `wanted` in the long run, and less under jitter.
+        """The factor on the learning rate, which is `wanted` in the long run.
 
+        It is less while the noise of the steps themselves breaks a limit (`PID.jitter_excess`).
         The factor starts at 1, since the rate of a short run may be near instability already.
         """
         factor = 1 + (wanted - 1) * (1 - self._boost())
@@ -241,7 +258,7 @@ class Controller(Stateful, Strategy):
     def _check_average(
         self, part: Multipliers, state: FilterState, probe: StepRecord, window: float
     ) -> float:
-        """Estimate the probed entry at the averaged weights, and return the window's part to keep.
+        """Estimate the probed entry at the averaged iterate, and return the window's part to keep.
 
         The estimate extrapolates from the iterate along the probe's gradient. On a curved path, or
         after the limit has moved, the result differs from the mean of the iterates' values.
@@ -251,9 +268,9 @@ class Controller(Stateful, Strategy):
         level, recent = state.level - target, state.moving_average - target
         at_average = direction @ level + probe.change_to_average / self.probes.amplitude
 
-        # The verdicts add the part of that difference which noise cannot explain.
+        # The feasibility report adds this gap, less an allowance for noise, to its estimate.
         noise = math.sqrt(direction**2 @ state.variance)
-        gap = at_average - direction @ np.nan_to_num(state.mean)
+        gap = at_average - direction @ np.nan_to_num(state.mean - target)
         gap = max((abs(gap) if part.equality else gap) - c.OUTLIER_FACTOR / 2 * noise, 0.0)
         gaps = gap * np.abs(direction) * part.scale.units**2
         gaps = np.where(direction, gaps, padded(np.array(state.jensen_gap), state.size))

@@ -40,7 +40,7 @@ class FilterState(PerEntry):
         difference: The change between the last two samples.
         total_weight, weighted_sum, weighted_squares: Σw, Σw·g and Σw·g², where w is a sample's
             weight in the mean. Σw is at most 1.
-        squared_weights, noise_squares: Σw² and Σw·σ².
+        squared_weights, noise_squares: Σw²/n and Σw·σ²/n.
         largest, lowest: The largest |g| so far, and the most negative g.
         jensen_gap: The estimate of G(mean of the iterates) − mean of G(iterate), from the last step
             that measured G's gradient. `jensen_gap_window` iterates were being averaged then.
@@ -84,7 +84,7 @@ class FilterState(PerEntry):
 
     def observe(self, reading: Reading, size: int, now: int, steps: int, weight: float) -> None:
         """Add the mean of `steps` steps up to step `now`, which has `weight` in `mean`."""
-        # `known` marks the samples that rest on data, and `rows` numbers an indexed batch's rows.
+        # `known` marks the entries that had examples, and `rows` numbers an indexed batch's rows.
         samples, known, rows = reading
         may_be_new, coverage = size > self.size or rows is not None, len(samples) / max(size, 1)
         if size > self.size:
@@ -115,7 +115,7 @@ class FilterState(PerEntry):
 
     @property
     def rate(self) -> float:
-        """The latest sample's weight in the moving average, which spans a few visits at least."""
+        """The latest sample's weight in the moving average, which spans several samples."""
         return min(self.elapsed / c.SHORT_WINDOW, self.steps / c.MIN_SAMPLES, 1.0)
 
     @property

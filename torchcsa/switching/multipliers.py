@@ -51,12 +51,15 @@ class Multipliers(Stateful):
 
     Attributes:
         pid: Computes the weights.
-        scale: The probes' measurements of the entries' gradients.
+        scale: The probes' measurements of each entry's gradient: its `norm`, that norm's peak
+            `max_norm`, its `l1_norm`, and `ratio`, the gradient-norm ratio for an objective whose
+            gradient has norm 1. Many entries have one probe together, which `is_shared` tells, and
+            `units` then holds their relative sizes.
         averaged: The multipliers that users are shown.
         stall, divergence: Detect that no weight can enforce the constraint.
         gradient_norm: About the norm of the gradient of Σ weight·entry; 0 if all weights are 0.
-        min_gradient_norm: Under SGD, the norm that this gradient needs if the objective has none.
-            It was computed after probe number `min_norm_probe`.
+        min_gradient_norm: Under SGD, a lower bound on the reference norm by which the rules clip a
+            step's gradient. It was computed after probe number `min_norm_probe`.
         relative_weight: The largest weight, in gradient-norm ratios.
         pending_steps: The objective steps for which the weights have not been applied yet.
         interval: The usual number of steps between two measurements of one entry.
@@ -145,7 +148,7 @@ class Multipliers(Stateful):
         return bool(((self.pid.weight != 0) & (self.scale.probed_at <= round_start)).any())
 
     def probe_weights(self, direction: Array, amplitude: float) -> Any:
-        """The weights of a probe along `direction`, in the form that the estimator takes."""
+        """A probe's weights: the unit vector `direction` times `amplitude`, over `scale.units`."""
         return padded(direction, self.pid.size) * amplitude / self.scale.units
 
     def probe_length(self, reading: Reading) -> float:
@@ -197,12 +200,14 @@ class Multipliers(Stateful):
             # Adam normalises its steps, so even a gradient of norm 1e-6 moves the entry.
             ratio = np.maximum(ratio, (1e-6 if run.had_objective else 1.0) * scale.inverse_norm)
         elif run.lr and not run.is_warming_up:
-            # These gradient norms would remove the error in 3·LONG_WINDOW steps at the peak rate.
+            # A gradient of norm n along the entry's own moves it by lr·n·`scale.norm` in a step. So
+            # `norms` would remove the error in 3·LONG_WINDOW steps at the peak learning rate, and
+            # the weight that gives such a gradient is `norms` / `scale.norm`.
             error = np.abs(state.level) if self.equality else np.maximum(state.level - target, 0.0)
             norms = error * scale.inverse_norm / (3 * c.LONG_WINDOW * run.lr / run.lr_share)
             ratio = np.maximum(ratio, norms * scale.inverse_norm)
-            # `min_gradient_norm` raises the norm to which the rules clip a step. It changes only at
-            # a probe, since long steps may have raised the error, and not for a vanished gradient.
+            # The bound changes only at a probe, because long steps may themselves raise the error.
+            # `kept` lowers the bound if the gradient has vanished, as at an impossible limit.
             if self.min_norm_probe != scale.probes:
                 kept = np.minimum(c.OUTLIER_FACTOR * scale.norm / (scale.max_norm + c.TINY), 1.0)
                 self.min_gradient_norm = float((norms * kept).max())
@@ -238,7 +243,7 @@ class Multipliers(Stateful):
         if self.equality:
             is_steady = is_noisy & is_at_limit
         else:
-            # For example the inactive side of a two-sided limit, which only noise carries over.
+            # For example the inactive side of a two-sided limit, which only noise violates.
             is_slight = c.OUTLIER_FACTOR * pid.multiplier < pid.proportional_gain * pid.error_scale
             is_slight &= (state.moving_average < target) & (recent_rise < 2 * noise)
             is_far = (
@@ -276,6 +281,7 @@ class StackMultipliers(Multipliers):
     ) -> None:
         super().update(estimator, state, reading, run)
         assert isinstance(estimator, StackEstimator)
+        # A member that has left the stack gets samples of 0, and must keep no weight.
         pid, in_stack = self.pid, estimator.active
         pid.multiplier, pid.weight = pid.multiplier * in_stack, pid.weight * in_stack
         sizes = np.maximum(state.largest, c.LONG_WINDOW / 2 * pid.peak_slope)

@@ -8,20 +8,22 @@ noise, with g, ℓ and d measured from the limit. Each update computes, in this 
     K  = PROPORTIONAL_GAIN·q·P / S
     Kp = h·K                                                        the proportional gain
     Ki = INTEGRAL_RATE·(Kp + 2·y·(1 − e)·K) + m                     the integral gain
-    λ ← λ + Δt·clip(Ki·(g + a + b), ±OUTLIER_FACTOR/2·Ki·S)         with the previous update's Ki
+    λ ← λ + Δt·clip(Ki'·(g + a + b), ±OUTLIER_FACTOR/2·Ki·S)        Ki' is the previous update's Ki
     w  = λ + Kp·(ℓ + a)                                             the weight in the coming steps
 
     P   the gradient-norm ratio: the weight at which the entry's gradient matches the objective's
     v   the entry's change in one step at the weight P
-    q   1, times `gain_factor`, and times min(APPROACH_GAIN·h², 1) on the first approach
+    q   1, times `gain_factor`, and times min(APPROACH_GAIN·h², 1) while an inequality that
+        started violated is falling and has not yet reached its limit
     h   the gain schedule, which rises as the learning rate falls
     y   the start-up boost, which decays from 1 to 0
     f   the adaptive gain, which rises while an error persists and falls under oscillation
     e   the weight of trend extrapolation: 1 for an entry that starts feasible, and then decaying
     a   the predicted change: DERIVATIVE_TIME·slope + e·EXTRAPOLATION_GAIN·(recent rise)
-    b   the reference trajectory: SHORT_WINDOW·(ℓ/S)²·slope, and more on Adam's first approach
-    m   the multiplicative update: MULTIPLICATIVE_RATE·max(|λ| − P, 0) / (recent error), levelling
-        off as |λ| nears LARGE_WEIGHT·P
+    b   the reference trajectory: SHORT_WINDOW·(ℓ/S)²·slope. Under Adam, until the limit is first
+        reached, plus trend·|ℓ|/(v·h)
+    m   the multiplicative update: MULTIPLICATIVE_RATE·max(|λ| − gain_factor·P, 0) / (recent
+        error), levelling off as |λ| nears LARGE_WEIGHT·P
     Δt  SHORT_WINDOW·`FilterState.rate`, which is usually the number of steps since the last update
 
 For an inequality, λ and w stay at 0 or above. The errors are divided by S, which has their unit, so
@@ -89,7 +91,8 @@ class PID(PerEntry):
         *fields("multiplier weight proportional_gain integral_gain error_scale log_adaptive_gain"),
         *fields("step_change peak_slope predicted_violation infeasible_side extrapolation"),
     ]
-    # An indexed constraint may have millions of entries, so it stores these vectors compactly.
+    # An indexed constraint may have millions of entries, so it stores these vectors compactly:
+    # SIGN keeps only signs, and EXTREME one item for all. Its weights are computed afresh anyway.
     ROW_TYPES = {
         **dict.fromkeys(("weight", "infeasible_side"), SIGN),
         **dict.fromkeys(("log_adaptive_gain", "extrapolation"), np.float16),
@@ -119,7 +122,7 @@ class PID(PerEntry):
         # This is a − target, so that adding a raw value gives an error.
         shift = state.slope * (c.DERIVATIVE_TIME * inputs.predicts) - target
         if not equality:
-            # Noise hides a slow rise from the level, but not from the trend of a longer run.
+            # The level is too noisy to show a slow rise, so after the start-up the trend is used.
             slow_rise = max(1 - 2 * inputs.boost, 0.0) * c.SHORT_WINDOW * trend
             fast_rise = state.level - state.moving_average - noise / 2
             rise = np.maximum(np.maximum(fast_rise, slow_rise), 0.0)
