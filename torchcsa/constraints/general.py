@@ -91,8 +91,8 @@ def mean_constraint(
     table, rows = read_values("values", values, where, weights, groups)
     if groups is not None and not values.dim() and math.prod(shape_of(groups)) > 1:
         raise ValueError(
-            f"{name} was given one number, but groups has an item for each of several rows. Pass "
-            'one value per row, such as a loss with reduction="none".'
+            f"groups has shape {shape_of(groups)}, but {name} was given one number. Pass one value "
+            'per row, such as a loss with reduction="none".'
         )
     form = read_limits(limits, table.shape[1]) if isinstance(limits, dict) else limits
     row_groups = None if groups is None else read_groups(groups, rows)
