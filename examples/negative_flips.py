@@ -1,4 +1,4 @@
-"""Update a model on UCI Adult, with a cap on the rows that the old model got right and it does not.
+"""Update a model on UCI Adult, with a cap on the rows that only the old model gets right.
 
 The new model fits its few training rows, so the cap is measured on held-out batches, while the
 gradient comes from a distillation penalty on the training batch.

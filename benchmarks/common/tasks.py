@@ -65,7 +65,7 @@ def load(name: str, folder: Path | None) -> tuple[Table, Table]:
         return table.rows(order[:1280]), table.rows(order[1280:])
     if folder is not None:
         return getattr(tables, name)(folder)
-    # Quick mode makes a table up.
+    # The smoke test has no data files, and uses a synthetic table.
     generator = torch.Generator().manual_seed(0)
     group = torch.randint(4, (2000,), generator=generator)
     features = torch.randn(2000, 8, generator=generator) + 0.2 * group.unsqueeze(1)

@@ -27,7 +27,7 @@ def fixed_weight(job: Job, steps: int, lr: float, weight: float, seed: int) -> t
 
 
 def on_the_limit(job: Job, steps: int, lr: float, seed: int, guess: float) -> tuple[float, float]:
-    """The cost between the last run over the limit and the last one inside; and its weight."""
+    """The cost interpolated at the limit between two runs, and the feasible one's weight."""
     weight, factor, ends, halvings = guess, 1.5, {}, 0
     while halvings <= HALVINGS and 1e-4 < weight < 1e3:
         cost, quantity = fixed_weight(job, steps, lr, weight, seed)

@@ -1,4 +1,4 @@
-"""Made-up markets, and exact answers for them."""
+"""Synthetic markets, and their exact optima."""
 
 import math
 from statistics import NormalDist

@@ -49,7 +49,7 @@ def published(
     return exact([x], lambda: function(x), **known)
 
 
-def shaken(value: Tensor, x: Tensor, noise: float = 1.0) -> Tensor:
+def with_noise(value: Tensor, x: Tensor, noise: float = 1.0) -> Tensor:
     slopes = torch.randn(*value.shape, len(x), dtype=x.dtype)
     return value + noise * torch.randn_like(value) + noise * slopes @ (x - x.detach())
 
@@ -63,8 +63,8 @@ def noisy(
 
     def batch(_: int) -> Batch:
         cost, limits = function(x)
-        return shaken(cost, x), {
-            name: Constraint(shaken(item.value, x), equality=item.equality)
+        return with_noise(cost, x), {
+            name: Constraint(with_noise(item.value, x), equality=item.equality)
             for name, item in limits.items()
         }
 

@@ -12,7 +12,7 @@ import cvxpy
 import torch
 from torch import Tensor
 
-from benchmarks.problems.classical import shaken
+from benchmarks.problems.classical import with_noise
 from benchmarks.problems.problem import Batch, Instance, Problem, exact, variables
 from torchcsa import Constraint
 
@@ -182,7 +182,9 @@ def instance(family: Callable[[], Program], noise: float, _: Any) -> Instance:
     x = variables(torch.randn(SIZE) / 2)
 
     def batch(noise: float = 0.0) -> Batch:
-        cost, *sides = (shaken(side, x, noise) if noise else side for side in program(_TORCH, x))
+        cost, *sides = (
+            with_noise(side, x, noise) if noise else side for side in program(_TORCH, x)
+        )
         pairs = zip(("limits", "ties"), sides, strict=False)
         return cost, {name: Constraint(side, equality=name == "ties") for name, side in pairs}
 

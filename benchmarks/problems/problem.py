@@ -1,4 +1,4 @@
-"""What every problem of the suite provides."""
+"""What every problem provides."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass

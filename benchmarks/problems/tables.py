@@ -1,4 +1,4 @@
-"""The seven classification tasks, as problems of the suite."""
+"""The seven classification tasks, as benchmark problems."""
 
 from functools import cache, partial
 from pathlib import Path

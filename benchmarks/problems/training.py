@@ -1,4 +1,4 @@
-"""One run of one method on one problem of the suite."""
+"""One run of one method on one problem."""
 
 import math
 import warnings

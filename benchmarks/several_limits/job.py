@@ -13,6 +13,8 @@ ROWS = 16_384
 
 
 class Sides(NamedTuple):
+    """The two sides of a job on some rows: its loss and its constraints."""
+
     loss: Tensor
     limits: dict[str, Constraint]
 

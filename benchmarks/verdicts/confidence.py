@@ -12,14 +12,14 @@ from benchmarks.common.tasks import loss_of
 from torchcsa import CSAOptimizer, NoFeasibleIterateError
 from torchcsa.constraints import false_positive_rate
 
-CAP, SPARE_ROWS, POPULATION = 0.05, 1000, 100_000
+CAP, REPAIR_ROWS, POPULATION = 0.05, 1000, 100_000
 MODELS = {
     "10 features": (10, False),
     "100 features": (100, False),
     "1,000 features": (1000, False),
     "MLP": (20, True),
 }
-# Each trained model is repaired on this many fresh sets of spare rows.
+# Each trained model is repaired on this many fresh samples of rows.
 REPAIRS = 20
 
 
@@ -69,7 +69,7 @@ def run(name: str, seed: int, repairs: int) -> list[list[float]]:
 
 
 def _repaired(model: nn.Module, opt: CSAOptimizer, features: int) -> tuple[float, float]:
-    x, labels = draw(SPARE_ROWS, features)
+    x, labels = draw(REPAIR_ROWS, features)
     try:
         opt.make_feasible(lambda: false_positive_rate(model(x), labels, CAP), confidence=0.95)
     except NoFeasibleIterateError:

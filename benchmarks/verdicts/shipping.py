@@ -1,4 +1,4 @@
-"""Set-ups for `honesty.py` in which the model that ships is not the one that trained.
+"""Set-ups for `honesty.py` in which the saved model behaves differently from the training one.
 
 Each is judged on a model that was saved, and loaded into a new module in eval mode.
 """

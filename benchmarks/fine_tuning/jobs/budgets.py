@@ -1,4 +1,4 @@
-"""Budgets on bits, activity, coverage, compute and load. Most start outside their limits."""
+"""Budgets on bits, activity, coverage, compute and load. Most start infeasible."""
 
 import torch
 import torch.nn.functional as F

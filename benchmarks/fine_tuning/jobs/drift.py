@@ -1,4 +1,4 @@
-"""Budgets on drift, forgetting and unlearning. All start inside their limits."""
+"""Budgets on drift, forgetting and unlearning. All start feasible."""
 
 import torch
 import torch.nn.functional as F

@@ -15,7 +15,7 @@ ROWS = 4096
 
 
 class Sides(NamedTuple):
-    """A cost that is never negative, and the quantity that is limited, on some rows.
+    """The two sides of a job on some rows: a cost that is never negative, and a limited quantity.
 
     Attributes:
         surrogate: Gives the quantity its gradient, if it has none.

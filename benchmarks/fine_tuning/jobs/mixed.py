@@ -1,4 +1,4 @@
-"""Caps on change, leaked information, activity and a second loss. Four start inside."""
+"""Caps on change, leaked information, activity and a second loss. Four start feasible."""
 
 import torch
 import torch.nn.functional as F

@@ -1,4 +1,4 @@
-"""REINFORCE on contextual bandits. The cost is the regret, and both start inside their limits."""
+"""REINFORCE on contextual bandits. The cost is the regret, and both start feasible."""
 
 import torch
 import torch.nn.functional as F

@@ -1,4 +1,4 @@
-"""Caps on drift, size, effort and a second loss. Four start inside."""
+"""Caps on drift, size, effort and a second loss. Four start feasible."""
 
 import torch
 import torch.nn.functional as F

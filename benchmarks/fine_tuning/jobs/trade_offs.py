@@ -1,4 +1,4 @@
-"""Trade-offs of preference, robustness, shape, exploration and stock. Four start inside."""
+"""Trade-offs of preference, robustness, shape, exploration and stock. Four start feasible."""
 
 import torch
 import torch.nn.functional as F
