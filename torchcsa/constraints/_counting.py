@@ -105,8 +105,7 @@ class CountedRate(MeanConstraint):
         """A scalar with the gradient of `MeanConstraint.weighted_sum`, but not with its value."""
         default, scores = self._surrogates[self._is_among_several], self._scores
         if default not in SLOPES or rows is not None or surrogate is not None:
-            general = self._general._among_several() if self._is_among_several else self._general
-            return general.weighted_sum(factors, keys, rows, surrogate)
+            return self._general_with_own_surrogate.weighted_sum(factors, keys, rows, surrogate)
         if tuple(keys) != self.given_groups.keys:
             factors = self.factors_for_own_groups(factors, keys)
         factors = (-factors if self._is_complement else factors).astype(scores.dtype).ravel()
@@ -124,8 +123,7 @@ class CountedRate(MeanConstraint):
 
     @property
     def surrogate(self) -> Tensor:
-        general = self._general._among_several() if self._is_among_several else self._general
-        return general.surrogate
+        return self._general_with_own_surrogate.surrogate
 
     def on_host(self) -> MeanConstraint:
         return self._general.on_host()
@@ -134,6 +132,10 @@ class CountedRate(MeanConstraint):
         clone = copy.copy(self)
         clone._is_among_several = True
         return clone
+
+    @property
+    def _general_with_own_surrogate(self) -> MeanConstraint:
+        return self._general._among_several() if self._is_among_several else self._general
 
     @cached_property
     def _general(self) -> MeanConstraint:
