@@ -7,6 +7,7 @@ import torch
 from fairlearn import metrics as fair
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils.data import default_collate
 from torchmetrics.functional import classification as tm
 
 from tests.helpers import both_weights, build, network, people, problem, scalar, swapped, take_step
@@ -72,6 +73,31 @@ def test_groups_in_any_form_are_their_codes(form):
     z = torch.randn(200)
     found, clean = (C.demographic_parity(z, g, 0.1).value for g in (GROUPS[form], CODES))
     torch.testing.assert_close(found.sort().values, clean.sort().values)
+
+
+@pytest.mark.parametrize("rows", [1, 2, 3, 4])
+@pytest.mark.parametrize("width", [2, 3])
+@pytest.mark.parametrize("first", [[4, 4, 9, 9], ["f", "f", "m", "m"]])
+def test_columns_of_groups_are_read_alike_whatever_the_batch_size(rows, width, first):
+    table = list(zip(*[first, [5, 7, 7, 5], [2, 2, 2, 3]][:width], strict=True))[:rows]
+    names = [" & ".join(map(str, row)) for row in table]
+    for groups in (table, default_collate(table), list(map(np.array, zip(*table, strict=True)))):
+        keys, indices, _ = C.demographic_parity(torch.randn(rows), groups, 0.1).groups
+        assert [keys[index] for index in indices] == names
+
+
+def test_a_square_list_of_each_sequences_groups_is_not_read_as_columns():
+    z, groups = torch.randn(3, 3, 2), torch.tensor([[0, 0, 1], [0, 1, 1], [0, 0, 0]])
+    assert_same(C.demographic_parity(z, list(groups), 0.1), C.demographic_parity(z, groups, 0.1))
+
+
+@pytest.mark.parametrize("dtype", ["int64", "float64", "Int64", "object", "category"])
+@pytest.mark.parametrize("width", [1, 2])
+def test_the_ignored_group_is_left_out_in_any_dtype(dtype, width):
+    z, frame = torch.randn(200), pd.DataFrame({"a": CODES % 2, "b": CODES // 2}).iloc[:, :width]
+    clean = C.demographic_parity(z[9:], frame[9:], 0.1)
+    frame.iloc[:9, 0] = -100
+    assert_same(C.demographic_parity(z, frame.astype(dtype).squeeze(), 0.1), clean)
 
 
 def test_labels_may_be_words():

@@ -147,7 +147,7 @@ def _columns_on_device(groups: Any, rows: Rows) -> Tensor | None:
     """The groups as (rows, columns) if they are columns of integers on a device, else None."""
     if isinstance(groups, Tensor):
         columns: Any = groups.unbind(-1)
-    elif isinstance(groups, list | tuple) and len(groups) not in (0, 1, rows.shape[0]):
+    elif _is_list_of_columns(groups, rows) and len(groups) > 1:
         columns = groups
     else:
         return None
@@ -184,11 +184,23 @@ def _has_columns(shape: Sequence[int], rows: Rows) -> bool:
     return not rows.fits(tuple(shape)) and lead in (rows.shape, rows.shape[:1]) and shape[-1] > 1
 
 
+def _is_list_of_columns(groups: Any, rows: Rows) -> bool:
+    """Whether `groups` is a list of columns, as a DataLoader makes from each row's tuple."""
+    if not (isinstance(groups, list | tuple) and groups):
+        return False
+    if (count := len(groups)) == rows.shape[0]:
+        # The items could be rows as well. They are columns only if one is an array of that length,
+        # and the list does not have the shape of a batch of sequences.
+        shapes = {tuple(getattr(item, "shape", ())) for item in groups}
+        if not any(shape[:1] == (count,) and (count, *shape) != rows.shape for shape in shapes):
+            return False
+    return all(map(shape_of, groups))
+
+
 def _columns(groups: Any, rows: Rows) -> Any:
     """The columns of `groups`, along the first axis; None if there is only one column."""
-    if isinstance(groups, list | tuple) and len(groups) not in (0, rows.shape[0]):
-        # A DataLoader collates each row's tuple into a list of columns.
-        return list(groups) if all(shape_of(column) for column in groups) else None
+    if _is_list_of_columns(groups, rows):
+        return list(groups)
     if not _has_columns(shape_of(groups), rows):
         return None
     if hasattr(groups, "iloc"):
@@ -207,7 +219,10 @@ def _encode(column: Any, ignore_index: int | None) -> Encoded:
     categorical = getattr(column, "cat", column)
     if hasattr(categorical, "categories"):
         keys = [_key(name) for name in categorical.categories]
-        return keys, np.array(categorical.codes, dtype=np.int64)
+        indices = np.array(categorical.codes, dtype=np.int64)
+        if ignore_index in keys:
+            indices[indices == keys.index(ignore_index)] = _IGNORED
+        return keys, indices
     array = as_array(column)
     if isinstance(array, Tensor):
         return _encode_numbers(_to_numpy(array), ignore_index)
