@@ -105,7 +105,8 @@ def load(run: Run, saved: dict[str, Any]) -> None:
         entries = _read_entries(saved, meta)
         output.tensors, iterate = (_take(key, entries, run) for key in (OUTPUT, ITERATE))
 
-    _load_inner(inner, saved["param_groups"], entries)
+    with _undoing_on_failure(inner):
+        _load_inner(inner, saved["param_groups"], entries)
     inner.unused, inner.cones, inner.placeholders = unused, cones, []
     vars(run).update(parts, estimators=estimators, strategy=run.strategy.replaced_by(strategy))
     run.has_stacks = any(estimator.kind == "stack" for estimator in estimators.values())
@@ -142,6 +143,19 @@ def _refusing_other_layouts(version: int) -> Iterator[None]:
             f"{error}. It may come from a commit between two releases. Load it with the torchcsa "
             "that saved it, or load only the model's weights."
         ) from error
+
+
+@contextmanager
+def _undoing_on_failure(inners: InnerOptimizers) -> Iterator[None]:
+    """If one inner optimizer refuses its state, those that have loaded theirs get the old back."""
+    # `load_state_dict` replaces these two objects, and does not write into them.
+    before = [(inner, inner.state, inner.param_groups) for inner in inners]
+    try:
+        yield
+    except BaseException:
+        for inner, state, groups in before:
+            inner.state, inner.param_groups = state, groups
+        raise
 
 
 def _setup(run: Run) -> dict[str, Any]:

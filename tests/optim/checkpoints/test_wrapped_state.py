@@ -1,5 +1,6 @@
-"""The state dict as other libraries use it: before any step, and with quantised moments."""
+"""The state dict as other libraries use it: before any step, and with their own optimizers."""
 
+import copy
 import io
 
 import pytest
@@ -21,6 +22,29 @@ def test_accelerate_finds_no_tensors_to_move_in_an_adam_that_has_not_stepped(kin
     Accelerator(cpu=True).prepare(model, opt)
     train(model, opt, range(3))
     assert any("exp_avg" in entry for entry in opt.state_dict()["state"].values())
+
+
+@pytest.mark.parametrize("hook", ["pre", "post"])
+def test_an_inner_optimizer_that_refuses_its_state_leaves_the_others_as_they_were(hook):
+    def started():
+        model = network()
+        inner = [torch.optim.Adam(layer.parameters(), 0.01) for layer in (model[0], model[-1])]
+        return model, CSAOptimizer(inner), inner[-1]
+
+    def refuse(*_):
+        raise RuntimeError("refused")
+
+    (model, opt, last), (twin, untouched, _) = started(), started()
+    train(model, opt, range(3))
+    earlier = copy.deepcopy(opt.state_dict())
+    earlier["param_groups"][0]["lr"] = 1.0
+    train(model, opt, range(3, 6))
+    getattr(last, f"register_load_state_dict_{hook}_hook")(refuse)
+    with pytest.raises(RuntimeError, match="refused"):
+        opt.load_state_dict(earlier)
+    train(model, opt, range(6, 9))
+    train(twin, untouched, range(9))
+    assert torch.equal(flat(model), flat(twin))
 
 
 @pytest.mark.slow
