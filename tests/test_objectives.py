@@ -39,6 +39,14 @@ def test_error_ignores_outliers_that_mislead_cross_entropy():
     assert errors[1] < 0.08 and errors[0] > 0.2
 
 
+def test_a_surrogate_gives_the_gradient_and_leaves_the_value():
+    z, y = torch.randn(50, requires_grad=True), torch.arange(50) % 2
+    value = objectives.error_rate(z, y, surrogate=torch.exp)
+    assert value == objectives.error_rate(z, y)
+    exponential_loss = (z * (1 - 2 * y)).exp().mean()
+    torch.testing.assert_close(*(torch.autograd.grad(v, z) for v in (value, exponential_loss)))
+
+
 def test_an_unknown_keyword_is_named():
     with pytest.raises(TypeError, match="'weight'"):
         objectives.error_rate(torch.ones(2), [0, 1], weight=[1, 2])

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchcsa.constraints._classifier import Options, read_batch
+from torchcsa.constraints._classifier import Batch, Options, read_batch
 from torchcsa.constraints._decisions import Binary, Exclusive, Independent
 from torchcsa.constraints.fairness import group_loss
 
@@ -22,17 +22,17 @@ __all__ = ["error_rate", "worst_group_loss"]
 def error_rate(logits: Tensor, labels: Any, **keywords: Any) -> Tensor:
     """The share of wrong decisions, with the gradient of a bounded variant of the log loss.
 
-    `logits`, `labels` and the keywords are those of `torchcsa.constraints.error_rate`, except that
-    `surrogate` has no effect.
+    `logits`, `labels` and the keywords are those of `torchcsa.constraints.error_rate`. A
+    `surrogate` replaces that loss.
 
     Examples:
         >>> error_rate(torch.tensor([2.0, -1.0, 1.0, 3.0]), torch.tensor([1, 0, 0, 1]))
         tensor(0.2500)
     """
-    scores, predicted, truth, mass = _read_decisions(logits, labels, keywords)
-    return _mean_with_surrogate(
-        (predicted - truth).abs(), _bounded_loss(scores * (1 - 2 * truth)), mass
-    )
+    batch = _checked_batch(logits, labels, keywords)
+    scores, predicted, truth, mass = _decision_tables(batch)
+    losses = (batch.surrogate or _bounded_loss)(scores * (1 - 2 * truth))
+    return _mean_with_surrogate((predicted - truth).abs(), losses, mass)
 
 
 @torch.compiler.disable
@@ -53,14 +53,18 @@ def worst_group_loss(
     return means.surrogate.masked_fill(means.value.isnan(), -math.inf).max()  # type: ignore[union-attr]
 
 
-def _read_decisions(logits: Tensor, labels: Any, keywords: dict[str, Any]) -> tuple[Tensor, ...]:
-    """The scores, decisions, labels and row weights, each as (rows, columns)."""
+def _checked_batch(logits: Tensor, labels: Any, keywords: dict[str, Any]) -> Batch:
     if unknown := sorted(keywords.keys() - set(Options._fields)):
         raise TypeError(f"There is no keyword {unknown[0]!r}. They are {list(Options._fields)}.")
     batch = read_batch(logits, labels, None, Options(**keywords))
     for check in batch.rows.checks:
         if check.flag:
             check.act()
+    return batch
+
+
+def _decision_tables(batch: Batch) -> tuple[Tensor, ...]:
+    """The scores, decisions, labels and row weights, each as (rows, columns)."""
     decisions = batch.decisions
     if isinstance(decisions, Binary):
         decisions = decisions.as_independent()
