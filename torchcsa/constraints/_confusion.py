@@ -9,7 +9,7 @@ multiclass decisions.
 
 import copy
 from collections.abc import Hashable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from torchcsa.constraints._classifier import Batch
 from torchcsa.constraints._counting import CountedRate
 from torchcsa.constraints._decisions import Binary, Exclusive, Independent
 from torchcsa.constraints._forms import Form, Limits, Pairs
-from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints._means import MeanConstraint, RateShortcut
 from torchcsa.constraints._surrogates import (
     Surrogate,
     log_loss,
@@ -156,15 +156,12 @@ def _columns(columns: tuple[str, ...], rates: Sequence[Rate]) -> tuple[str, ...]
     return tuple(f"{column} {rate.label}".strip() for rate in rates for column in columns)
 
 
-class _ClassRates(MeanConstraint):
+class _ClassRates(RateShortcut):
     """A constraint on the per-class rates of a classifier that picks one class for each row.
 
     A training step counts by class index, and differentiates only the classes that have a nonzero
     factor. It thereby avoids most of the (rows, classes) tables of the dense constraint.
     """
-
-    is_rate = True
-    _is_among_several = False
 
     def __init__(self, name: str, form: Form, batch: Batch, rates: Sequence[Rate]) -> None:
         assert isinstance(batch.decisions, Exclusive)
@@ -218,29 +215,19 @@ class _ClassRates(MeanConstraint):
         part = _dense(
             "", self.form, batch, decisions, self.rates, floors and [floors[c] for c in active]
         )
-        part = part._among_several() if self._is_among_several else part
-        return part.weighted_sum(
+        return self._with_own_surrogate(part).weighted_sum(
             table[..., active].reshape(len(factors), -1), keys, rows, surrogate
         )
 
     @property
     def surrogate(self) -> Tensor:
-        dense = self._as_dense._among_several() if self._is_among_several else self._as_dense
+        dense = self._with_own_surrogate(self._general)
         if self._uses_true_class and self.batch.surrogate is None:
             dense = copy.copy(dense)
             dense.step_surrogate = self._true_class_surrogate
         return dense.surrogate
 
-    def _among_several(self) -> MeanConstraint:
-        clone = copy.copy(self)
-        clone._is_among_several = True
-        return clone
-
-    def on_host(self) -> MeanConstraint:
-        return self._as_dense.on_host()
-
-    @cached_property
-    def _as_dense(self) -> MeanConstraint:
+    def _make_general(self) -> MeanConstraint:
         """The same constraint in dense form, with each class against the rest."""
         decisions = self.decisions.one_against_rest()
         return _dense(self._default_name, self.form, self.batch, decisions, self.rates)
@@ -319,16 +306,15 @@ class _ClassErrors(_ClassRates):
         rows: Any = None,
         surrogate: Surrogate | None = None,
     ) -> Tensor:
-        return self._as_dense.weighted_sum(factors, keys, rows, surrogate)
+        return self._general.weighted_sum(factors, keys, rows, surrogate)
 
-    @cached_property
-    def _as_dense(self) -> MeanConstraint:
+    def _make_general(self) -> MeanConstraint:
         batch = self.batch._replace(decisions=self.decisions.on_true_class())
         return error_constraint(self._default_name, self.form, batch)
 
     @property
     def surrogate(self) -> Tensor:
-        return self._as_dense.surrogate
+        return self._general.surrogate
 
     def _labels(self) -> tuple[str, ...]:
         return ("",)

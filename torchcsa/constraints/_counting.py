@@ -6,10 +6,8 @@ gradient comes from its closed form. Everything that a training step does not ne
 the general `MeanConstraint`.
 """
 
-import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +20,7 @@ from torchcsa.constraints._classifier import Batch
 from torchcsa.constraints._decisions import Binary
 from torchcsa.constraints._forms import Form
 from torchcsa.constraints._groups import Groups
-from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints._means import MeanConstraint, RateShortcut
 from torchcsa.constraints._surrogates import Surrogate
 
 # These turn a group's counts of (negative, positive) decisions into a rate's (numerator,
@@ -49,7 +47,7 @@ SLOPES: dict[Surrogate | None, Callable[[Array], Array]] = {
 }
 
 
-class CountedRate(MeanConstraint):
+class CountedRate(RateShortcut):
     """A `MeanConstraint` on one rate of `Binary` decisions, made cheap for training steps.
 
     Args:
@@ -59,9 +57,7 @@ class CountedRate(MeanConstraint):
         general: A function that builds the same constraint as a general `MeanConstraint`.
     """
 
-    is_rate = True
     given_groups: Groups
-    _is_among_several = False
 
     def __init__(
         self,
@@ -80,7 +76,7 @@ class CountedRate(MeanConstraint):
         self._group_indices = None if indices is None else indices.numpy()
         self._counted = None if counted is None else counted.numpy()
         self._is_complement = is_complement
-        self._surrogates, self._make_general = defaults, general
+        self._surrogates, self._general_factory = defaults, general
 
     def flat_totals(self) -> Tensor | Array:
         if not math.isfinite(np.vdot(self._scores, self._scores)):
@@ -105,7 +101,8 @@ class CountedRate(MeanConstraint):
         """A scalar with the gradient of `MeanConstraint.weighted_sum`, but not with its value."""
         default, scores = self._surrogates[self._is_among_several], self._scores
         if default not in SLOPES or rows is not None or surrogate is not None:
-            return self._general_with_own_surrogate.weighted_sum(factors, keys, rows, surrogate)
+            general = self._with_own_surrogate(self._general)
+            return general.weighted_sum(factors, keys, rows, surrogate)
         if tuple(keys) != self.given_groups.keys:
             factors = self.factors_for_own_groups(factors, keys)
         factors = (-factors if self._is_complement else factors).astype(scores.dtype).ravel()
@@ -121,22 +118,5 @@ class CountedRate(MeanConstraint):
     def totals(self) -> Tensor:
         return self._general.totals()
 
-    @property
-    def surrogate(self) -> Tensor:
-        return self._general_with_own_surrogate.surrogate
-
-    def on_host(self) -> MeanConstraint:
-        return self._general.on_host()
-
-    def _among_several(self) -> MeanConstraint:
-        clone = copy.copy(self)
-        clone._is_among_several = True
-        return clone
-
-    @property
-    def _general_with_own_surrogate(self) -> MeanConstraint:
-        return self._general._among_several() if self._is_among_several else self._general
-
-    @cached_property
-    def _general(self) -> MeanConstraint:
-        return self._make_general()
+    def _make_general(self) -> MeanConstraint:
+        return self._general_factory()

@@ -7,6 +7,7 @@ the cells into *entries*, each of which is one scalar limit.
 
 import copy
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -290,3 +291,36 @@ class MeanConstraint(Constraint):
             index = torch.from_numpy(cells + len(means) * (factors < 0)).to(means.device)
             entries = entries + to_device(factors, means) * both[index]
         return entries[0] if len(entries) == 1 and not self.is_grouped else entries
+
+
+class RateShortcut(MeanConstraint):
+    """A rate constraint that computes only what a training step needs, at less cost.
+
+    A subclass overrides the totals and `weighted_sum`, and builds the same constraint as a general
+    `MeanConstraint` in `_make_general`. That constraint is built on first use, and does the rest.
+    """
+
+    is_rate = True
+    _is_among_several = False
+
+    @property
+    def surrogate(self) -> Tensor:
+        return self._with_own_surrogate(self._general).surrogate
+
+    def on_host(self) -> MeanConstraint:
+        return self._general.on_host()
+
+    def _among_several(self) -> MeanConstraint:
+        clone = copy.copy(self)
+        clone._is_among_several = True
+        return clone
+
+    def _with_own_surrogate(self, general: MeanConstraint) -> MeanConstraint:
+        return general._among_several() if self._is_among_several else general
+
+    def _make_general(self) -> MeanConstraint:
+        raise NotImplementedError
+
+    @cached_property
+    def _general(self) -> MeanConstraint:
+        return self._make_general()

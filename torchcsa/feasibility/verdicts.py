@@ -56,7 +56,7 @@ class SolutionFacts(NamedTuple):
         window: The number of iterates that the solution averages.
         is_selected: Whether the solution holds only iterates that passed a test.
         blind_spot: Why the iterates say too little about the solution; empty if there is no reason.
-        is_deep: Whether the model has more than one inferred_limit layer.
+        is_deep: Whether the model has more than one hidden layer.
     """
 
     newest_share: float
