@@ -123,6 +123,42 @@ def test_a_repair_stands_after_the_solution_itself_was_loaded():
         assert gap_of_the_file(model) <= 0.01
 
 
+def test_the_average_forgets_the_run_before_a_load_that_training_continues_from():
+    model, opt = started()
+    train(model, opt, range(100))
+    model.load_state_dict({name: value + 5 for name, value in model.state_dict().items()})
+    iterates = [flat(model)]
+    for k in range(100, 104):
+        train(model, opt, [k])
+        iterates.append(flat(model))
+    opt.eval()
+    low, high = torch.stack(iterates).aminmax(dim=0)
+    torch.testing.assert_close(flat(model), flat(model).clamp(low, high))
+
+
+def test_a_load_into_the_tensor_that_every_step_renormalises_is_kept():
+    model, opt = started()
+    train_with("normalise", model, opt, range(60))
+    model[2].weight.data.copy_(torch.randn(1, 24))
+    loaded = flat(model)
+    opt.finish(model, never_violated(model))
+    assert torch.equal(flat(model), loaded)
+
+
+def test_a_repair_obeys_a_clamp_in_a_tensor_that_has_not_reached_the_bound():
+    """Without the clamp, the shortest move to 10·b₀ + b₁ ≥ 3.2 has b₀ = 0.317."""
+    model = nn.ParameterList([torch.zeros(2), torch.zeros(2)])
+    a, b = model
+    opt = CSAOptimizer(model.parameters(), 0.1)
+    for _ in range(20):
+        take_step(opt, (a[0] - 1).square() + b.square().sum(), b.sum() - 1)
+        with torch.no_grad():
+            for param in model:
+                param.clamp_(-0.3, 0.3)
+    assert opt.finish(model, lambda: 3.2 - 10 * b[0] - b[1]).holds
+    assert b.tolist() == pytest.approx([0.3, 0.2], abs=0.01)
+
+
 def test_a_group_that_is_added_in_the_middle_is_no_load():
     model = new_model()
     opt = CSAOptimizer([torch.optim.Adam(model[0].parameters()), torch.optim.Adam([model[2].bias])])

@@ -73,3 +73,16 @@ def test_a_limit_on_a_mean_over_tokens_finds_the_optimum_of_uneven_micro_batches
         opt.step()
     opt.eval()
     assert x.tolist() == pytest.approx([3 - 0.2 / 0.82, 3 - 1.8 / 0.82], abs=0.03)
+
+
+def test_the_multiplier_keeps_its_meaning_when_uneven_batches_grow():
+    """The problem above has the multiplier 4/0.82, whatever the number of tokens."""
+    x = scalar([0.0, 0.0])
+    opt = CSAOptimizer([x], 0.02, switch="soft")
+    for k in range(600):
+        opt.zero_grad()
+        for place, tokens in enumerate((1, 9) if k < 50 else (10, 90)):
+            limit = C.at_most(x[place].expand(tokens), 1.0)
+            (opt.select((x - 3).square().sum(), limit) / 2).backward()
+        opt.step()
+    assert opt.report().constraints["at_most"].multiplier == pytest.approx(4 / 0.82, rel=0.1)
