@@ -14,6 +14,7 @@ from tests.helpers import both_weights, build, network, people, problem, scalar,
 from torchcsa import CSAOptimizer
 from torchcsa import constraints as C
 from torchcsa.constraints import _inputs as reading
+from torchcsa.constraints._forms import readable_label
 
 
 def assert_same(found, expected):
@@ -171,3 +172,16 @@ def test_checks_on_a_device_wait_for_the_step_and_change_no_result(monkeypatch):
     with pytest.raises(ValueError, match="labels must be"):
         opt.step()
     torch.testing.assert_close(both_weights(model, opt), on_host)
+
+
+@pytest.mark.parametrize(
+    ("label", "shown"),
+    [
+        ("group a over b", "group a minus group b"),
+        ("recall, group 1 over 0", "recall, group 1 minus group 0"),
+        ("group 25, over the rest", "group 25, over the rest"),
+        ("group 25, under the rest", "group 25, under the rest"),
+    ],
+)
+def test_only_a_pair_of_groups_is_shown_as_a_difference(label, shown):
+    assert readable_label(label) == shown

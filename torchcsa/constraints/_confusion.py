@@ -111,7 +111,11 @@ def _dense(
         scores, predicted, truth, mass, columns = decisions
         assert truth is not None
         slope = mass * (truth - to_device(np.array(floors or form.low), truth))
-        return _from_parts(name, form, batch, [truth, mass * predicted, scores, slope], columns)
+        precision = _from_parts(
+            name, form, batch, [truth, mass * predicted, scores, slope], columns
+        )
+        precision.has_fixed_mass = False
+        return precision
     if len(rates) == 1:
         return _from_parts(name, form, batch, _parts(decisions, rates[0]), decisions.columns)
     each = zip(*(_parts(decisions, rate)[:3] for rate in rates), strict=True)

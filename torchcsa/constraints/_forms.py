@@ -196,4 +196,4 @@ def entry_label(terms: Terms, entry: int, keys: Sequence[Hashable], columns: Seq
 
 def readable_label(label: str) -> str:
     """An `entry_label` as messages show it, where a pair reads "group 1 minus group 0"."""
-    return re.sub(r"(.*)group (.+) over (.+)", r"\1group \2 minus group \3", label)
+    return re.sub(r"(.*)group (.+)(?<!,) over (.+)", r"\1group \2 minus group \3", label)

@@ -46,6 +46,7 @@ class MeanConstraint(Constraint):
         step_surrogate_among_several: Replaces `step_surrogate` in a run with several constraints.
         slope: The change in a row's mass·sample when its score turns positive; None for `mass`.
         logits: The user's logits, kept to check that they are not probabilities.
+        has_fixed_mass: False if the model decides which rows count, as it does for precision.
     """
 
     samples: Tensor
@@ -55,6 +56,7 @@ class MeanConstraint(Constraint):
     slope: Tensor | None = None
     logits: Tensor | None = None
     is_rate = False
+    has_fixed_mass = True
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from torchcsa._common import Array, counting_number, non_negative, probability
-from torchcsa.constraints._forms import readable_label
+from torchcsa.constraints._forms import Pairs, readable_label
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.risk import TailConstraint
@@ -58,30 +58,43 @@ class Margin:
                 f"confidence needs the rows behind constraint {name!r}, which is a plain value. "
                 "Build it with torchcsa.constraints, such as at_most(values, limit), or use margin."
             )
+        if self.fixed and isinstance(constraint, MeanConstraint):
+            cause, remedy = "cannot keep this margin", "Lower the margin, or loosen the limit"
+            _check_room(name, constraint, np.full(len(guard), self.fixed), cause, remedy)
         if self.confidence is None:
             return self.fixed + guard
         quantile = max(NormalDist().inv_cdf(1 - (1 - self.confidence) / risks), 0.0)
         spread = math.sqrt(1 + len(constraint.mass) / self.unseen)
         if isinstance(constraint, MeanConstraint) and constraint.is_rate:
-            least_errors = constraint.standard_errors(least=True)
-            _check_room(name, constraint, quantile * spread * least_errors)
+            least = self.fixed + quantile * spread * constraint.standard_errors(least=True)
+            cause = "rests on too few rows for this confidence"
+            remedy = "Use more rows, merge small groups, or loosen the limit"
+            _check_room(name, constraint, least, cause, remedy)
         return self.fixed + guard + quantile * spread * constraint.standard_errors()
 
 
-def _check_room(name: str, constraint: MeanConstraint, least_margins: Array) -> None:
-    """Raise if no model could meet a rate's limit with `least_margins`, which saves the search."""
-    terms = constraint.terms
-    # A rate cannot fall below 0, and two groups cannot each be below the other. Floors are left
-    # out, since the rows behind a precision change with the model.
-    room = -terms.offset + np.maximum(-terms.first_factor - terms.second_factor, 0)
-    shortfall = np.nan_to_num(least_margins - room) * (terms.first_factor > 0)
-    if shortfall.max(initial=0) > 0:
-        entry = int(shortfall.argmax())
+def _check_room(
+    name: str, constraint: MeanConstraint, least_margins: Array, cause: str, remedy: str
+) -> None:
+    """Raise if no model could meet the limit with `least_margins`, which saves the search."""
+    form, terms, least = constraint.form, constraint.terms, np.nan_to_num(least_margins)
+    if form.kind == "band":
+        # A mean's two bounds are neighbouring entries, whose margins must fit between the bounds.
+        room = np.repeat(-terms.offset.reshape(-1, 2).mean(1), 2)
+        least = np.repeat(least.reshape(-1, 2).mean(1), 2)
+    elif not (constraint.is_rate and constraint.has_fixed_mass):
+        return
+    elif isinstance(form, Pairs):
+        # The most room is left when every group has the rate 1.
+        room = np.where(terms.first_factor > 0, form.gap + 1 - form.ratio, np.inf)
+    else:
+        room = -terms.offset if form.kind == "cap" else 1 - terms.offset
+    if (least > room).any():
+        entry = int((least - room).argmax())
         label = readable_label(constraint.label(entry))
         raise NoFeasibleIterateError(
-            f"Constraint {name!r}{f' ({label})' if label else ''} rests on too few rows for this "
-            f"confidence: it needs a margin of at least {least_margins[entry]:.3g}, and its limit "
-            f"leaves room for {room[entry]:.3g}. Use more rows, merge small groups, or loosen it."
+            f"Constraint {name!r}{f' ({label})' if label else ''} {cause}: it needs a margin of at "
+            f"least {least[entry]:.3g}, and its limit leaves room for {room[entry]:.3g}. {remedy}."
         )
 
 

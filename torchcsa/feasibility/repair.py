@@ -14,6 +14,8 @@ from tqdm.auto import tqdm
 
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.descent import descend
+from torchcsa.feasibility.evidence import report_of
+from torchcsa.feasibility.findings import measured_findings
 from torchcsa.feasibility.measurement import Measurement
 from torchcsa.feasibility.objective import Objective
 from torchcsa.feasibility.point import Held, Point, Vector
@@ -66,7 +68,10 @@ def repair(
         if search.warnings is not None:
             search.warnings.emit(has_objective=objective is not None)
         return moved
-    except BaseException:
+    except BaseException as error:
+        if isinstance(error, NoFeasibleIterateError) and error.report is None:
+            # A margin was refused before the search, so the only model measured is the given one.
+            error.report = report_of(measured_findings(data, {}, 0.0))
         point.write(start)
         raise
     finally:

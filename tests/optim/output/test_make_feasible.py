@@ -5,6 +5,7 @@ import torch
 from fairlearn.metrics import demographic_parity_difference
 from torch import nn
 
+import torchcsa
 from tests.helpers import (
     both_weights,
     build,
@@ -179,8 +180,13 @@ def test_batchnorm_gets_the_solutions_statistics_and_gives_its_own_back(device):
     [
         lambda z, rare: C.demographic_parity(z, rare, gap=0.1),
         lambda z, rare: C.positive_rate(z, 0.1, where=rare),
+        lambda z, rare: C.positive_rate(z, at_least=0.9, where=rare),
+        lambda z, rare: C.positive_rate(z, 0.7, at_least=0.3, where=rare),
+        lambda z, rare: C.recall(z, rare, 0.9),
+        lambda z, rare: C.recall(torch.cat([-z, 0 * z, z], 1), 2 * rare, 0.9, classes=[2]),
     ],
 )
+@pytest.mark.filterwarnings("ignore")
 def test_a_margin_that_no_model_could_leave_is_refused_at_once(limit):
     model, opt, *_ = trained()
     x, calls = people(2000)[0], []
@@ -190,9 +196,12 @@ def test_a_margin_that_no_model_could_leave_is_refused_at_once(limit):
         return limit(model(x), torch.arange(len(x)) < rare_rows)
 
     before = both_weights(model, opt)
-    with pytest.raises(NoFeasibleIterateError, match="too few rows"):
+    with pytest.raises(NoFeasibleIterateError, match="too few rows") as caught:
         opt.make_feasible(lambda: evaluate(10), confidence=0.95)
     assert len(calls) <= 3 and torch.equal(both_weights(model, opt), before)
+    given = opt.verify(lambda: evaluate(10)).constraints
+    ((name, refused),) = caught.value.report.constraints.items()
+    assert refused.quantity == given[name].quantity
     opt.make_feasible(lambda: evaluate(200), confidence=0.95)
     with opt.solution():
         assert evaluate(200).value.max() < -0.02
@@ -212,3 +221,59 @@ def test_a_repair_that_ends_at_a_constant_says_so():
     opt = CSAOptimizer([bias], lr=0.01)
     with pytest.warns(UserWarning, match="same answer"):
         opt.make_feasible(lambda: C.demographic_parity(x + bias, groups, 0.03))
+
+
+@pytest.mark.parametrize(
+    ("limit", "room"),
+    [
+        (lambda z: C.equal_to(z, 0.3, tolerance=0.05), 0.05),
+        (lambda z: C.positive_rate(z, 0.6, at_least=0.4), 0.1),
+        (lambda z: C.positive_rate(z, 0.1), 0.1),
+        (lambda z: C.positive_rate(z, at_least=0.8), 0.2),
+        (lambda z: C.demographic_parity(z, torch.arange(len(z)) % 2, ratio=0.8), 0.2),
+        (lambda z: C.demographic_parity(z + 9, torch.arange(len(z)) % 40, ratio=0.8), 0.2),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_fixed_margin_is_refused_only_if_the_limit_has_no_room_for_it(limit, room):
+    model, x = network(), people(800)[0]
+    with pytest.raises(NoFeasibleIterateError, match=f"leaves room for {room}. Lower the margin"):
+        torchcsa.make_feasible(model, lambda: limit(model(x)), margin=1.1 * room)
+    torchcsa.make_feasible(model, lambda: limit(model(x)), margin=0.8 * room)
+    assert limit(model(x)).value.max() <= -0.8 * room + 1e-6
+
+
+def test_a_precision_is_not_refused_for_the_few_rows_that_the_model_now_predicts():
+    """Only five rows are predicted positive, but a lower threshold would give a thousand."""
+    x, model = torch.linspace(-1, 1, 2000).unsqueeze(1), nn.Linear(1, 1)
+    model.load_state_dict({"weight": torch.ones(1, 1), "bias": torch.tensor([-0.995])})
+
+    def evaluate():
+        return {
+            "precision": C.precision(model(x), x > 0, 0.9),
+            "recall": C.recall(model(x), x > 0, 0.1),
+        }
+
+    assert torchcsa.make_feasible(model, evaluate, confidence=0.95).holds
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.03, 0.1])
+def test_the_manuals_number_of_rows_is_about_what_a_perfect_model_needs(rate):
+    model = nn.Linear(3, 1)
+
+    def repair(rows):
+        x, y = torch.zeros(round(rows), 3), torch.ones(round(rows))
+        return torchcsa.make_feasible(
+            model, lambda: C.recall(model(x) + 9, y, 1 - rate), confidence=0.95
+        )
+
+    assert repair(5 / rate).holds
+    with pytest.raises(NoFeasibleIterateError, match="too few rows"):
+        repair(2.5 / rate)
+
+
+def test_finish_names_a_constraint_that_evaluate_left_out():
+    model, opt, *_ = trained()
+    with pytest.warns(UserWarning, match="'demographic_parity'.*evaluate did not return"):
+        report = opt.finish(model, lambda: {"other": 1 - model[-1].bias})
+    assert not report.holds and "opt.finish" not in str(report)
