@@ -46,6 +46,7 @@ READ_BY_VERDICTS = ["level", "variance", "moving_average", *WEIGHTED_SUMS]
 FINISH = "call opt.finish to measure and enforce it, or opt.verify to measure it"
 OUT_OF_REACH = "the limit seems out of reach, so loosen it, or improve the model or its training"
 REPAIR = "train longer, loosen the limit, or repair it with opt.finish or make_feasible"
+NOT_EVALUATED = "evaluate did not return this constraint, so add it there under this name"
 
 
 class SolutionFacts(NamedTuple):

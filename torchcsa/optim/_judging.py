@@ -25,7 +25,9 @@ from torchcsa.feasibility.trained_groups import announce
 from torchcsa.feasibility.unstacking import ByName, unstacked
 from torchcsa.feasibility.verdicts import (
     FINISH,
+    NOT_EVALUATED,
     OUT_OF_REACH,
+    REPAIR,
     Finding,
     SolutionFacts,
     describe,
@@ -79,7 +81,12 @@ def findings(run: Run, is_after_step: bool = False) -> dict[str, Finding]:
             found[name] = found[name]._replace(advice=OUT_OF_REACH)
     lapsed = Finding("unknown", f"the weights have changed since it was checked; {FINISH}")
     found |= {name: lapsed for name in evidence.checks if name not in found}
-    return found | evidence.checks_of(loaded, params, solution.models())
+    if checked := evidence.checks_of(loaded, params, solution.models()):
+        for name in found.keys() - checked.keys():
+            # The user has just made the call that the advice would suggest.
+            advice = found[name].advice.replace(FINISH, NOT_EVALUATED)
+            found[name] = found[name]._replace(advice=advice.replace(REPAIR, NOT_EVALUATED))
+    return found | checked
 
 
 def report(run: Run, is_after_step: bool = False) -> Report:
