@@ -146,14 +146,14 @@ def test_the_trainers_callbacks(pretending, tmp_path):
     # The trainers themselves would move the model to a device that they know.
     model, opt, _ = run(DEVICE, LIMITS["parity"], [])
     args = SimpleNamespace(report_to=[], load_best_model_at_end=False)
-    state, logs = SimpleNamespace(log_history=[{}]), {"loss": 0.0}
+    state, logs = SimpleNamespace(log_history=[{}], is_world_process_zero=True), {"loss": 0.0}
     callback = transformers.SolutionCallback(evaluate=evaluate, finish={"margin": 0.01})
     callback.on_train_begin(args, state, None, optimizer=opt)
     callback.on_log(args, state, None, optimizer=opt, logs=logs)
     callback.on_train_end(args, state, None, optimizer=opt, model=model)
     assert "objective" in logs and evaluate(model).value.max() <= -0.01
 
-    trainer = SimpleNamespace(optimizers=[opt], callbacks=[], global_step=0)
+    trainer = SimpleNamespace(optimizers=[opt], callbacks=[], global_step=0, is_global_zero=True)
     callback = lightning.SolutionCallback(evaluate=evaluate, finish={"margin": 0.02})
     callback.on_train_start(trainer, model)
     callback.on_train_end(trainer, model)

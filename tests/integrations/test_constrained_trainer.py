@@ -166,12 +166,13 @@ def test_the_best_checkpoint_is_the_best_within_the_limit(tmp_path):
     assert torch.equal(flat(GPT2LMHeadModel.from_pretrained(tmp_path / "final")), flat(best))
 
 
-def test_finish_repairs_the_model_that_is_saved(tmp_path):
+def test_finish_repairs_the_model_that_is_saved(tmp_path, capsys):
     ours = {"evaluate": on_all_the_text, "finish": True}
     trainer = trainer_for(tmp_path, ours=ours, max_steps=10)
     trainer.train()
     trainer.save_model(tmp_path / "final")
     assert 0.045 < share_of(GPT2LMHeadModel.from_pretrained(tmp_path / "final")) <= 0.05
+    assert "verified" in capsys.readouterr().out
 
 
 def test_weights_loaded_between_two_runs_are_trained_on(tmp_path):

@@ -246,6 +246,24 @@ def test_finish_comes_before_the_export_also_for_a_run_resumed_at_its_end(tmp_pa
     assert excess_in(torch.load(path)) == pytest.approx(-0.105, abs=0.0051)
 
 
+def test_finish_prints_what_the_repair_cost_and_exports_into_a_new_folder(tmp_path, capsys):
+    def loss(module):
+        return loss_of(module.model(ROWS[0]), ROWS[1])
+
+    module, path = Module("csa", "soft"), tmp_path / "new/folder/model.pt"
+    fit(module, tmp_path, 2, export=path, ours={"evaluate": parity, "finish": {"objective": loss}})
+    module.load_state_dict(torch.load(path))
+    assert f"before the repair, and {loss(module):.4g} after" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("wrong", [lambda: 0, lambda model, batch: 0, 0.5])
+def test_a_function_that_cannot_take_the_model_is_refused_before_training(wrong):
+    with pytest.raises(TypeError, match="evaluate must be a function that takes the model"):
+        SolutionCallback(evaluate=wrong)
+    with pytest.raises(TypeError, match="objective must be a function that takes the model"):
+        SolutionCallback(evaluate=parity, finish={"objective": wrong})
+
+
 def test_a_checkpoint_after_an_exception_holds_the_solution(tmp_path):
     def fail_late(*_):
         if module.global_step == 110:

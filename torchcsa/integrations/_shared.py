@@ -1,5 +1,6 @@
 """What the integrations have in common."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -50,8 +51,8 @@ class Checker:
     ) -> None:
         self.evaluate, self.should_finish = evaluate, finish is not False
         self.options = dict(finish) if isinstance(finish, Mapping) else {}
-        if evaluate is not None and not callable(evaluate):
-            raise TypeError("evaluate must be a function that takes the model.")
+        _require_function_of_model("evaluate", evaluate)
+        _require_function_of_model("objective", self.options.get("objective"))
         if self.should_finish and evaluate is None:
             raise ValueError("finish needs evaluate: a function from the model to its constraints.")
         known = {"objective", "batches", "margin", "confidence", "unseen_rows"}
@@ -73,14 +74,29 @@ class Checker:
             for item in report.constraints.values()
         )
 
-    def finish(self, opt: CooperativeOptimizer, model: nn.Module) -> None:
-        """Repair the final solution if `finish` was requested, and otherwise only verify it."""
+    def finish(self, opt: CooperativeOptimizer, model: nn.Module) -> Report | None:
+        """Repair the final solution and return the report, or without `finish` only verify it.
+
+        A trainer's callback cannot return that report, so it prints the report for the user.
+        """
         if self.evaluate is None:
-            return
+            return None
         evaluate, options = partial(self.evaluate, model), dict(self.options)
         if not self.should_finish:
             opt._verify_model(model, evaluate)
-            return
+            return None
         if options.get("objective") is not None:
             options["objective"] = partial(options["objective"], model)
-        opt.finish(model, evaluate, **options)
+        return opt.finish(model, evaluate, **options)
+
+
+def _require_function_of_model(name: str, function: Any) -> None:
+    """Refuse a wrong signature now, since the first call may come only after training."""
+    if function is None:
+        return
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a function that takes the model, as in lambda model: ..."
+        ) from None

@@ -34,7 +34,8 @@ class SolutionCallback(TrainerCallback):
         evaluate: Takes the model, and returns or yields its constraints on held-out rows. It is
             called for each candidate for the best checkpoint, for each upload, and when training
             ends. If None, the estimates from training are used.
-        finish: Call `opt.finish` with `evaluate` when training ends. Pass a dict for its keywords.
+        finish: Call `opt.finish` with `evaluate` when training ends, and print its report. Pass a
+            dict for its keywords.
     """
 
     # Class-level defaults, because released subclasses need not call `__init__`.
@@ -114,7 +115,8 @@ class SolutionCallback(TrainerCallback):
             warnings.warn(NO_FEASIBLE_CHECKPOINT, stacklevel=2)
         # A run that is resumed at its end takes no step, so nothing has swapped the solution in.
         opt.eval()
-        self._checker.finish(opt, parts["model"])
+        if (report := self._checker.finish(opt, parts["model"])) and state.is_world_process_zero:
+            print(report)
         if self._is_standalone:
             opt._require_feasible()
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -52,8 +53,8 @@ class SolutionCallback(Callback):
         evaluate: Takes the module, and returns or yields its constraints on held-out rows. It is
             called for each candidate for the best checkpoint, and when training ends. If None,
             the estimates from training are used.
-        finish: Call `opt.finish` with `evaluate` when training ends, before the export. Pass a
-            dict for its keywords.
+        finish: Call `opt.finish` with `evaluate` when training ends, before the export, and
+            print its report. Pass a dict for its keywords.
     """
 
     def __init__(
@@ -138,7 +139,8 @@ class SolutionCallback(Callback):
         if any(ranks_by_metric(each) and not each.best_model_path for each in trainer.callbacks):
             warnings.warn(NO_FEASIBLE_CHECKPOINT, stacklevel=2)
         for opt in _optimizers(trainer):
-            self._checker.finish(opt, module)
+            if (report := self._checker.finish(opt, module)) and trainer.is_global_zero:
+                print(report)
         if self.export is not None:
             _export(trainer, self.export)
 
@@ -193,4 +195,5 @@ def _export(trainer: Trainer, path: str | os.PathLike) -> None:
         weights = trainer.strategy.lightning_module_state_dict()
         weights = {k: whole(v).cpu() if is_sharded(v) else v for k, v in weights.items()}
         if trainer.is_global_zero:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
             torch.save(weights, path)
