@@ -59,7 +59,7 @@ for x, y in batches("plain Adam"):
     adam.step()
 
 model = new_model()
-opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
+opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3), switch="soft")
 with TensorBoardLogger(opt, args.logs):
     for x, y in batches("torchcsa"):
         logits = model(x)
