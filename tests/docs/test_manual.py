@@ -145,7 +145,8 @@ def test_the_guide_calls_every_constraint_rightly():
     logits = network()(x)
     names = {"logits": logits, "old_logits": -logits, "losses": logits.square()}
     names.update({name: getattr(constraints, name) for name in constraints.__all__})
-    names.update(predictions=logits, labels=labels, groups=groups)
+    names.update(predictions=logits, values=logits.sigmoid(), labels=labels, groups=groups)
+    names.update(class_logits=torch.randn(200, 10), digits=torch.arange(200) % 10)
     opening = read(ROOT / "docs/constraints.md").split("\n## ")[0]
     table = [line for line in opening.splitlines() if line[:1] == "|"]
     calls = re.findall(r"`(.*?)`", "\n".join(table))

@@ -50,7 +50,8 @@ def cvar_portfolio(
 
     `CSAOptimizer` runs entropic steps on batches of scenarios. For a table, the result
     identifies the few assets and scenarios that matter, and a small linear program over those
-    then finds the exact optimum. With 48 assets or fewer, only the linear program is run.
+    then finds the exact optimum. With 48 assets or fewer, only the linear program is run,
+    unless `steps`, `progress` or `log_dir` asks for the steps.
 
     Args:
         returns: A tensor, array or DataFrame with a row per scenario and a column per asset;

@@ -116,8 +116,9 @@ def certify(
             function from `torchcsa.constraints` on all the rows; or a dict of names to either.
         confidence: The probability with which all the bounds are true together.
         bounds: (low, high), known in advance to hold for every sample; or a dict of them by
-            name. With bounds, and for rates, the result is valid at any sample size. Without,
-            it rests on the central limit theorem.
+            name. For a tensor they bound its own numbers. For a function such as
+            `at_most(values, limit)` they bound `values`. With bounds, and for rates, the result
+            is valid at any sample size. Otherwise the result rests on the central limit theorem.
         groups: The groups that a comparison must cover, even if the rows lack them; or a dict of
             them by name. While an optimizer's solution is in the model, the default is the groups
             seen in training.

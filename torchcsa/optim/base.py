@@ -217,13 +217,14 @@ class CooperativeOptimizer(Optimizer):
     ) -> Report:
         """Make the model ready to save: the one call between training and `torch.save`.
 
-        It puts the solution into the model, refreshes BatchNorm, and repairs it within the domains
-        until every constraint holds in eval mode. The model stays so, until `opt.train()`. If you
-        have loaded other weights, such as the best epoch's, it finishes those.
+        The call puts the solution into the model, refreshes BatchNorm, and repairs the solution
+        within the domains until every constraint holds in eval mode. The model keeps those weights
+        and stays in eval mode until `opt.train()`. If you have loaded other weights, such as the
+        best epoch's, those weights are finished instead.
 
         Args:
             model: The module that holds the optimizer's parameters.
-            evaluate: As for `torchcsa.make_feasible`, like `objective` and the last three.
+            evaluate, objective, margin, confidence, unseen_rows: As for `torchcsa.make_feasible`.
             batches: Inputs from which to recompute BatchNorm's statistics: tensors, tuples whose
                 first item is the input, or dicts of keywords. Unset, the statistics stay.
 
