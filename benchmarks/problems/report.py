@@ -1,18 +1,17 @@
-"""The tables of docs/benchmarks/problems.md. The peers' results are read from peers.json."""
+"""The tables of docs/benchmarks/problems.md. The peers run at the settings in peers.json."""
 
 import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.common import stored
 from benchmarks.common.pages import Block, DataFile, Table, Text
 from benchmarks.common.peers import PEERS
 from benchmarks.common.runner import Runner
 from benchmarks.problems import BY_NAME, FAMILIES, GENERATED, WITH_PEERS
 from benchmarks.problems.problem import Problem
 from benchmarks.problems.training import Result, run_ours
-from benchmarks.problems.tuning import PATH
+from benchmarks.problems.tuning import run_tuned
 
 RULES, SEED = ("tracked", "soft"), 0
 
@@ -41,8 +40,10 @@ class Comparison(NamedTuple):
         return self.is_feasible(method) and self.results[method].cost <= highest
 
 
-def run(name: str, rule: str, folder: Path | None) -> Result:
-    return run_ours(BY_NAME[name], rule, 1.0, SEED, folder)
+def run(name: str, method: str, folder: Path | None) -> Result:
+    if method in PEERS:
+        return run_tuned(BY_NAME[name], method, SEED, folder)
+    return run_ours(BY_NAME[name], method, 1.0, SEED, folder)
 
 
 def solved_table(name: str, families: dict[str, list[Comparison]], methods: list[str]) -> Table:
@@ -87,11 +88,9 @@ def measure(runner: Runner) -> Iterator[Block]:
     problems = [WITH_PEERS[0], GENERATED[0]] if runner.quick else BY_NAME.values()
     found = {problem.name: Comparison(problem, {}) for problem in problems}
     jobs = [(name, rule, runner.data) for name in found for rule in RULES]
-    for (name, rule, _), result in zip(jobs, runner.map(run, jobs), strict=True):
-        found[name].results[rule] = Result(*result)
-    for name, peers in stored.read(PATH).items():
-        if name in found:
-            found[name].results.update({p: Result(*peers[p]["runs"][SEED], None) for p in PEERS})
+    jobs += [(p.name, peer, runner.data) for p in WITH_PEERS if p.name in found for peer in PEERS]
+    for (name, method, _), result in zip(jobs, runner.map(run, jobs), strict=True):
+        found[name].results[method] = Result(*result)
 
     def measured(problems: list[Problem]) -> list[Comparison]:
         return [found[problem.name] for problem in problems if problem.name in found]

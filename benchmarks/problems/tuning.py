@@ -7,7 +7,6 @@ penalties and twice the learning rate. Every run offers its last iterate and its
 the optimum is known, the search ends at the first setting that solves all three seeds.
 """
 
-import math
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -36,13 +35,25 @@ def shortfall(problem: Problem, result: Result) -> tuple[float, float]:
     return (max(misses) if max(misses) > 1 else 0.0), result.cost
 
 
+def run_setting(
+    problem: Problem, peer: str, setting: Setting, seed: int, folder: Path | None
+) -> dict[str, Result]:
+    rate, ratio, lr_factor = setting
+    rate /= problem.unit**2
+    options = {"rate": rate, "gain": ratio * rate, "lr_factor": lr_factor}
+    return run_peer(problem, peer, options, seed, folder)
+
+
+def run_tuned(problem: Problem, peer: str, seed: int, folder: Path | None) -> Result:
+    """One run of `peer` at the best setting that the search found."""
+    best = stored.read(PATH)[problem.name][peer]
+    return run_setting(problem, peer, best["setting"], seed, folder)[best["output"]]
+
+
 def tune(problem: Problem, peer: str, folder: Path | None) -> dict[str, Any]:
     @cache
     def results(setting: Setting, seed: int) -> dict[str, Result]:
-        rate, ratio, lr_factor = setting
-        rate /= problem.unit**2
-        options = {"rate": rate, "gain": ratio * rate, "lr_factor": lr_factor}
-        return run_peer(problem, peer, options, seed, folder)
+        return run_setting(problem, peer, setting, seed, folder)
 
     def rank(choice: tuple[Setting, str]) -> tuple[float, float]:
         return shortfall(problem, results(choice[0], 0)[choice[1]])
@@ -67,12 +78,7 @@ def tune(problem: Problem, peer: str, folder: Path | None) -> dict[str, Any]:
             if any(solved(choice) == len(SEEDS) for choice in confirmed):
                 break
     setting, output = max(confirmed, key=solved) if confirmed else min(tried, key=rank)
-    runs = [results(setting, seed)[output] for seed in SEEDS]
-    return {"setting": setting, "output": output, "runs": [_rounded(run) for run in runs]}
-
-
-def _rounded(result: Result) -> list[float]:
-    return [float(f"{x:.7g}") if math.isfinite(x) else 1e30 for x in result[:2]]
+    return {"setting": setting, "output": output}
 
 
 def tune_peers(name: str, folder: Path | None) -> dict[str, Any]:

@@ -39,16 +39,16 @@ def test_a_batch_without_positives_is_no_slack(rule):
 
 
 def test_a_curved_equality_under_momentum_does_not_blow_up():
-    assert max(misses(("HS 78, momentum", None, "soft", 0), {}, None)) <= 1
+    assert max(misses("HS 78, momentum", "soft")) <= 1
 
 
 @pytest.mark.xfail(reason="under the gentle approach it ends 15% over the peer, where 10% passes")
 def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
     """In units of the problem's own tolerances, against the best tuned peer."""
-    assert max(misses(("VAE from the prior", None, "soft", 0), {}, None)) <= 1
+    assert max(misses("VAE from the prior", "soft")) <= 1
 
 
-def test_a_shortened_push_counts_for_less_in_the_multipliers():
+def test_a_shortened_constraint_step_counts_for_less_in_the_multipliers():
     """With unit margins and an optimum of 1, the duals of this SVM add up to 2."""
     problem = BY_NAME["Hard-margin SVM, per row"]
     opt = train_ours(problem, *start(problem, 0, None), "tracked")
