@@ -1,4 +1,4 @@
-"""A step that is read late equals one that waits, and a calm run seldom reads."""
+"""A step that is read late equals one that waits, and a steady run seldom reads."""
 
 import copy
 
@@ -53,7 +53,7 @@ def started(device, rule="tracked", dtype=torch.float32, steps=12):
     return model, opt
 
 
-def calm(rule="tracked"):
+def steady(rule="tracked"):
     """On the CPU, with steps whose measurements are still unread."""
     model, opt = started("cpu", rule, steps=400)
     for k in range(400, 700):
@@ -87,8 +87,8 @@ def test_it_equals_the_run_that_waits(rule, monkeypatch):
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 @pytest.mark.slow
-def test_a_calm_run_reads_at_most_once_in_four_steps(rule, request):
-    saved = [part.state_dict() for part in calm(rule)]
+def test_a_steady_run_reads_at_most_once_in_four_steps(rule, request):
+    saved = [part.state_dict() for part in steady(rule)]
     pretending = request.getfixturevalue("pretending")
     model = network(device=DEVICE)
     opt = build("csa", rule, model, fused)
@@ -146,7 +146,7 @@ def test_the_device_skips_what_is_not_finite(spoiled, dtype, device):
 
 
 def test_a_skip_among_unread_steps_is_counted_once_it_is_read():
-    model, opt = calm()
+    model, opt = steady()
     steps, weights = opt._step_count(exact=False), flat(model)
     spoil(model, opt, "gradient")
     assert torch.equal(flat(model), weights)
@@ -175,8 +175,8 @@ LOOKS = [
 ]
 
 
-def test_looking_at_a_calm_run_or_resuming_it_does_not_change_its_course():
-    model, opt = calm()
+def test_looking_at_a_steady_run_or_resuming_it_does_not_change_its_course():
+    model, opt = steady()
     (twin_model, twin), steps = copy.deepcopy((model, opt)), opt.report().steps
     for k in range(40):
         train(model, opt, [k])
@@ -187,7 +187,7 @@ def test_looking_at_a_calm_run_or_resuming_it_does_not_change_its_course():
 
 
 def test_loading_a_checkpoint_drops_the_unread_steps():
-    model, opt = calm()
+    model, opt = steady()
     saved = snapshot(opt)
     weights = copy.deepcopy(model.state_dict())
     train(model, opt, range(3))

@@ -225,15 +225,17 @@ def test_an_estimate_is_not_materially_over(family):
         assert not (holds and over) and not falsely_verified
 
 
-@pytest.mark.parametrize(("swing", "verdict"), [(0.0, "estimated"), (1.0, "unknown")])
-def test_a_deep_networks_rate_that_jitters_is_not_vouched_for(swing, verdict):
-    """The rate is 0.07 on average over the steps; with a swing it is 0.11 at the average bias."""
+@pytest.mark.parametrize(("amplitude", "verdict"), [(0.0, "estimated"), (1.0, "unknown")])
+def test_a_deep_networks_rate_that_jitters_is_not_vouched_for(amplitude, verdict):
+    """The rate is 0.07 on average over the steps; if oscillating, 0.11 at the average bias."""
     bias, layers = scalar(), [scalar([[0.0]]) for _ in range(3)]
     opt = CSAOptimizer([bias, *layers], 0.0)
     for k in range(400):
-        bias.data.fill_(swing * (-1) ** k)
+        bias.data.fill_(amplitude * (-1) ** k)
         draws = torch.rand(256).double()
-        scores = torch.where(draws < 0.03, 5.0, torch.where(draws < 0.07 + 0.04 * swing, 0.2, -5.0))
+        scores = torch.where(
+            draws < 0.03, 5.0, torch.where(draws < 0.07 + 0.04 * amplitude, 0.2, -5.0)
+        )
         take_step(opt, bias * bias, C.positive_rate(scores + bias, at_most=0.07))
     assert [item.verdict for item in opt.report().constraints.values()] == [verdict]
 

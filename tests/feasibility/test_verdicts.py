@@ -80,12 +80,12 @@ def test_verify_measures_the_solution_over_a_loader_and_changes_no_weight():
     assert item.verdict == ("verified" if frame.difference() <= 0.1 else "violated")
 
 
-def test_a_rate_that_holds_on_average_over_wide_swings_is_not_vouched_for():
+def test_a_rate_that_holds_on_average_over_wide_oscillations_is_not_estimated():
     """Φ is concave here, so the rate at the mean of the iterates exceeds the mean of the rates."""
     x, scores = scalar(), torch.special.ndtri(torch.linspace(0.0005, 0.9995, 1000))
     opt = CSAOptimizer([x], lr=1e-9)
-    for swing in torch.arange(600).div(3).sin():
-        x.data.fill_(0.93 + 0.7 * swing)
+    for phase in torch.arange(600).div(3).sin():
+        x.data.fill_(0.93 + 0.7 * phase)
         take_step(opt, -x, C.positive_rate(x + scores, 0.8))
     item = only(opt.report())
     with swapped(opt):

@@ -256,6 +256,15 @@ def test_finish_prints_what_the_repair_cost_and_exports_into_a_new_folder(tmp_pa
     assert f"before the repair, and {loss(module):.4g} after" in capsys.readouterr().out
 
 
+def test_a_failed_repair_exports_nothing_and_can_be_retried_without_training(tmp_path):
+    module, path = Module("csa", "soft"), tmp_path / "model.pt"
+    ours = {"evaluate": lambda module: module.model[0].bias.square().sum() + 1, "finish": True}
+    with pytest.raises(NoFeasibleIterateError):
+        fit(module, tmp_path, 2, export=path, ours=ours)
+    assert not path.exists() and torch.equal(flat(module), module.validated)
+    assert module.trainer.optimizers[0].finish(module, lambda: parity(module)).holds
+
+
 @pytest.mark.parametrize("wrong", [lambda: 0, lambda model, batch: 0, 0.5])
 def test_a_function_that_cannot_take_the_model_is_refused_before_training(wrong):
     with pytest.raises(TypeError, match="evaluate must be a function that takes the model"):

@@ -49,7 +49,7 @@ def test_multipliers_are_the_duals_of_cvxpy(rule, inner, unit):
 
 @pytest.mark.parametrize("target", [-1.0, 3.0])
 @pytest.mark.slow
-def test_a_noisy_equality_pushes_from_either_side(rule, target):
+def test_a_noisy_equality_is_enforced_from_either_side(rule, target):
     x = scalar()
     opt = CSAOptimizer([x], lr=0.01, switch=rule)
     for noise in torch.randn(1500, 16):
@@ -65,12 +65,12 @@ def test_probes_do_not_kick_a_settled_constraint(rule, inner):
     for _ in range(400):
         values.append((x @ x - 1).item())
         take_step(opt, (x - target).square().sum(), x @ x - 1)
-    # Under SGD, one step of the objective alone adds 0.09, and taking turns swings about that.
+    # Under SGD, one step of the objective alone adds 0.09, and alternating oscillates about that.
     assert np.abs(values[-100:]).max() < (0.01 if rule == "soft" else 0.07)
     np.testing.assert_allclose(output(opt, x), target / target.norm(), atol=0.005)
 
 
-def test_a_multiplier_keeps_up_with_a_growing_pull_under_noise(rule):
+def test_a_multiplier_keeps_up_with_a_growing_objective_gradient_under_noise(rule):
     torch.manual_seed(1)
     x, noise = scalar(), torch.randn(1200)
     opt = CSAOptimizer([x], lr=0.01, switch=rule)

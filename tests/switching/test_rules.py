@@ -184,8 +184,8 @@ def test_a_users_own_rule_steps_and_is_saved():
     assert resumed.next_branch == "constraint"
 
 
-def test_under_adam_a_weight_of_several_pulls_holds_its_limit():
-    """The constraint's gradient is mostly noise, so its multiplier of 3 is about three pulls."""
+def test_under_adam_a_weight_of_several_gradient_norm_ratios_holds_its_limit():
+    """The constraint's gradient is mostly noise, so its multiplier of 3 is about 3·P."""
     x = scalar([0.0] * 2)
     opt = CSAOptimizer(torch.optim.Adam([x], 0.01))
     for noise in torch.randn(500).tolist():
@@ -218,8 +218,8 @@ def test_steps_are_shortened_when_their_own_jitter_breaks_the_limit(monkeypatch)
 
 
 @pytest.mark.slow
-def test_a_long_push_is_split_and_keeps_its_price():
-    """Two nearly opposite limits need weights of many pulls: 1/(2 × 0.1) each."""
+def test_a_long_constraint_step_is_split_and_keeps_its_multiplier():
+    """Two nearly opposite limits need weights far above P: 1/(2 × 0.1) each."""
     x, branches = scalar([0.0, 0.0]), []
     opt = CSAOptimizer(torch.optim.Adam([x], 0.01))
     for _ in range(2000):

@@ -141,7 +141,7 @@ def test_one_wild_batch_is_no_blow_up(rule):
 
 
 def test_an_arrival_from_outside_is_braked(rule):
-    """The objective is all noise, so the pull is far more than the weight that is needed."""
+    """The objective is all noise, so the gradient-norm ratio far exceeds the weight needed."""
     odds, densities = torch.full((2000,), 3.0, requires_grad=True), []
     opt = CSAOptimizer(torch.optim.Adam([odds], 0.2), switch=rule)
     for noise in torch.randn(100, 2000) ** 3:
@@ -152,7 +152,7 @@ def test_an_arrival_from_outside_is_braked(rule):
 
 
 @pytest.mark.slow
-def test_slow_swings_of_several_equalities_die_away(rule):
+def test_slow_oscillations_of_several_equalities_die_away(rule):
     """Problem 79 of Hock and Schittkowski."""
     x = scalar([2.0] * 5)
     opt = CSAOptimizer(torch.optim.Adam([x], 1e-2), switch=rule)
@@ -182,7 +182,7 @@ def rates_under(rule, sides, lr, steps):
     return rates
 
 
-def test_the_stretch_ends_with_the_limits_pull(rule):
+def test_the_learning_rate_factor_ends_when_the_limit_stops_binding(rule):
     x, rates = scalar(), []
     adam = torch.optim.Adam([x], 0.05)
     adam.register_step_pre_hook(lambda *_: rates.append(adam.param_groups[0]["lr"]))
@@ -198,7 +198,7 @@ def test_a_young_run_keeps_near_its_own_rate(rule):
 
 
 @pytest.mark.parametrize("wild", [-1e3, 1e3])
-def test_one_wild_value_moves_the_multiplier_by_no_more_than_a_few_pulls(rule, wild):
+def test_one_wild_value_moves_the_multiplier_by_a_few_gradient_norm_ratios_at_most(rule, wild):
     x, path = scalar(), []
     opt = CSAOptimizer(torch.optim.Adam([x], 0.02), switch=rule)
     for k in range(260):

@@ -43,7 +43,7 @@ def test_a_curved_equality_under_momentum_does_not_blow_up():
 
 
 @pytest.mark.xfail(reason="under the gentle approach it ends 15% over the peer, where 10% passes")
-def test_a_vae_leaves_the_prior_at_about_the_tuned_price():
+def test_a_vae_leaves_the_prior_at_about_the_tuned_peers_cost():
     """In units of the problem's own tolerances, against the best tuned peer."""
     assert max(misses("VAE from the prior", "soft")) <= 1
 
