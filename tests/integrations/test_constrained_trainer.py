@@ -146,7 +146,8 @@ def test_a_function_that_needs_other_arguments_is_refused(constraints, tmp_path)
         trainer_for(tmp_path, constraints=constraints)
 
 
-def test_the_best_checkpoint_is_the_best_within_the_limit(tmp_path):
+@pytest.mark.parametrize("finish", [False, True])
+def test_the_best_checkpoint_is_the_best_within_the_limit(finish, tmp_path):
     """Training's limit is loosened half way, so the loss then falls, over the real limit."""
 
     def loosened(*given):
@@ -154,7 +155,8 @@ def test_the_best_checkpoint_is_the_best_within_the_limit(tmp_path):
 
     every = {"eval_strategy": "steps", "eval_steps": 10, "save_steps": 10, "max_steps": 90}
     every |= {"load_best_model_at_end": True, "lr_scheduler_type": "constant"}
-    trainer = trainer_for(tmp_path, None, loosened, {"evaluate": on_all_the_text}, **every)
+    ours = {"evaluate": on_all_the_text, "finish": finish}
+    trainer = trainer_for(tmp_path, None, loosened, ours, **every)
     trainer.train()
     saved = [
         GPT2LMHeadModel.from_pretrained(tmp_path / f"checkpoint-{10 * k}") for k in range(1, 10)
