@@ -1,23 +1,19 @@
 """Every Python block of a page runs, in order.
 
 The README and the tutorial run on their own, and must print what they show. The other pages run on
-the small problem that `setting` makes.
+the small problem of `conftest.py`.
 """
 
 import ast
-import functools
 import importlib
 import re
-import sys
 from pathlib import Path
 
 import pytest
-import torch
-import torch.distributed as dist
 
 import torchcsa
 from docs import make_api
-from tests.helpers import loss_of, network, people
+from tests.helpers import network
 from torchcsa import Constraint, constraints
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.switching import constants, pid
@@ -39,38 +35,6 @@ def read(page):
 
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", read(page), re.MULTILINE | re.DOTALL)
-
-
-def setting():
-    rows = {name: people(3000, seed) for seed, name in enumerate(["train", "spare", "unused"])}
-    return {
-        "torch": torch,
-        "device": "cpu",
-        "model": network(),
-        "new_model": network,
-        "criterion": loss_of,
-        "loader": [people(64, 10 + k) for k in range(160)],
-        **{f"{name}_rows": table for name, table in rows.items()},
-    }
-
-
-@pytest.fixture
-def trainers(monkeypatch):
-    """What the recipes of integrations.md need besides."""
-    from transformers import GPT2Config, GPT2LMHeadModel
-
-    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    monkeypatch.setenv("ACCELERATE_USE_CPU", "1")
-    config = GPT2Config(vocab_size=16, n_positions=8, n_embd=8, n_layer=1, n_head=1)
-    new, reference = torch.randint(16, (2, 32, 8))
-    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
-    yield {
-        "language_model": GPT2LMHeadModel(config),
-        "reference": reference,
-        "new_text": [{"input_ids": row, "labels": row} for row in new],
-    }
-    dist.destroy_process_group()
 
 
 def is_same_output(printed, shown):
@@ -128,29 +92,15 @@ def test_the_tutorial_ends_in_a_checked_file_and_its_tensorboard_page(
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("page", list(filter(blocks, GUIDES)), ids=lambda page: page.name)
 @pytest.mark.slow
-def test_the_examples_run(page, tmp_path, monkeypatch, request):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "page", **setting()}
-    if page.name == "integrations.md":
-        if torch.cuda.is_available():
-            pytest.skip("The trainers would move the model away from the CPU batches.")
-        names.update(request.getfixturevalue("trainers"))
-    for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), names)
-    assert all(param.isfinite().all() for param in names["model"].parameters())
+def test_the_examples_run(page, run_blocks):
+    run_blocks(page.name, blocks(page))
 
 
-def test_the_guide_calls_every_constraint_rightly():
-    x, labels, groups = people(200)
-    logits = network()(x)
-    names = {"logits": logits, "old_logits": -logits, "losses": logits.square()}
-    names.update({name: getattr(constraints, name) for name in constraints.__all__})
-    names.update(predictions=logits, values=logits.sigmoid(), labels=labels, groups=groups)
-    names.update(class_logits=torch.randn(200, 10), digits=torch.arange(200) % 10)
+def test_the_guide_calls_every_constraint_rightly(table_names):
     opening = read(ROOT / "docs/constraints.md").split("\n## ")[0]
     table = [line for line in opening.splitlines() if line[:1] == "|"]
     calls = re.findall(r"`(.*?)`", "\n".join(table))
-    assert all(isinstance(eval(call, names), Constraint) for call in calls)
+    assert all(isinstance(eval(call, table_names), Constraint) for call in calls)
     called = {ast.parse(call).body[0].value.func.id for call in calls}
     assert called == set(constraints.__all__) - {"Constraint"}
 
