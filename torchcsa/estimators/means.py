@@ -116,6 +116,11 @@ class MeanEstimator(EstimatorWithLimit):
         return () if self.size == 1 and self.is_scalar else (self.size,)
 
     def measure(self, constraint: MeanConstraint, checks: list[Check]) -> tuple[Any, Layout]:
+        if list(constraint.columns) != self.columns:
+            raise ValueError(
+                f"A constraint limits {list(constraint.columns)}, but limited {self.columns} under "
+                "the same name before. Give each choice of classes a name of its own."
+            )
         rows, groups = len(constraint._differentiable), constraint.given_groups
         layout = Layout([], rows, constraint.form, constraint.is_rate, [])
         if isinstance(groups, GroupsOnDevice):

@@ -263,7 +263,9 @@ class Controller(Stateful, Strategy):
         The estimate extrapolates from the iterate along the probe's gradient. On a curved path, or
         after the limit has moved, the result differs from the mean of the iterates' values.
         """
-        direction = part.probe_weights(self.probes.direction, 1.0)
+        # The probe's own batch may have brought new entries, to which it gave no weight.
+        weights = part.probe_weights(self.probes.direction, 1.0)
+        direction = padded(weights, state.size)
         target = probe.tolerance * (not part.equality)
         level, recent = state.level - target, state.moving_average - target
         at_average = direction @ level + probe.change_to_average / self.probes.amplitude
@@ -272,7 +274,7 @@ class Controller(Stateful, Strategy):
         noise = math.sqrt(direction**2 @ state.variance)
         gap = at_average - direction @ np.nan_to_num(state.mean - target)
         gap = max((abs(gap) if part.equality else gap) - c.OUTLIER_FACTOR / 2 * noise, 0.0)
-        gaps = gap * np.abs(direction) * part.scale.units**2
+        gaps = padded(gap * np.abs(weights) * part.scale.units**2, state.size)
         gaps = np.where(direction, gaps, padded(np.array(state.jensen_gap), state.size))
         state.jensen_gap, state.jensen_gap_window = gaps.tolist(), window
 
