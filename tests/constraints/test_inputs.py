@@ -11,10 +11,9 @@ from torch.utils.data import default_collate
 from torchmetrics.functional import classification as tm
 
 from tests.helpers import both_weights, build, network, people, problem, scalar, swapped, take_step
-from torchcsa import CSAOptimizer
+from torchcsa import CSAOptimizer, certify, make_feasible, verify
 from torchcsa import constraints as C
 from torchcsa.constraints import _inputs as reading
-from torchcsa.constraints._forms import readable_label
 
 
 def assert_same(found, expected):
@@ -83,7 +82,7 @@ def test_columns_of_groups_are_read_alike_whatever_the_batch_size(rows, width, f
     table = list(zip(*[first, [5, 7, 7, 5], [2, 2, 2, 3]][:width], strict=True))[:rows]
     names = [" & ".join(map(str, row)) for row in table]
     for groups in (table, default_collate(table), list(map(np.array, zip(*table, strict=True)))):
-        keys, indices, _ = C.demographic_parity(torch.randn(rows), groups, 0.1).groups
+        keys, indices = C.demographic_parity(torch.randn(rows), groups, 0.1).groups[:2]
         assert [keys[index] for index in indices] == names
 
 
@@ -174,14 +173,89 @@ def test_checks_on_a_device_wait_for_the_step_and_change_no_result(monkeypatch):
     torch.testing.assert_close(both_weights(model, opt), on_host)
 
 
+def test_a_group_keeps_its_name_in_the_report():
+    model, groups = torch.nn.Identity(), ["under 65", "over 65"] * 20
+    logits = torch.tensor([2.0, -2.0] * 20)
+    report = verify(model, lambda: C.demographic_parity(model(logits), groups, 0.1))
+    entry = "group under 65 minus group over 65"
+    assert report.constraints["demographic_parity"].entry == entry and entry in str(report)
+
+
+@pytest.mark.parametrize("width", [2, 3])
+@pytest.mark.parametrize("collate", [default_collate, list])
+@pytest.mark.parametrize("square_first", [False, True])
+def test_a_batch_with_as_many_rows_as_text_columns_invents_no_group(width, collate, square_first):
+    names = [("F", "M"), ("young", "old"), ("north", "south")][:width]
+    table = [tuple(own[k >> bit & 1] for bit, own in enumerate(names)) for k in range(32 + width)]
+    x, model = people(len(table))[0], network()
+    batches = [(x[rows], collate(table[rows])) for rows in (slice(32), slice(32, None))]
+    opt = build("csa", "auto", model)
+    for features, groups in batches:
+        take_step(opt, model(features).mean(), C.demographic_parity(model(features), groups, 0.1))
+    trained = opt.report().constraints["demographic_parity"].groups
+    batches = batches[::-1] if square_first else batches
+    report = verify(model, lambda: (C.demographic_parity(model(x), g, 0.1) for x, g in batches))
+    decisions = pd.Series((model(x) > 0).flatten().numpy())
+    expected = decisions.groupby([" & ".join(row) for row in table]).mean().to_dict()
+    assert report.constraints["demographic_parity"].groups == pytest.approx(expected)
+    assert trained.keys() == expected.keys()
+
+
 @pytest.mark.parametrize(
-    ("label", "shown"),
-    [
-        ("group a over b", "group a minus group b"),
-        ("recall, group 1 over 0", "recall, group 1 minus group 0"),
-        ("group 25, over the rest", "group 25, over the rest"),
-        ("group 25, under the rest", "group 25, under the rest"),
-    ],
+    ("shape", "options"), [((6,), {}), ((6, 2), {}), ((6, 5), {}), ((6, 3), {"multilabel": True})]
 )
-def test_only_a_pair_of_groups_is_shown_as_a_difference(label, shown):
-    assert readable_label(label) == shown
+def test_a_reference_of_nan_is_refused_unless_its_row_is_masked(shape, options):
+    logits, reference = torch.randn(2, *shape)
+    clean = C.churn(logits[1:], reference[1:], 0.1, **options)
+    reference.view(-1)[0] = torch.nan
+    with pytest.raises(ValueError, match="reference holds NaN"):
+        C.churn(logits, reference, 0.1, **options)
+    assert_same(C.churn(logits, reference, 0.1, where=torch.arange(6) > 0, **options), clean)
+
+
+def test_a_vector_of_logits_must_say_whether_it_holds_rows_or_classes():
+    new, old = torch.randn(2, 7)
+    with pytest.raises(ValueError, match=r"unsqueeze\(-1\).*class_dim=0"):
+        C.kl_divergence(new, old, 0.0)
+    kinds = torch.distributions
+    for kind, found in (
+        (kinds.Bernoulli, C.kl_divergence(new.unsqueeze(-1), old.unsqueeze(-1), 0.0)),
+        (kinds.Categorical, C.kl_divergence(new, old, 0.0, class_dim=0)),
+    ):
+        expected = kinds.kl_divergence(kind(logits=old), kind(logits=new)).mean()
+        torch.testing.assert_close(found.value, expected)
+
+
+PROBABILITIES = {
+    "rate": lambda z, y: C.recall(z.sigmoid(), y, 0.9),
+    "masked rows": lambda z, y: C.positive_rate(
+        z.sigmoid().where(y[:, None] > 0, torch.nan), 0.9, where=y
+    ),
+    "divergence": lambda z, y: C.kl_divergence(z.sigmoid(), z.detach(), 0.1),
+    "reference of a divergence": lambda z, y: C.kl_divergence(z, z.detach().sigmoid(), 0.1),
+    "reference of churn": lambda z, y: C.churn(z, z.detach().sigmoid(), 0.1),
+}
+
+
+@pytest.mark.parametrize("mistake", PROBABILITIES)
+def test_no_measurement_accepts_probabilities_as_logits(mistake):
+    (x, y, _), model = people(100), network()
+    opt = build("csa", "auto", model)
+
+    def evaluate():
+        return PROBABILITIES[mistake](model(x), y)
+
+    for measure in (
+        lambda: verify(model, evaluate),
+        lambda: make_feasible(model, evaluate),
+        lambda: opt.finish(model, evaluate),
+        lambda: certify(evaluate()),
+    ):
+        with pytest.raises(ValueError, match="look like probabilities"):
+            measure()
+
+
+def test_true_logits_between_0_and_1_and_decisions_as_floats_can_be_measured():
+    model, z = torch.nn.Identity(), torch.rand(40)
+    assert verify(model, lambda: C.recall(model(z).sigmoid(), z > 0, 1.0, probabilities=True)).holds
+    assert verify(model, lambda: C.churn(model(z) - 0.5, (z > 0.5).float(), 0.0)).holds

@@ -118,12 +118,6 @@ def test_a_tensor_with_an_entry_for_each_row_is_sent_to_index():
         opt.finish(model, lambda: model(X).flatten())
 
 
-def test_probabilities_given_to_the_divergence_are_noticed():
-    new, old = (nn.Sequential(nn.Linear(4, 10), nn.Softmax(-1)) for _ in range(2))
-    with pytest.warns(UserWarning, match="look like probabilities"):
-        assert not torchcsa.verify(new, lambda: C.kl_divergence(new(X), old(X), 0.05)).holds
-
-
 @pytest.mark.parametrize("absent", [12, 24])
 def test_a_constraint_that_was_left_out_at_the_end_is_unknown(absent):
     x = scalar()

@@ -183,22 +183,10 @@ def test_rows_that_lack_a_trained_group_settle_nothing():
 
 
 @pytest.mark.parametrize("squash", [torch.sigmoid, lambda z: (z.tanh() + 1) / 2])
-def test_probabilities_passed_as_logits_are_noticed_everywhere(squash):
-    def limit(z, y, g, k=0):
-        return parity(squash(z), y, g)
-
-    def noticed():
-        return pytest.warns(UserWarning, match="look like probabilities")
-
-    with noticed() as caught:
-        model, opt = trained(limit, 60)
+def test_training_warns_once_of_probabilities_passed_as_logits(squash):
+    with pytest.warns(UserWarning, match="look like probabilities") as caught:
+        trained(lambda z, y, g, k=0: parity(squash(z), y, g), 60)
     assert len(caught) == 1
-    with noticed():
-        assert not only(opt.verify(lambda: limit(model(X), Y, GROUP))).holds
-    with noticed():
-        opt.make_feasible(lambda: limit(model(X), Y, GROUP))
-    with noticed():
-        assert not certify(limit(model(X), Y, GROUP)).holds
 
 
 TROUBLES = {

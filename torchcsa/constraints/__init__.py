@@ -11,11 +11,13 @@ The functions share these arguments:
   gives a limit for each class. The shapes (B, T, C) and (B, C, H, W) are accepted too.
 - `labels`: One label per row: bools, 0 and 1, −1 and 1, or class numbers.
 - `groups`: One group per row or per sequence: bools, whole numbers, strings or categories. With
-  several columns, each combination of values is a group. Pass those as a table, or as a list of
-  columns. A list with as many items as the batch has rows is read as rows, unless it holds a tensor
-  or an array of that length. There may be up to 10,000 groups. A comparison of up to 32 groups has
-  an entry for each ordered pair, and a comparison of more has two entries for each group. In both
-  cases the largest entry is the excess of the worst pair.
+  several columns, each combination of values is a group. Pass those as a table, a list of rows, or
+  a list of columns. A list with as many items as the batch has rows is read as rows, unless it
+  holds a tensor or an array of that length. A list of n tuples of n strings is read as a
+  DataLoader's columns, unless its rows match the groups of the other batches better. There may be
+  up to 10,000 groups. A comparison of up to 32 groups has an entry for each ordered pair, and a
+  comparison of more has two entries for each group. In both cases the largest entry is the excess
+  of the worst pair.
 - `where`: A mask of the rows that count, as bools or as 0 and 1. The other rows may hold anything,
   including NaN.
 - `weights`: A sample weight for each row, finite and not negative.

@@ -109,6 +109,7 @@ def read_batch(
         and not (options.probabilities or options.multilabel)
         and (_inputs.is_on_host(logits) and logits.dtype.itemsize >= 4 and type(logits) is Tensor)
         and not (isinstance(row_groups, GroupsOnDevice) or rows.checks)
+        and not (row_groups and row_groups.as_rows)
     ):
         flat = logits.flatten() if axis is not None or not shape else logits
         try:

@@ -241,7 +241,7 @@ class _ClassRates(RateShortcut):
 
     def _by_class(self, classes: Tensor, mass: Tensor) -> Tensor:
         """A (groups, chosen classes) table of the sums of `mass`, given a class for each row."""
-        count, (keys, indices, _) = self.decisions.class_count, self.groups
+        count, (keys, indices) = self.decisions.class_count, self.groups[:2]
         cells = classes if indices is None else indices * count + classes
         table = mass.new_zeros(max(len(keys), 1) * count).index_add_(0, cells, mass.view(-1))
         table = table.view(-1, count)[: len(keys)]

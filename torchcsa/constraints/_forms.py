@@ -7,7 +7,6 @@ feasible when at most 0, and is linear in at most two cells. A *form* says which
 appends entries.
 """
 
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -177,23 +176,14 @@ def group_means(means: Array, keys: Sequence[Hashable], columns: Sequence[str]) 
 
 
 def entry_label(terms: Terms, entry: int, keys: Sequence[Hashable], columns: Sequence[str]) -> str:
-    """The text that identifies an entry within its constraint, such as "group 1 over 0".
-
-    The public `entry` fields hold this text, so it must not change. Pass it through
-    `readable_label` before putting it in a message.
-    """
+    """The text that identifies an entry in its constraint, such as "group 1 minus group 0"."""
     group, column = divmod(int(terms.first[entry]), len(columns))
     other = int(terms.second[entry]) // len(columns)
     words = [columns[column]]
     if other != group:
-        words.append(f"group {keys[group]} over {keys[other]}")
+        words.append(f"group {keys[group]} minus group {keys[other]}")
     elif keys[group] is not None:
         words.append(f"group {keys[group]}")
     if terms.centred:
         words.append("under the rest" if entry % 2 else "over the rest")
     return ", ".join(word for word in words if word)
-
-
-def readable_label(label: str) -> str:
-    """An `entry_label` as messages show it, where a pair reads "group 1 minus group 0"."""
-    return re.sub(r"(.*)group (.+)(?<!,) over (.+)", r"\1group \2 minus group \3", label)

@@ -5,7 +5,7 @@ combination of values is a group. A *key* is the int or string that names a grou
 `read_groups` is the entry point.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,11 +30,25 @@ class Groups(NamedTuple):
         indices: None if there are no groups, so that all rows belong to the single key None.
         all_keys: Empty, unless `where` masks out all the rows of some group. Then it holds `keys`
             together with those groups, which appear as NaN in the constraint's `.value` only.
+        as_rows: Set only for a list of n tuples of n strings. A DataLoader gives n columns in that
+            form, which is how the list is read. This is the same list read as n rows.
     """
 
     keys: tuple[Hashable, ...] = (None,)
     indices: Tensor | None = None
     all_keys: tuple[Hashable, ...] = ()
+    as_rows: Any = None
+
+    def read_like(self, keys: Collection[Any]) -> "Groups":
+        """The reading, as columns or as rows, that has more groups among the known `keys`."""
+        if self.as_rows is None:
+            return self
+        known = [sum(key in keys for key in own.keys) for own in (self, self.as_rows)]
+        return self.as_rows if known[1] > known[0] else self
+
+    def on_host(self) -> "Groups":
+        indices = None if self.indices is None else self.indices.cpu()
+        return Groups(self.keys, indices, (), self.as_rows and self.as_rows.on_host())
 
 
 class GroupsOnDevice(NamedTuple):
@@ -131,6 +145,11 @@ def read_groups(
         if ignore_index is not None:
             rows.leave_out((codes == ignore_index).any(1))
         return GroupsOnDevice(codes, rows)
+    if _is_square_table_of_text(groups, rows):
+        table = np.array(groups, object)
+        encoded = (_encode_columns(columns) for columns in (table, table.T))
+        first, second = (_to_groups((k, rows.flat("groups", i)), rows) for k, i in encoded)
+        return first._replace(as_rows=second)
     columns = _columns(groups, rows)
     if columns is None:
         keys, indices = _encode(groups, ignore_index)
@@ -195,6 +214,16 @@ def _is_list_of_columns(groups: Any, rows: Rows) -> bool:
         if not any(shape[:1] == (count,) and (count, *shape) != rows.shape for shape in shapes):
             return False
     return all(map(shape_of, groups))
+
+
+def _is_square_table_of_text(groups: Any, rows: Rows) -> bool:
+    """Whether `groups` is n tuples of n strings for n rows, and so may be rows or columns."""
+    count = rows.shape[0]
+    if not isinstance(groups, list | tuple) or rows.shape == (count, count):
+        return False
+    is_square = len(groups) == count > 1
+    is_square = is_square and all(isinstance(own, tuple) and len(own) == count for own in groups)
+    return is_square and all(isinstance(name, str) for own in groups for name in own)
 
 
 def _columns(groups: Any, rows: Rows) -> Any:

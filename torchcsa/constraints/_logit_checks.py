@@ -1,10 +1,9 @@
 """Detects probabilities that the user passed as logits by mistake."""
 
-import warnings
-
+import torch
 from torch import Tensor
 
-from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints._means import LOGITS, MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 
 # Fewer true logits than this may all lie between 0 and 1 by chance.
@@ -14,13 +13,15 @@ _RESHAPES = ("View", "Squeeze", "Unsqueeze", "Select", "Slice", "ToCopy", "Resha
 
 
 def lie_in_unit_range(constraint: Constraint) -> Tensor | None:
-    """A scalar on the device, nonzero if the logits could be probabilities. None if unknown."""
-    if not isinstance(constraint, MeanConstraint) or constraint.logits is None:
+    """A scalar on the device, true if the logits could be probabilities. None if unknown."""
+    if not isinstance(constraint, MeanConstraint) or constraint.rows < FEWEST_ROWS:
         return None
-    if constraint.rows < FEWEST_ROWS:
-        return None
-    low, high = constraint.logits.detach().aminmax()
-    return ((low >= 0) & (high <= 1) & (low < high)).to(low.dtype)
+    flags = []
+    for name in LOGITS:
+        if (logits := getattr(constraint, name)) is not None:
+            low, high = logits.detach().aminmax()
+            flags.append((low >= 0) & (high <= 1) & (low < high))
+    return torch.stack([flag.to(flags[0].device) for flag in flags]).any() if flags else None
 
 
 def come_from_a_sigmoid(constraint: Constraint) -> bool:
@@ -34,15 +35,16 @@ def come_from_a_sigmoid(constraint: Constraint) -> bool:
 
 def probabilities_message(name: str) -> str:
     return (
-        f"The logits of constraint {name!r} look like probabilities: all lie between 0 and 1. "
-        "Pass the scores before the sigmoid or softmax; or probabilities=True to a rate, and the "
-        "logarithms to kl_divergence."
+        f"The logits of constraint {name!r}, or of its reference, look like probabilities: all lie "
+        "between 0 and 1. Pass the scores before the sigmoid or softmax; or probabilities=True to "
+        "a rate, and the logarithms to kl_divergence."
     )
 
 
-def warn_of_probabilities(name: str, constraint: Constraint) -> bool:
-    """Warn and return True if the logits look like probabilities. This reads from the device."""
-    suspect = bool(lie_in_unit_range(constraint))
-    if suspect:
-        warnings.warn(probabilities_message(name), stacklevel=4)
-    return suspect
+def refuse_probabilities(name: str, constraint: Constraint) -> None:
+    """For a measurement: raise if the logits look like probabilities. This reads the device."""
+    if lie_in_unit_range(constraint):
+        raise ValueError(
+            f"{probabilities_message(name)} If they are logits after all, pass their sigmoid or "
+            "softmax with probabilities=True, or their log_softmax to kl_divergence."
+        )

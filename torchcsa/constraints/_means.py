@@ -23,6 +23,8 @@ from torchcsa.constraints.constraint import Constraint
 
 # An attribute that is set on `.value`, so that `certify` does not mistake its entries for samples.
 ENTRIES_MARK = "_csa_entries"
+# The attributes of a `MeanConstraint` that hold logits.
+LOGITS = ("logits", "reference_logits")
 
 
 class MeanConstraint(Constraint):
@@ -45,7 +47,8 @@ class MeanConstraint(Constraint):
         step_surrogate: For a rate, the smooth function that replaces 1[score > 0] in the gradient.
         step_surrogate_among_several: Replaces `step_surrogate` in a run with several constraints.
         slope: The change in a row's mass·sample when its score turns positive; None for `mass`.
-        logits: The user's logits, kept to check that they are not probabilities.
+        logits, reference_logits: The user's logits, and those of a reference model. They are kept
+            to check that they are not probabilities.
         has_fixed_mass: False if the model decides which rows count, as it does for precision.
     """
 
@@ -55,6 +58,7 @@ class MeanConstraint(Constraint):
     step_surrogate_among_several: Surrogate | None = None
     slope: Tensor | None = None
     logits: Tensor | None = None
+    reference_logits: Tensor | None = None
     is_rate = False
     has_fixed_mass = True
 
@@ -144,7 +148,7 @@ class MeanConstraint(Constraint):
 
     def by_group(self, rows: Tensor) -> Tensor:
         """The column sums of `rows` within each group."""
-        keys, indices, _ = self.groups
+        keys, indices = self.groups[:2]
         if indices is None:
             return rows.sum(0, keepdim=True)
         totals = rows.new_zeros(len(keys), rows.shape[1])
@@ -220,17 +224,18 @@ class MeanConstraint(Constraint):
     def on_host(self) -> "MeanConstraint":
         """A copy on the CPU, in float64, that holds no graph."""
         self._run_checks()
-        keys, indices, _ = self.groups
         clone = copy.copy(self)
         clone.samples = clone._differentiable = self.samples.cpu().double()
         clone.mass = self.mass.cpu().double()
         clone.step_surrogate = clone.step_surrogate_among_several = clone.slope = None
         clone._checks = ()
-        # Only the range of the logits is needed later.
-        if self.logits is not None:
-            extremes = self.logits.detach().aminmax() if self.logits.numel() else None
-            clone.logits = None if extremes is None else torch.stack(extremes).cpu()
-        clone.given_groups = Groups(keys, None if indices is None else indices.cpu())
+        for name in LOGITS:
+            # Only their range is needed later. A row that does not count may hold NaN.
+            if (logits := getattr(self, name)) is not None and logits.numel():
+                setattr(clone, name, torch.stack(logits.detach().nan_to_num().aminmax()).cpu())
+            else:
+                setattr(clone, name, None)
+        clone.given_groups = self.groups.on_host()
         return clone
 
     def joined(self, parts: Sequence["MeanConstraint"]) -> "MeanConstraint":
@@ -238,16 +243,19 @@ class MeanConstraint(Constraint):
         pooled = copy.copy(self)
         pooled.samples = pooled._differentiable = torch.cat([part.samples for part in parts])
         pooled.mass = torch.cat([part.mass for part in parts])
-        ranges = [part.logits for part in parts if part.logits is not None]
-        pooled.logits = torch.cat(ranges) if ranges else None
+        for name in LOGITS:
+            ranges = [own for part in parts if (own := getattr(part, name)) is not None]
+            setattr(pooled, name, torch.cat(ranges) if ranges else None)
         if self.is_grouped:
-            keys = tuple(sorted({key for part in parts for key in part.groups.keys}, key=repr))
+            known = {key for part in parts if not part.groups.as_rows for key in part.groups.keys}
+            groups = [part.groups.read_like(known) for part in parts]
+            keys = tuple(sorted({key for own in groups for key in own.keys}, key=repr))
             require_few(len(keys))
             index_of = {key: i for i, key in enumerate(keys)}
             indices = [
-                index.new_tensor([index_of[key] for key in part_keys] or [0])[index]
-                for part_keys, index, _ in (part.groups for part in parts)
-                if index is not None
+                own.indices.new_tensor([index_of[key] for key in own.keys] or [0])[own.indices]
+                for own in groups
+                if own.indices is not None
             ]
             pooled.given_groups = Groups(keys, torch.cat(indices))
         return pooled
@@ -271,7 +279,7 @@ class MeanConstraint(Constraint):
 
     def _with_empty_groups(self, table: Tensor) -> Tensor:
         """`table`, with a row of zeros for each group whose rows were all masked out."""
-        keys, _, all_keys = self.groups
+        keys, all_keys = self.groups.keys, self.groups.all_keys
         if not all_keys:
             return table
         index_of = {key: i for i, key in enumerate(keys)}

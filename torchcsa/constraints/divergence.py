@@ -35,7 +35,8 @@ def kl_divergence(
         reference_logits: The reference model's logits, in the same shape. They get no gradient.
         at_most: The limit.
         where: A mask with the shape of the logits without the class axis, or one per sequence.
-        class_dim: The axis of the classes. The default is the last axis.
+        class_dim: The axis of the classes. The default is the last axis. A vector could hold rows
+            or classes, so it needs `class_dim=0`, or `unsqueeze(-1)` for binary logits.
 
     Examples:
         >>> kl_divergence(torch.tensor([[0.0, 1.0]]), torch.zeros(1, 2), at_most=0.1).value
@@ -47,6 +48,12 @@ def kl_divergence(
         raise ValueError(
             f"logits has shape {tuple(logits.shape)} and reference_logits "
             f"{tuple(reference_logits.shape)}. Pass both models' logits for the same rows."
+        )
+    if logits.dim() == 1 and class_dim is None:
+        raise ValueError(
+            f"logits has shape {tuple(logits.shape)}, which could hold rows or classes. If each "
+            "number is one row's binary logit, pass both models' logits.unsqueeze(-1). If the "
+            "numbers are the classes of one distribution, pass class_dim=0."
         )
     axis = -1 if class_dim is None else class_dim
     if not (isinstance(axis, int) and -logits.dim() <= axis < logits.dim()):
@@ -60,7 +67,7 @@ def kl_divergence(
     rows = Rows(tuple(pair[0].shape[:-1]), logits.device, where)
     values = rows.cleaned(_Divergence.apply(*pair).reshape(-1, 1))
     constraint = MeanConstraint("kl_divergence", form, values, [""], None, rows.checks)
-    constraint.logits = logits
+    constraint.logits, constraint.reference_logits = logits, reference_logits.detach()
     return constraint.of_values(rows.mass(values, None))
 
 

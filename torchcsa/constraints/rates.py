@@ -16,7 +16,8 @@ from torchcsa.constraints._classifier import (
 )
 from torchcsa.constraints._confusion import Rate, error_constraint, rate_constraint
 from torchcsa.constraints._decisions import Binary, Exclusive, Independent
-from torchcsa.constraints._inputs import Limit, as_array, read_limits, require_floats
+from torchcsa.constraints._inputs import Limit, as_array, checkable, read_limits, require_floats
+from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints._surrogates import Surrogate
 from torchcsa.constraints.constraint import Constraint
 
@@ -187,11 +188,19 @@ def churn(
     options = options_among(locals())
     require_floats("logits", logits)
     reference = as_array(reference)
-    if isinstance(reference, Tensor) and reference.is_floating_point():
-        reference = _predictions(reference.detach(), logits, options)
-        options = options._replace(pos_label=None)
-    batch = read_batch(logits, reference, None, options, "reference")
-    return _limit_errors("churn", batch, at_most, options)
+    if not (isinstance(reference, Tensor) and reference.is_floating_point()):
+        batch = read_batch(logits, reference, None, options, "reference")
+        return _limit_errors("churn", batch, at_most, options)
+    reference, options = reference.detach(), options._replace(pos_label=None)
+    labels, has_nan = _predictions(reference, logits, options)
+    batch = read_batch(logits, labels, None, options, "reference")
+    message = "reference holds NaN, which is no decision. Recompute it, or mask it with where=."
+    batch.rows.refuse(has_nan, lambda: message)
+    constraint = _limit_errors("churn", batch, at_most, options)
+    if not options.probabilities:
+        # Decisions that are stored as 0.0 and 1.0 are read rightly, and are no probabilities.
+        constraint.reference_logits = reference * (reference.frac() != 0)
+    return constraint
 
 
 @torch.compiler.disable
@@ -219,14 +228,14 @@ def positive_rate(
     return _limit_rate("positive_rate", batch, Rate("all"), at_least, at_most)
 
 
-def _limit_rate(name: str, batch: Batch, rate: Rate, at_least: Any, at_most: Any) -> Constraint:
+def _limit_rate(name: str, batch: Batch, rate: Rate, at_least: Any, at_most: Any) -> MeanConstraint:
     """A constraint that keeps `rate` between the limits, either of which may be None."""
     sides = {"at_least": at_least, "at_most": at_most}
     form = read_limits(sides, len(batch.decisions.columns), rate=True)
     return rate_constraint(name, form, batch, rate)
 
 
-def _limit_errors(name: str, batch: Batch, at_most: Limit, options: Options) -> Constraint:
+def _limit_errors(name: str, batch: Batch, at_most: Limit, options: Options) -> MeanConstraint:
     """A constraint on the share of decisions that differ from the batch's labels."""
     decisions, columns = batch.decisions, 1
     if options.classes is not None:
@@ -240,8 +249,8 @@ def _limit_errors(name: str, batch: Batch, at_most: Limit, options: Options) -> 
     return error_constraint(name, form, batch)
 
 
-def _predictions(reference: Tensor, logits: Tensor, options: Options) -> Tensor:
-    """The reference model's decisions, shaped as labels would be."""
+def _predictions(reference: Tensor, logits: Tensor, options: Options) -> tuple[Tensor, Any]:
+    """The reference model's decisions, shaped as labels, and whether one that counts is NaN."""
     if reference.squeeze().shape != logits.squeeze().shape:
         raise ValueError(
             f"reference has shape {tuple(reference.shape)} and logits {tuple(logits.shape)}. "
@@ -254,7 +263,8 @@ def _predictions(reference: Tensor, logits: Tensor, options: Options) -> Tensor:
     decisions = decisions.as_independent() if isinstance(decisions, Binary) else decisions
     shape = [length for dim, length in enumerate(logits.shape) if dim != axis]
     if isinstance(decisions, Exclusive):
-        return decisions.predicted_class.view(shape)
+        return decisions.predicted_class.view(shape), checkable(decisions.nan_marker.isnan()).any()
+    predicted, has_nan = decisions.predicted.bool(), checkable(decisions.predicted.isnan()).any()
     if options.multilabel and axis is not None:
-        return decisions.predicted.bool().view(*shape, -1).movedim(-1, axis)
-    return decisions.predicted.bool().view(shape)
+        return predicted.view(*shape, -1).movedim(-1, axis), has_nan
+    return predicted.view(shape), has_nan

@@ -136,6 +136,8 @@ class MeanEstimator(EstimatorWithLimit):
                 layout.keys.extend(self.keys)
                 return known.totals()[:-1].view(-1), layout
             groups = constraint.groups
+        elif groups.as_rows:
+            groups = constraint.given_groups = groups.read_like(self.keys)
         layout.keys.extend(groups.keys)
         return constraint.flat_totals(), layout
 

@@ -41,7 +41,6 @@ class CertifiedConstraint:
     limit: float = 0.0
     groups: dict[str, float] = field(default_factory=dict, hash=False)
     approximate: bool = False
-    _suspect: bool = field(default=False, repr=False)
 
     @property
     def holds(self) -> bool:
@@ -90,7 +89,7 @@ class Certificate:
         bound = f"{100 * self.confidence:g}% bound"
         rows, notes = [("constraint", "samples", "found", "excess", bound, "verdict")], []
         for name, item in self.constraints.items():
-            label = f"{name} ({forms.readable_label(item.entry)})" if item.entry else name
+            label = f"{name} ({item.entry})" if item.entry else name
             found = f"{item.quantity:.4g}, {item.relation} {item.limit:.4g}"
             numbers = str(item.samples), found, f"{item.estimate:+.4g}", f"{item.upper:+.4g}"
             rows.append((label, *numbers, _verdict(item) + " (approximate)" * item.approximate))
@@ -169,22 +168,19 @@ def _bound(data: Samples, risk: float) -> CertifiedConstraint:
     estimate = float(estimates[worst])
     return CertifiedConstraint(
         estimate,
-        math.inf if data.suspect else float(uppers(1.0)[worst]),
+        float(uppers(1.0)[worst]),
         data.rows,
         forms.entry_label(terms, worst, data.keys, data.columns),
-        lambda growth: math.inf if data.suspect else float(uppers(growth).max()),
+        lambda growth: float(uppers(growth).max()),
         *forms.entry_statement(data.form, terms, worst, estimate, means),
         forms.group_means(means, data.keys, data.columns),
         data.bounds is None,
-        data.suspect,
     )
 
 
 def _verdict(item: CertifiedConstraint) -> str:
     if item.holds:
         return "holds"
-    if item._suspect:
-        return "inconclusive: its logits look like probabilities"
     if math.isnan(item.estimate) or any(map(math.isnan, item.groups.values())):
         lacking = [label for label, mean in item.groups.items() if math.isnan(mean)]
         return f"inconclusive: no rows for {f'the group(s) {lacking[:5]}' if lacking else 'it'}"

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from torchcsa._common import Array
-from torchcsa.constraints._forms import readable_label
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility.evidence import report_of
 from torchcsa.feasibility.findings import measured_findings
@@ -45,7 +44,7 @@ def _line(name: str, finding: Finding, shortfalls: Array) -> str:
     shortfall, others = float(shortfalls.max(initial=-np.inf)), (shortfalls > 0).sum() - 1
     if shortfall == np.inf:
         return f"- constraint {name!r} has no finite value on this data"
-    entry = f", {readable_label(finding.entry)}" if finding.entry else ""
+    entry = f", {finding.entry}" if finding.entry else ""
     line = (
         f"- constraint {name!r} was {finding.estimate:+.4g} from its limit "
         f"({finding.quantity:.4g}, {finding.relation} {finding.limit:.4g}{entry})"

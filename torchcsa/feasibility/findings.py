@@ -48,8 +48,6 @@ def _finding(data: Measurement, name: str, estimator: Estimator | None, eta: flo
         return finding._replace(verdict="violated", advice=verdicts.REPAIR, clear=bool(clear))
     if missing := _missing_from_the_data(item, estimator):
         return finding._replace(advice=f"the data lacks {missing}; check on more rows")
-    if name in (data.suspect_logits or ()):
-        return finding._replace(advice="its logits look like probabilities")
     if _depends_on_unknown_weights(data, name, eta):
         return finding._replace(advice=UNKNOWN_WEIGHTS)
     if _is_within_the_noise(data, name, excess - allowed):

@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from torchcsa._common import Array, counting_number, non_negative, probability
-from torchcsa.constraints._forms import Pairs, readable_label
+from torchcsa.constraints._forms import Pairs
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.risk import TailConstraint
@@ -91,7 +91,7 @@ def _check_room(
         room = -terms.offset if form.kind == "cap" else 1 - terms.offset
     if (least > room).any():
         entry = int((least - room).argmax())
-        label = readable_label(constraint.label(entry))
+        label = constraint.label(entry)
         raise NoFeasibleIterateError(
             f"Constraint {name!r}{f' ({label})' if label else ''} {cause}: it needs a margin of at "
             f"least {least[entry]:.3g}, and its limit leaves room for {room[entry]:.3g}. {remedy}."

@@ -23,7 +23,7 @@ from torch import Tensor, nn
 from torchcsa._common import Array, to_device, to_host
 from torchcsa._distributed import VisitInBackward, gather
 from torchcsa.constraints._data_set import Named, NoBatchesError, batches_of, joined, on_host
-from torchcsa.constraints._logit_checks import warn_of_probabilities
+from torchcsa.constraints._logit_checks import refuse_probabilities
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints._surrogates import Surrogate
 from torchcsa.constraints.constraint import Constraint
@@ -60,7 +60,6 @@ class Measurement:
         for_gradients, held_out: `pooled` on those rows and on the others. Both equal `pooled` if no
             rows are held out.
         surrogate: If set, the function that replaces the surrogate of every rate.
-        suspect_logits: The names whose logits look like probabilities; None before the first call.
         has_unknown_weights: Whether the batches may differ in size, and did not state their sizes.
     """
 
@@ -84,7 +83,7 @@ class Measurement:
         self.modules, self.shapes = models, shapes
         self.pooled: Named = {}
         self.values: dict[str, Array] = {}
-        self.suspect_logits: list[str] | None = None
+        self._is_checked = False
         self.holds_out_rows = False
         self.surrogate: Surrogate | None = None
         self.has_unknown_weights = False
@@ -133,11 +132,8 @@ class Measurement:
             self.held_out = joined([(part, rows) for part, _, rows in parts])
             self.for_gradients = joined([(part, rows) for _, part, rows in parts])
         self.values = {name: _entries(item) for name, item in self.pooled.items()}
-        if self.suspect_logits is None:
+        if not self._is_checked:
             self._check_first_call()
-            self.suspect_logits = [
-                n for n, item in self.pooled.items() if warn_of_probabilities(n, item)
-            ]
             sizes = {name: (_size(values), 0.0) for name, values in self.values.items()}
             self.scales = sizes | self.scales
         risks = sum(map(ways_to_fail, self.pooled.values()))
@@ -148,6 +144,9 @@ class Measurement:
         """Check that `evaluate` uses these weights, and gives batches that can be pooled."""
         self.usage.require_use(self.group)
         require_trained_shapes(self.pooled, self.shapes)
+        for name, item in self.pooled.items():
+            refuse_probabilities(name, item)
+        self._is_checked = True
         is_even = self.usage.shows_even_batches(len(self.batches), self.group)
         self.has_unknown_weights = not is_even and all(rows == 1 for _, rows in self.batches)
 
@@ -217,6 +216,7 @@ class Measurement:
         if isinstance(pooled, MeanConstraint | TailConstraint):
             mask = _gradient_rows(part.rows, number, half) if self.holds_out_rows else None
         if isinstance(pooled, MeanConstraint):
+            part.given_groups = part.groups.read_like(pooled.groups.keys)
             masses = to_host(pooled.by_group(pooled.mass))
             factors = pooled.terms.cell_factors(weights, masses.size).reshape(masses.shape)
             factors = factors / np.where(masses > 0, masses, 1.0)

@@ -58,7 +58,8 @@ def repair(
     search = FeasibilitySearch(data, point, params)
     try:
         data.hold_out_rows(point.size)
-        quiet = data.group is not None and dist.get_rank(data.group) > 0
+        # With None, tqdm draws no bar in a file or a pipe.
+        quiet = (data.group is not None and dist.get_rank(data.group) > 0) or None
         with tqdm(desc="make_feasible", unit=" passes", delay=3, leave=False, disable=quiet) as bar:
             data.call.on_pass = bar.update
             if objective is None:

@@ -12,7 +12,7 @@ import torch
 
 from torchcsa._common import Array, finite, to_host
 from torchcsa.constraints import _forms as forms
-from torchcsa.constraints._logit_checks import warn_of_probabilities
+from torchcsa.constraints._logit_checks import refuse_probabilities
 from torchcsa.constraints._means import ENTRIES_MARK, MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.feasibility.trained_groups import trained_groups
@@ -29,7 +29,6 @@ class Samples(NamedTuple):
         rows: The total number of rows.
         bounds: The range of any possible sample; None if that is unknown.
         binary: Whether every sample is 0 or 1.
-        suspect: Whether the logits behind the samples look like probabilities.
     """
 
     cells: list[Array]
@@ -39,7 +38,6 @@ class Samples(NamedTuple):
     rows: int
     bounds: Bounds
     binary: bool = False
-    suspect: bool = False
 
     @property
     def terms(self) -> forms.Terms:
@@ -108,7 +106,7 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) ->
             f"{name!r} has sample weights, for which there is no exact bound. Resample the rows "
             "by rejection in proportion to their weights, and leave the weights out."
         )
-    keys, indices, _ = item.groups
+    keys, indices = item.groups[:2]
     if item.is_grouped:
         keys = tuple(
             dict.fromkeys([*keys, *(trained_groups(name, item) if groups is None else groups)])
@@ -122,10 +120,9 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) ->
         for rows in np.split(index.argsort(kind="stable"), ends)
         for column in range(len(item.columns))
     ]
-    bounds, suspect = (0.0, 1.0) if item.is_rate else bounds, warn_of_probabilities(name, item)
-    return Samples(
-        cells, item.form, keys, item.columns, len(samples), bounds, item.is_rate, suspect
-    )
+    refuse_probabilities(name, item)
+    bounds = (0.0, 1.0) if item.is_rate else bounds
+    return Samples(cells, item.form, keys, item.columns, len(samples), bounds, item.is_rate)
 
 
 def _check_range(name: str, values: Array, bounds: Bounds) -> None:

@@ -107,7 +107,7 @@ def warn_of_doubts(found: dict[str, Finding], stacklevel: int) -> None:
 
 def describe(name: str, item: Finding) -> str:
     """A clause for messages, such as "constraint 'recall' is 0.7, at least 0.8, violated"."""
-    entry = f" ({forms.readable_label(item.entry)})" if item.entry else ""
+    entry = f" ({item.entry})" if item.entry else ""
     numbers = ""
     if not math.isnan(item.quantity):
         numbers = f"{item.quantity:.4g}, {item.relation} {item.limit:.4g}, "
@@ -183,7 +183,7 @@ def from_training(
     if violated.any():
         verdict, advice = "violated", REPAIR
     elif not seen.all():
-        label = forms.readable_label(estimator.label(int(seen.argmin()))) or "it"
+        label = estimator.label(int(seen.argmin())) or "it"
         advice = f"training has too little evidence on {label}; {FINISH}"
     elif (count := round(state.count * state.new_share)) < MIN_SAMPLES:
         advice = f"it was measured only {count} times; {FINISH}"
