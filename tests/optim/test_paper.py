@@ -1,6 +1,7 @@
 """With the paper's switch, both optimizers equal plain transcriptions of its algorithms."""
 
 import collections
+import itertools
 import math
 
 import numpy as np
@@ -242,3 +243,38 @@ def test_two_phase_with_no_output_puts_the_parameters_back():
             lambda run: CSPAOptimizer([x], [y], 0.1), lambda: (y * y, {"cap": x * x + 1}), 2, 20, 1
         )
     assert x.item() == 2
+
+
+def two_phase_scored_at(excess, noise, tolerance=0.0):
+    """Training is feasible, and the scores say that every candidate is `excess` over its limit."""
+    x, y = scalar(), scalar()
+    errors = itertools.cycle([noise, -noise, -noise, noise, 0.0])
+
+    def call():
+        return two_phase_cspa(
+            lambda run: CSPAOptimizer([x], [y], 0.1, seed=run, tolerance=tolerance),
+            lambda: ((y - 1) ** 2, x - 1),
+            rounds=2,
+            steps=10,
+            samples=10,
+            evaluate=lambda: (y * 1, {"cap": torch.tensor(excess + next(errors))}),
+        )
+
+    return y, call
+
+
+def test_two_phase_raises_if_every_candidate_is_over_beyond_its_sampling_error():
+    y, call = two_phase_scored_at(excess=0.5, noise=0.1)
+    with pytest.raises(NoFeasibleIterateError, match="'cap' is 0.5") as caught:
+        call()
+    error = caught.value
+    assert error.report.constraints["cap"].estimate == pytest.approx(0.5)
+    assert error.weights[1].item() == pytest.approx(error.result.chosen.objective)
+    assert y.item() == 0 < error.weights[1].item()
+
+
+@pytest.mark.parametrize(("noise", "tolerance"), [(2.0, 0.0), (0.0, 0.6)])
+def test_two_phase_only_warns_within_the_sampling_error_or_the_tolerance(noise, tolerance):
+    y, call = two_phase_scored_at(0.5, noise, tolerance)
+    with pytest.warns(UserWarning, match="0.5 over its limit"):
+        assert call().chosen.objective == pytest.approx(y.item())

@@ -5,20 +5,27 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import counting_number
+from torchcsa._common import counting_number, to_host
 from torchcsa._distributed import gather
-from torchcsa.constraints._data_set import joined, on_host
-from torchcsa.constraints.constraint import Constraints, by_name
+from torchcsa.constraints._data_set import Named, joined, on_host
+from torchcsa.constraints._logit_checks import refuse_probabilities
+from torchcsa.constraints.constraint import Constraint, Constraints, by_name
 from torchcsa.errors import NoFeasibleIterateError
-from torchcsa.feasibility.verdicts import EXACT_SLACK
+from torchcsa.feasibility.evidence import report_of
+from torchcsa.feasibility.verdicts import EXACT_SLACK, Finding, describe, worst_entry
 from torchcsa.optim._inner import params_of
 from torchcsa.optim._solution import write
 from torchcsa.optim.cspa import CSPAOptimizer
 
 Sample = Callable[[], tuple[Any, Constraints]]
+# A score's sampling error comes from the spread over this many equal parts of its samples.
+PARTS = 10
+# The probability that a feasible candidate's sampling error is larger than the one allowed for.
+FALSE_ALARM = 0.001
 
 
 class Candidate(NamedTuple):
@@ -36,6 +43,20 @@ class TwoPhaseResult(NamedTuple):
     candidates: list[Candidate]
 
 
+class _Scored(NamedTuple):
+    """A candidate with its weights, and what its samples show.
+
+    Attributes:
+        findings: The worst entry of each constraint.
+        least_excess: A lower confidence bound on the candidate's `constraint`.
+    """
+
+    candidate: Candidate
+    weights: dict[Tensor, Tensor]
+    findings: dict[str, Finding]
+    least_excess: float
+
+
 def two_phase_cspa(
     make_optimizer: Callable[[int], CSPAOptimizer],
     sample: Sample,
@@ -47,9 +68,10 @@ def two_phase_cspa(
 ) -> TwoPhaseResult:
     """Make T² warm-started CSPA runs, and leave the best output in the parameters.
 
-    From each round of T runs it keeps the output with the least constraint value, and from
-    those the feasible one with the least objective. If none is feasible, it warns and keeps the
-    nearest. Scores are pooled over the ranks. It holds two candidates' weights at a time.
+    From each round of T runs the function keeps the output with the least constraint value, and
+    from those the feasible one with the least objective. If none is feasible but sampling error can
+    explain the excess, it keeps the nearest and warns. Scores are pooled over the ranks. Memory
+    holds the starting weights and those of up to three candidates.
 
     Args:
         make_optimizer: Builds a new optimizer over the same parameters for the run with this
@@ -61,18 +83,22 @@ def two_phase_cspa(
         evaluate: Scores in place of `sample`, on larger batches for instance.
 
     Raises:
-        NoFeasibleIterateError: If no run has an output. The parameters are put back.
+        NoFeasibleIterateError: If no run has an output, or if the nearest candidate exceeds the
+            optimizer's `tolerance` by more than sampling error. The parameters are put back. In the
+            second case the error's `report` describes that candidate, its `result` is the
+            `TwoPhaseResult`, and its `weights` lists the candidate's value of each parameter.
     """
     for name, count in (("rounds", rounds), ("steps", steps), ("samples", samples)):
         counting_number(name, count)
     opt = make_optimizer(0)
     params, group = params_of(opt), opt._run.group()
-    final, best = _snapshot(params), None
+    final = start = _snapshot(params)
+    best: _Scored | None = None
     candidates: list[Candidate] = []
     failure = None
     try:
         for first in range(0, rounds * rounds, rounds):
-            leader, weights = None, final
+            leader: _Scored | None = None
             for run in range(first, first + rounds):
                 opt = make_optimizer(run) if run else opt
                 for _ in range(steps):
@@ -89,26 +115,44 @@ def two_phase_cspa(
                     failure = error
                     continue
                 write(output)
-                candidates.append(Candidate(run, *_score(evaluate or sample, samples, group)))
-                if leader is None or candidates[-1].constraint < leader.constraint:
-                    leader, weights = candidates[-1], output
+                scored = _score(run, output, evaluate or sample, samples, group)
+                candidates.append(scored.candidate)
+                if leader is None or scored.candidate.constraint < leader.candidate.constraint:
+                    leader = scored
             if leader is not None and (best is None or _rank(leader) < _rank(best)):
-                best, final = leader, weights
+                best, final = leader, leader.weights
     finally:
         write(final)
     if best is None:
         raise NoFeasibleIterateError(f"None of the runs had an output. The last one: {failure}")
-    if best.constraint > 0:
+    result = TwoPhaseResult(best.candidate, candidates)
+    if best.least_excess > opt.report().tolerance:
+        write(start)
+        raise _infeasible(best, result)
+    if best.candidate.constraint > 0:
         warnings.warn(
-            f"No candidate met the constraints on its samples: the nearest is "
-            f"{best.constraint:.4g} over. Take more steps, or loosen the limit.",
+            f"The nearest candidate is {best.candidate.constraint:.4g} over its limit on its "
+            "samples, which is within the tolerance and the sampling error. To be sure, score on "
+            "more samples.",
             stacklevel=2,
         )
-    return TwoPhaseResult(best, candidates)
+    return result
 
 
-def _rank(candidate: Candidate) -> tuple[float, float]:
-    return max(candidate.constraint, 0.0), candidate.objective
+def _infeasible(nearest: _Scored, result: TwoPhaseResult) -> NoFeasibleIterateError:
+    violated = {n: item for n, item in nearest.findings.items() if item.verdict == "violated"}
+    error = NoFeasibleIterateError(
+        "No candidate met the constraints on its samples. For the nearest, "
+        f"{'; '.join(describe(name, item) for name, item in violated.items())}. Take more steps, "
+        "or loosen the limit. This error's weights holds that candidate.",
+        report_of(nearest.findings),
+    )
+    vars(error).update(result=result, weights=list(nearest.weights.values()))
+    return error
+
+
+def _rank(scored: _Scored) -> tuple[float, float]:
+    return max(scored.candidate.constraint, 0.0), scored.candidate.objective
 
 
 def _snapshot(params: list[Tensor]) -> dict[Tensor, Tensor]:
@@ -116,17 +160,43 @@ def _snapshot(params: list[Tensor]) -> dict[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _score(sample: Sample, samples: int, group: Any) -> tuple[float, float]:
+def _score(
+    run: int, weights: dict[Tensor, Tensor], sample: Sample, samples: int, group: Any
+) -> _Scored:
+    """Score the candidate that is in the parameters."""
     scored = []
     for _ in range(samples):
         objective, constraints = sample()
         loss = float(objective() if callable(objective) else objective)
-        scored.append((loss, on_host(by_name(constraints))))
+        scored.append((loss, (on_host(by_name(constraints)), 1.0)))
     losses, batches = zip(*gather(scored, group), strict=True)
-    excesses = [
-        (item.value.abs() - EXACT_SLACK if item.equality else item.value).reshape(-1)
-        for item in joined([(named, 1.0) for named in batches]).values()
-    ]
-    scores = float(torch.cat(excesses).max()), sum(losses) / len(losses)
-    constraint, mean = (score if math.isfinite(score) else math.inf for score in scores)
-    return constraint, mean
+    parts = [joined(list(batches[k::PARTS])) for k in range(min(PARTS, len(batches)))]
+    findings, excesses, bounds = {}, [], []
+    for name, item in joined(list(batches)).items():
+        refuse_probabilities(name, item)
+        excesses.append(_nan_as_infinity(_excess(item)))
+        bounds.append(excesses[-1] - _sampling_error(name, parts))
+        finding = worst_entry(item, to_host(item.value).reshape(-1))
+        findings[name] = finding._replace(verdict="violated" if excesses[-1] > 0 else "unknown")
+    candidate = Candidate(run, max(excesses), _nan_as_infinity(sum(losses) / len(losses)))
+    return _Scored(candidate, weights, findings, max(bounds))
+
+
+def _excess(item: Constraint) -> float:
+    return float((item.value.abs() - EXACT_SLACK if item.equality else item.value).max())
+
+
+def _nan_as_infinity(score: float) -> float:
+    return score if math.isfinite(score) else math.inf
+
+
+def _sampling_error(name: str, parts: list[Named]) -> float:
+    """The half-width of a Student's t interval around a constraint's excess; 0 for one sample."""
+    # SciPy's distributions are slow to import, and training does not need them.
+    from scipy.stats import t
+
+    excesses = np.array([_excess(part[name]) for part in parts if name in part])
+    excesses = excesses[np.isfinite(excesses)]
+    if (count := len(excesses)) < 2:
+        return 0.0
+    return float(t.isf(FALSE_ALARM, count - 1) * excesses.std(ddof=1) / math.sqrt(count))
