@@ -148,13 +148,11 @@ def test_training_uploads_only_feasible_models_but_every_recovery_checkpoint(
     assert checkpoints(tmp_path) == [4, 8, 12, 16, 20]
 
 
-def test_the_callback_warns_of_each_infeasible_upload(uploads, tmp_path):
+def test_the_callback_refuses_uploads_during_training(uploads, tmp_path):
     trainer = feasible_at({4, 8, 16, 20}, "callback", tmp_path, **EVERY_FOUR, push_to_hub=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.raises(ValueError, match='hub_strategy="end"'):
         trainer.train()
-    (message,) = [str(each.message) for each in caught if "hub_strategy" in str(each.message)]
-    assert "step 12" in message and len(uploads) == 5
+    assert not uploads and not trainer.state.global_step
 
 
 def test_the_callback_refuses_an_explicit_upload_also_after_a_failed_run(uploads, tmp_path):

@@ -27,8 +27,8 @@ class SolutionCallback(TrainerCallback):
     a feasible solution can become the best checkpoint. When training ends, a clear violation
     raises `NoFeasibleIterateError`, and an uncertain verdict gives a warning.
 
-    A callback cannot cancel an upload. With `push_to_hub=True`, it warns of each infeasible model
-    that is uploaded during training; `hub_strategy="end"` avoids those uploads.
+    A callback cannot cancel an upload. With `push_to_hub=True` it therefore needs
+    `hub_strategy="end"`, since any other strategy would upload models that are over their limits.
 
     Args:
         evaluate: Takes the model, and returns or yields its constraints on held-out rows. It is
@@ -57,6 +57,12 @@ class SolutionCallback(TrainerCallback):
         refuse_flat_shards(args)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        if self._is_standalone and args.push_to_hub and args.hub_strategy != "end":
+            raise ValueError(
+                "The Trainer would upload models during training, even those that are over their "
+                'limits. Pass hub_strategy="end", or use ConstrainedTrainer, which uploads only '
+                "feasible models."
+            )
         self._restore_best()
         self._is_training = True
         unwrapped(parts["optimizer"])._resume_training()
@@ -89,14 +95,6 @@ class SolutionCallback(TrainerCallback):
 
     def on_save(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         self._restore_best()
-        if not (self._is_standalone and args.push_to_hub and args.hub_strategy != "end"):
-            return
-        if not self._checker.is_feasible(unwrapped(parts["optimizer"]), parts["model"]):
-            warnings.warn(
-                f"The model of step {state.global_step} is over its limits, and the Trainer "
-                'uploads it all the same. Pass hub_strategy="end", or use ConstrainedTrainer.',
-                stacklevel=2,
-            )
 
     def on_log(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         if "loss" in parts["logs"] and "share/objective" not in parts["logs"]:
