@@ -17,7 +17,7 @@ SECTIONS = {
 }
 (TABLE,), (API,) = SECTIONS.pop("The table of constraints"), SECTIONS.pop("The API reference")
 # The arguments whose new defaults CHANGELOG.md announces.
-NEW_DEFAULTS = set()
+NEW_DEFAULTS = {"switch"}
 
 
 @pytest.mark.filterwarnings("ignore")

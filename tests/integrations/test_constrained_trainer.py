@@ -54,7 +54,7 @@ def test_accumulation_gives_the_large_batchs_gradients_and_losses(tmp_path):
     for key in ("grad_norm", "loss", "objective", "constraints/token/quantity"):
         assert logged(split, key) == pytest.approx(logged(whole, key), rel=1e-2)
     assert logged(whole, "loss") == pytest.approx(logged(whole, "objective"), rel=1e-3)
-    assert whole.csa.report().objective_share < 1
+    assert whole.csa.report().objective_share < 1 and whole.csa.report().switch == "soft"
 
 
 def test_it_logs_saves_the_solution_and_resumes(tmp_path):
@@ -98,7 +98,7 @@ def test_a_constraint_with_its_own_batch_spares_the_other_pass(tmp_path):
     trainer.model.register_forward_hook(lambda *_: graphs.append(torch.is_grad_enabled()))
     trainer.train()
     assert sum(graphs) == 40 and len(graphs) < 60
-    assert 0 < trainer.csa.report().objective_share < 1
+    assert 0 < trainer.csa.report().objective_share < 1 and trainer.csa.report().switch == "tracked"
 
 
 def test_the_constraint_gets_columns_that_the_model_does_not_take(tmp_path):

@@ -189,6 +189,38 @@ def a_name_on_one_rank(kind, switch, folder):
     assert weights(model, opt)[0].item() == pytest.approx(1, abs=0.05)
 
 
+def the_ranks_agree_on_the_default_rule(kind, switch, folder):
+    """Only rank 1 passes a constraint, and in the second run only that rank passes a function."""
+    for rule in ("soft", "tracked"):
+        model = DistributedDataParallel(network(DOUBLE))
+        opt = build(kind, switch, model.module)
+        for k in range(20):
+            loss, parity = problem(model, own_part(joint_batch(k)))
+            objective = (lambda loss=loss: loss) if dist.get_rank() and rule == "tracked" else loss
+            take_step(opt, objective, parity if dist.get_rank() else None)
+        assert opt.report().switch == rule
+        both = [None, None]
+        dist.all_gather_object(both, weights(model, opt))
+        assert torch.equal(*both)
+
+
+def clipping_is_measured_as_on_one_process(kind, switch, folder):
+    def multipliers(model, part, **options):
+        opt = build(kind, switch, model, **options)
+        for k in range(40):
+            opt.zero_grad()
+            opt.select(*problem(model, part(joint_batch(k)))).backward()
+            nn.utils.clip_grad_norm_(model.parameters(), 0.05)
+            opt.step()
+        assert opt._run.clipping.correction > 1.5
+        return opt.multipliers()
+
+    reference = multipliers(network(DOUBLE), list, process_group=False)
+    sharded = fully_shard(network(DOUBLE), mesh=init_device_mesh("cpu", (2,)))
+    for model in (DistributedDataParallel(network(DOUBLE)), sharded):
+        torch.testing.assert_close(multipliers(model, own_part), reference)
+
+
 class LowRank(nn.Module):
     """As in LoRA, the first factor's gradient starts at exactly zero."""
 
@@ -329,6 +361,8 @@ SCENARIOS = {
     ranks_that_disagree: EVERY,
     equalities_rows_and_gaps: CSA,
     a_name_on_one_rank: CSA,
+    the_ranks_agree_on_the_default_rule: [("csa", "auto")],
+    clipping_is_measured_as_on_one_process: CSA[:1],
     low_rank_adapters: CSA,
     uneven_inputs: CSA,
     two_phase_pools_its_scores: [("cspa", "tracked")],

@@ -65,15 +65,6 @@ class Diagnostics(Stateful):
             if steps == RANGE_CHECKS[-1]:
                 self._warn("probabilities", name, logits.probabilities_message(name))
 
-    def warn_of_no_backward(self) -> None:
-        self._warn(
-            "no backward",
-            "",
-            "No backward pass went through the tensor that select returned, so the constraints are "
-            "not being enforced. Call opt.select(loss, constraints).backward() in place of "
-            "loss.backward().",
-        )
-
     def observe(self, step: int, name: str, reading: Reading, steps: int) -> None:
         """Note whether the latest `steps` steps, up to `step`, had any data for a constraint."""
         heard = self.heard.setdefault(name, [step, 0])

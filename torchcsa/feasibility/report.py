@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, field
 
 from torchcsa._common import table
-from torchcsa.constraints._forms import readable_label
 
 # With more groups than this, only the lowest and the highest are printed, and none is logged.
 MOST_GROUPS_SHOWN = 12
@@ -25,7 +24,7 @@ class ConstraintReport:
         holds: Whether the verdict is "verified" or "estimated".
         share: The share of the steps that went to this constraint, with late steps counting most.
         value: The excess on the latest batch; NaN if that batch had no rows for it.
-        entry: The label of the worst entry. "group 1 over 0" means group 1's mean minus group 0's.
+        entry: The label of the worst entry, such as "group 1 minus group 0".
         verdict: "verified" if the constraint was measured on the solution and holds; "estimated" if
             the training batches show that it holds; "violated"; or "unknown" if there is too little
             evidence.
@@ -71,6 +70,8 @@ class Report:
         tolerance: The tolerance η at the latest step, by which every limit is widened.
         constraints: A `ConstraintReport` for each name.
         objective_before_repair: The loss before a repair with `objective=`; otherwise NaN.
+        switch: The name of the switch rule that ran, such as "soft". It is "auto" until that
+            default has seen a constraint, and empty for a model that was only measured.
     """
 
     steps: int
@@ -80,9 +81,8 @@ class Report:
     tolerance: float
     constraints: dict[str, ConstraintReport]
     objective_before_repair: float = math.nan
+    switch: str = ""
     _smoothed_objective: float = field(default=math.nan, repr=False, compare=False)
-    # False under the "soft" rule, whose steps are all blends, so that no shares are printed.
-    _takes_turns: bool = field(default=True, repr=False, compare=False)
 
     @property
     def holds(self) -> bool:
@@ -111,10 +111,11 @@ class Report:
         return {tag: float(value) for tag, value in tags.items() if math.isfinite(value)}
 
     def __str__(self) -> str:
-        rows, notes = [], []
+        # The steps of "soft" are blends, so a share of the steps would mislead.
+        rows, notes, takes_turns = [], [], self.switch != "soft"
         for name, item in self.constraints.items():
             multiplier = "" if math.isnan(item.multiplier) else f"multiplier {item.multiplier:.3g}"
-            share = f"{item.share:.1%} of steps" if self.steps and self._takes_turns else ""
+            share = f"{item.share:.1%} of steps" if self.steps and takes_turns else ""
             rows.append((f"{name} {item}", multiplier, share, _describe_entry(item.entry)))
             if item.groups:
                 notes.append(f"{name} by group: {describe_groups(item.groups)}")
@@ -123,16 +124,17 @@ class Report:
         if not math.isnan(before := self.objective_before_repair):
             notes.append(f"loss {before:.4g} before the repair, and {self.objective:.4g} after")
         skipped = f" ({self.skipped} more skipped)" if self.skipped else ""
-        share = f", {self.objective_share:.1%} on the objective" if self._takes_turns else ""
+        share = f", {self.objective_share:.1%} on the objective" if takes_turns else ""
         eta = f"; limits are widened by {self.tolerance:.4g}" if self.tolerance else ""
-        head = f"{self.steps} steps{skipped}{share}{eta}"
+        rule = f' under the "{self.switch}" rule' if self.switch else ""
+        head = f"{self.steps} steps{skipped}{rule}{share}{eta}"
         head = head if self.steps or self.skipped or not rows else ""
         return "\n".join(filter(None, [head, table(rows), *notes]))
 
 
 def _describe_entry(entry: str) -> str:
-    if (label := readable_label(entry)) != entry:
-        return f"largest gap: {label}"
+    if " minus group " in entry:
+        return f"largest gap: {entry}"
     return f"worst: {entry}" if entry else ""
 
 

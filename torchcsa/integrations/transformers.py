@@ -63,7 +63,8 @@ class ConstrainedTrainer(Trainer):
             pass. `inputs` also holds the data set's columns that the model does not take. A
             parameter with a default keeps the default, unless its name is `inputs`, `batch`,
             `outputs` or `output`.
-        switch: As for `CSAOptimizer`.
+        switch: As for `CSAOptimizer`. `"auto"` is `"soft"` if `constraints` shares the loss's pass,
+            and otherwise `"tracked"`.
         evaluate: As for `SolutionCallback`.
         finish: As for `SolutionCallback`.
     """
@@ -76,7 +77,7 @@ class ConstrainedTrainer(Trainer):
         self,
         *args: Any,
         constraints: Callable[..., Any],
-        switch: Any = "tracked",
+        switch: Any = "auto",
         evaluate: Callable[[Any], Any] | None = None,
         finish: bool | Mapping[str, Any] = False,
         **kwargs: Any,
@@ -137,10 +138,10 @@ class ConstrainedTrainer(Trainer):
         if not (model.training and torch.is_grad_enabled()):
             return super().compute_loss(model, model_inputs, return_outputs, num_items_in_batch)
         divisor, recorder = self._accumulation_divisor(num_items_in_batch), OutputRecorder()
-        shares_a_pass = self._arity == 3 or return_outputs
+        needs_outputs = self._arity == 3 or return_outputs
 
         def objective() -> Tensor:
-            wanted = recorder if shares_a_pass else None
+            wanted = recorder if needs_outputs else None
             loss = self._usual_loss(model, model_inputs, num_items_in_batch, wanted)
             self._latest_loss = loss.detach()
             return loss * divisor
@@ -149,10 +150,11 @@ class ConstrainedTrainer(Trainer):
             arguments = (ModelProxy.around(model), all_columns, recorder.outputs)
             return self._constraints(*arguments[: self._arity])
 
-        if shares_a_pass:
+        if self._arity == 3:
             selected = self.csa.select(objective(), constraints()) / divisor
         else:
-            selected = self.csa.select(objective, constraints) / divisor
+            usual = objective() if return_outputs else objective
+            selected = self.csa.select(usual, constraints) / divisor
             if not self._graph_checked:
                 refuse_reentrant_checkpointing(model, selected)
                 self._graph_checked = True

@@ -72,18 +72,21 @@ class Accumulation:
             setattr(joined, name, [item for record in records for item in getattr(record, name)])
         if joined.graphs:
             joined.graphs = [graph for record in records for graph in record.graphs or ()]
-        joined.batches, joined.needs_update = len(records), any(r.needs_update for r in records)
+        joined.batches = len(records)
+        for name in ("needs_update", "got_a_function", "had_backward"):
+            setattr(joined, name, any(getattr(record, name) for record in records))
+        joined.skipped_uses = frozenset().union(*(record.skipped_uses for record in records))
         return joined
 
     def _hook_backward_passes(self) -> None:
         for record in self.records[-2:]:
             if record.result is not None:
                 record.result.register_hook(partial(self._on_backward, record))
-                record.result = None
+                record.had_backward, record.result = record.result.grad is not None, None
 
     def _on_backward(self, record: StepRecord, scale: Tensor) -> None:
         # The gradient that arrives here is the factor that the loop has put on this batch.
-        record.is_live, record.scales = True, [scale.detach()]
+        record.is_live, record.had_backward, record.scales = True, True, [scale.detach()]
         # The user may have cleared the gradients through the model, and not through the optimizer.
         if record in self.records[1:] and self.gradients_are_empty():
             for earlier in self.records[: self.records.index(record)]:
@@ -111,6 +114,6 @@ def _require_equal_values(records: list[StepRecord], estimators: Estimators) -> 
         ):
             raise RuntimeError(
                 'Gradient accumulation cannot work with switch="sampled", which picks the '
-                'branch from a batch that it has not seen in full. Use switch="tracked" or '
-                '"soft", or call select once per step.'
+                "branch from a batch that it has not seen in full. Leave switch unset, or "
+                "call select once per step."
             )

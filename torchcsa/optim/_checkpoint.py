@@ -28,12 +28,13 @@ from torchcsa.optim._run import Run
 from torchcsa.optim._solution import write
 from torchcsa.optim._step import read_pending
 from torchcsa.optim._unused import UnusedParameters
+from torchcsa.switching.builtin import BUILT_IN
 
 # Any change to what a release saves needs the next version here, and a migration in `_legacy.py`.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
 # The attributes of a `Run` that are saved under their own names, and load without any context.
-_SIMPLE_PARTS = ("window", "presence", "batch_sizes", "diagnostics", "growth")
+_SIMPLE_PARTS = ("window", "presence", "batch_sizes", "diagnostics", "growth", "clipping")
 
 
 def save(run: Run) -> dict[str, Any]:
@@ -89,12 +90,16 @@ def load(run: Run, saved: dict[str, Any]) -> None:
     """Restore a run. Everything is checked first, so that a refused state changes nothing."""
     inner, solution, params = run.inner, run.solution, params_of(run.inner)
     with _refusing_damage():
-        meta = _read_meta(saved, _setup(run))
+        meta = _read_meta(saved)
+        rule = meta["setup"]["switch rule"]
+        adopts_rule = run.switch == "auto" and rule in BUILT_IN
+        receiver = run.new_strategy(rule) if adopts_rule else run.strategy
+        _require_setup(meta["setup"], _setup(run) | {"switch rule": receiver.name})
         version = saved["param_groups"][0][VERSION]
         with _refusing_other_layouts(version):
-            state = migrated(meta, version, run.strategy.keeps_multipliers)
+            state = migrated(meta, version, receiver.keeps_multipliers)
             estimators = load_estimators(state["estimators"])
-            strategy = run.strategy.from_state(state["strategy"], estimators)
+            strategy = receiver.from_state(state["strategy"], estimators)
             parts = {name: type(getattr(run, name))().load(state[name]) for name in _SIMPLE_PARTS}
             parts["evidence"] = Evidence.from_state(state["evidence"], estimators)
             output = copy.copy(solution.output)
@@ -108,7 +113,8 @@ def load(run: Run, saved: dict[str, Any]) -> None:
     with _undoing_on_failure(inner):
         _load_inner(inner, saved["param_groups"], entries)
     inner.unused, inner.cones, inner.placeholders = unused, cones, []
-    vars(run).update(parts, estimators=estimators, strategy=run.strategy.replaced_by(strategy))
+    vars(run).update(parts, estimators=estimators)
+    run.use(receiver.replaced_by(strategy))
     run.has_stacks = any(estimator.kind == "stack" for estimator in estimators.values())
     run.deferred, run.accumulation.records = DeferredReads(), []
     # If the model still holds the old run's average, its training weights go back in. Weights
@@ -171,8 +177,8 @@ def _setup(run: Run) -> dict[str, Any]:
     }
 
 
-def _read_meta(saved: dict[str, Any], setup: dict[str, Any]) -> dict[str, Any]:
-    """The decoded JSON, once its version is known and its setup matches this optimizer's."""
+def _read_meta(saved: dict[str, Any]) -> dict[str, Any]:
+    """The decoded JSON, once its version is known."""
     first = saved["param_groups"][0]
     if VERSION not in first:
         raise ValueError(
@@ -184,14 +190,16 @@ def _read_meta(saved: dict[str, Any], setup: dict[str, Any]) -> dict[str, Any]:
             f"The state has the unknown format version {first[VERSION]!r}, and this torchcsa reads "
             f"1 to {FORMAT_VERSION}. Upgrade torchcsa to load a newer checkpoint."
         )
-    meta = from_json(first[RUN])
+    return from_json(first[RUN])
+
+
+def _require_setup(saved: dict[str, Any], setup: dict[str, Any]) -> None:
     for what, ours in setup.items():
-        if meta["setup"][what] != ours:
+        if saved[what] != ours:
             raise ValueError(
                 f"The state does not match this optimizer's {what}: it has "
-                f"{meta['setup'][what]}, not {ours}. Build the optimizer as it was when saved."
+                f"{saved[what]}, not {ours}. Build the optimizer as it was when saved."
             )
-    return meta
 
 
 def _shape(value: Any) -> list[int] | None:
@@ -256,6 +264,9 @@ def _load_inner(
         groups = []
         for live in inner.param_groups:
             group = {k: v for k, v in next(next_group).items() if k not in (VERSION, RUN)}
+            if group.get("maximize"):
+                # Such a run's moments are those of the negated objective, which is now passed.
+                group["maximize"] = False
             groups.append(
                 {**group, "params": list(range(len(own), len(own) + len(live["params"])))}
             )

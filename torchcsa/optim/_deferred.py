@@ -52,7 +52,7 @@ class DeferredReads:
         elif plan.gradient_factor != 1:
             _gradients.scale(gradients, plan.gradient_factor)
         with inner.skipping_if((~is_valid).float()):
-            inner.step(plan, params, None, None)
+            inner.step(record, params, None, False)
         return is_valid.to(vector.dtype)
 
     def start_copy(self) -> None:

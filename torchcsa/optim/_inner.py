@@ -1,7 +1,7 @@
 """The user's optimizers, which make the actual updates, presented as one."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,7 +14,7 @@ from torchcsa.optim._normal_cone import NormalCone
 from torchcsa.optim._projection import step_within
 from torchcsa.optim._unused import UnusedParameters
 from torchcsa.schedules import Policy
-from torchcsa.switching.record import Plan
+from torchcsa.switching.record import Plan, StepRecord
 
 # The device types on which a fused Adam obeys `found_inf`. On MPS it takes the step regardless.
 SKIPPING_DEVICES = {"cpu", "cuda"}
@@ -40,6 +40,7 @@ class InnerOptimizers:
     Attributes:
         sides: A list of optimizers for each side. CSA has one side. CSPA has two: x, which
             constraint steps move, and y, which objective steps move.
+        are_wrapped: Whether the user gave optimizers, and not bare parameters.
         is_sgd: Whether a step is proportional to the gradient. Adam's and most others' are not.
         is_fused: Whether every optimizer is a fused Adam or AdamW.
         cones: The correction for each parameter that an adaptive optimizer moves within a domain.
@@ -52,8 +53,9 @@ class InnerOptimizers:
         if lr is not None and policy is not None:
             raise ValueError("A policy sets the step size. Leave lr unset.")
         items = {name: _listed(item) for name, item in given.items()}
+        self.are_wrapped = all(map(_are_optimizers, items.values()))
         if lr is not None:
-            if all(_are_optimizers(own) for own in items.values()):
+            if self.are_wrapped:
                 raise ValueError(
                     "lr is for bare parameters. Set it on the optimizer that you wrap."
                 )
@@ -72,6 +74,7 @@ class InnerOptimizers:
         self.cones: dict[Tensor, NormalCone] = {}
         self.placeholders: list[Tensor] = []
         self.replayed_plan: Plan | None = None
+        refuse_ascent(self.param_groups)
         owned = [set(params_of(optimizer)) for optimizer in self.optimizers]
         if len(set().union(*owned)) < sum(map(len, owned)):
             who = " and ".join(given) if len(given) > 1 else "Two optimizers"
@@ -134,19 +137,15 @@ class InnerOptimizers:
         """The parameters that an objective step moves, or those that a constraint step moves."""
         return [p for optimizer in self.sides[-1 if objective else 0] for p in params_of(optimizer)]
 
-    def step(
-        self, plan: Plan, params: list[Tensor], closure: Any, graphs: Sequence[Any] | None
-    ) -> None:
-        """Update `params`, the side that `plan` moves, from their final gradients.
-
-        Under DDP, `graphs` are the autograd graphs of what the step followed.
-        """
+    def step(self, record: StepRecord, params: list[Tensor], closure: Any, sharded: bool) -> None:
+        """Update `params`, the side that the record's plan moves, from their final gradients."""
+        plan = record.plan
         while self.placeholders:
             param = self.placeholders.pop()
             for optimizer in self.optimizers:
                 optimizer.state.pop(param, None)
         first = len(self.moved_by(False)) if plan.objective and len(self.sides) > 1 else 0
-        self.unused.fill_gradients(params, first, bool(plan.weights), graphs)
+        self.unused.fill_gradients(params, first, record, bool(record.graphs) and not sharded)
 
         for optimizer in self.sides[-1 if plan.objective else 0]:
             is_lbfgs = self.needs_closure and isinstance(optimizer, torch.optim.LBFGS)
@@ -222,6 +221,14 @@ class InnerOptimizers:
         for optimizer in self.optimizers:
             if callable(method := getattr(optimizer, mode, None)):
                 method()
+
+
+def refuse_ascent(groups: list[dict[str, Any]]) -> None:
+    if any(group.get("maximize") for group in groups):
+        raise ValueError(
+            "maximize=True would ascend the constraints as well as the objective. Leave it out, "
+            "and pass the negated objective to select."
+        )
 
 
 class _JoinedState(defaultdict):

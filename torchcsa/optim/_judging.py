@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcsa._common import padded
+from torchcsa._common import Array, padded
 from torchcsa._distributed import active_group
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.feasibility import batchnorm
@@ -94,13 +94,13 @@ def report(run: Run, is_after_step: bool = False) -> Report:
     result = view.evidence.report(
         findings(run, is_after_step), view.estimators, view.multipliers.get
     )
-    return replace(result, _takes_turns=run.strategy.name != "soft")
+    return replace(result, switch=run.strategy.name)
 
 
 def multipliers(run: Run) -> dict[str, Tensor]:
     if not run.strategy.keeps_multipliers:
         raise RuntimeError(
-            f'The switch rule {run.strategy.name!r} keeps no multipliers. Use "tracked" or "soft".'
+            f"The switch rule {run.strategy.name!r} keeps no multipliers. Leave switch unset."
         )
     view, first, result = _by_name(run), params_of(run.inner)[0], {}
     dtype = torch.promote_types(first.dtype.to_real(), torch.float32)
@@ -206,7 +206,12 @@ def finish(
 
 def _by_name(run: Run) -> ByName:
     read_pending(run)
-    return unstacked(run.estimators, run.evidence, run.strategy.multipliers)
+
+    def corrected_for_clipping(name: str) -> Array | None:
+        weights = run.strategy.multipliers(name)
+        return None if weights is None else weights * run.clipping.correction
+
+    return unstacked(run.estimators, run.evidence, corrected_for_clipping)
 
 
 def _blind_spot(run: Run) -> str:

@@ -16,11 +16,13 @@ Saved = dict[str, Any]
 
 
 def migrated(meta: Saved, version: int, keeps_multipliers: bool) -> Saved:
-    """The parts of the run in format 4, from the decoded `csa_run` of format `version`."""
+    """The parts of the run in format 5, from the decoded `csa_run` of format `version`."""
     parts = _format_1_to_2(meta, keeps_multipliers) if version == 1 else meta["parts"]
     if version <= 2:
         parts = _format_2_to_3(parts, keeps_multipliers)
-    return _format_3_to_4(parts) if version <= 3 else parts
+    if version <= 3:
+        parts = _format_3_to_4(parts)
+    return _format_4_to_5(parts) if version <= 4 else parts
 
 
 # Format 1 (commits 63c68f5 to 1877650). Its controller's "pressures" become multipliers. Only the
@@ -279,6 +281,21 @@ def _multipliers_3(old: Saved) -> Saved:
         "averaged": _renamed(old["prices"], _AVERAGED),
         "stall": {"steps": 0, "entry": 0, "start": 0.0},
         "divergence": {"steps": 0, "earlier": 0.0, "is_found": False},
+    }
+
+
+# Format 4 (commit 5d7a24a). Everything carries over, and the new fields start as in a new run.
+
+
+def _format_4_to_5(old: Saved) -> Saved:
+    # The objective is taken to use every parameter, until its next step shows otherwise.
+    unused = {**old["unused"], "of_objective": old["unused"]["active"]}
+    sums = _filled("objective_sum objective_weight constraint_sum constraint_weight", 0.0)
+    return {
+        **old,
+        "unused": unused,
+        "growth": {**old["growth"], "skips": 0},
+        "clipping": {"steps": 0, **sums},
     }
 
 

@@ -6,7 +6,7 @@ the user's input whose result, a flag, is still on the device.
 
 `pack` joins the numbers into one vector on the device, in this order: each constraint's vector, the
 losses, each gradient's norm, two more statistics on a step that probes a constraint, the learning
-rate if that is a tensor, and each check's flag.
+rate if that is a tensor, the norm before clipping if that was measured, and each check's flag.
 """
 
 import math
@@ -61,6 +61,8 @@ def pack(record: StepRecord, gradient_statistics: Sequence[Tensor]) -> Tensor:
     scalars, vectors = [*record.losses, *gradient_statistics], []
     if isinstance(record.lr, Tensor):
         scalars.append(record.lr)
+    if isinstance(record.unclipped_norm, Tensor):
+        scalars.append(record.unclipped_norm)
     for _, _, vector, _ in record.measured:
         if isinstance(vector, Tensor):
             vectors.append(vector)
@@ -91,6 +93,8 @@ def unpack(record: StepRecord, numbers: Array) -> None:
         for check, flag in zip(checks, flags, strict=True):
             if flag:
                 check.act()
+    if isinstance(record.unclipped_norm, Tensor):
+        record.unclipped_norm = scalars.pop()
     if isinstance(record.lr, Tensor):
         record.lr = scalars.pop()
     if record.plan.probed is not None:

@@ -48,17 +48,18 @@ def add_up(record: StepRecord, estimators: Estimators, group: Any) -> None:
         record.square_sum,
         norm * norm,
     ]
-    sums += record.row_sums
-    means = [norm, record.l1_norm, record.change_to_average]
+    sums += [*record.row_sums, record.got_a_function]
+    means = [norm, record.l1_norm, record.change_to_average, record.unclipped_norm]
     means += record.tensor_norms if record.plan.is_probe else []
     scalars = _exchange(record, estimators, np.array(sums + means), group)
 
     sums = scalars[: len(sums)].tolist()
     record.batches, losses, loss_sum, record.square_sum, norm_squares = sums[:5]
-    record.row_sums, record.group = (sums[5], sums[6]), group
+    record.row_sums, record.got_a_function, record.group = (sums[5], sums[6]), sums[7] > 0, group
     ranks = dist.get_world_size(group)
     means = (scalars[len(sums) :] / ranks).tolist()
-    record.gradient_norm, record.l1_norm, record.change_to_average, *record.tensor_norms = means
+    record.gradient_norm, record.l1_norm, record.change_to_average = means[:3]
+    record.unclipped_norm, record.tensor_norms = means[3], means[4:]
     record.objective = loss_sum / losses if losses else None
     # Only a change that every rank knows of may trigger an update, or the ranks would drift apart.
     record.needs_update = needs_update or any(estimators[n].has_changed for n in record.totals)

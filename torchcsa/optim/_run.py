@@ -14,12 +14,14 @@ from torchcsa.feasibility.evidence import Evidence
 from torchcsa.feasibility.report import Report
 from torchcsa.optim._accumulation import Accumulation
 from torchcsa.optim._average import Average, AveragingWindow, Output
+from torchcsa.optim._clipping import Clipping
 from torchcsa.optim._deferred import DeferredReads
 from torchcsa.optim._faults import GrowthCheck
 from torchcsa.optim._inner import InnerOptimizers, params_of
 from torchcsa.optim._solution import Solution
 from torchcsa.optim._uneven import BatchSizes, Presence
 from torchcsa.schedules import Policy
+from torchcsa.switching.builtin import strategy_for
 from torchcsa.switching.strategy import Strategy
 
 # Without `average_from`, the paper's output weighs step k by k to this power. The first half of a
@@ -80,7 +82,8 @@ class Run:
 
     Attributes:
         inner: The user's optimizers, which update the weights.
-        strategy: The switch rule, which plans each step.
+        switch: The constructor's argument of that name.
+        strategy: The switch rule, which plans each step. Change it through `use`.
         estimators: For each constraint, what turns its batches into samples.
         evidence: The filtered samples and the step counts, from which verdicts are made.
         diagnostics, growth: Give warnings during training, and stop a run that diverges.
@@ -91,6 +94,7 @@ class Run:
 
     A plain run leaves these at their initial values:
         accumulation, presence, batch_sizes: For steps that have several batches.
+        clipping: For a loop that clips the gradients under "tracked".
         deferred: For steps that a fused Adam takes before the host has read them.
         has_stacks: Whether very many names have been joined into a vector.
         join: Inside a `Join` block, the hook that knows which ranks are still training.
@@ -99,25 +103,42 @@ class Run:
     def __init__(
         self,
         inner: InnerOptimizers,
-        strategy: Strategy,
+        switch: Any,
         output: Output,
         settings: Settings,
         process_group: Any,
     ) -> None:
-        self.inner, self.strategy, self.settings = inner, strategy, settings
-        strategy.is_sgd = inner.is_sgd
+        self.inner, self.switch, self.settings = inner, switch, settings
         self.estimators: Estimators = {}
         self.evidence, self.diagnostics, self.growth = Evidence(), Diagnostics(), GrowthCheck()
         self.solution, self.window = Solution(inner, output), AveragingWindow()
-        is_default_average = isinstance(output, Average) and settings.average_from is None
-        self.uses_window = strategy.keeps_multipliers and is_default_average
+        self.use(self.new_strategy(switch))
         self.check_hooks: list[Callable[[Report], None]] = []
         self.process_group = process_group
 
         self.accumulation, self.presence = Accumulation(inner), Presence()
-        self.batch_sizes = BatchSizes()
+        self.batch_sizes, self.clipping = BatchSizes(), Clipping()
         self.deferred, self.has_stacks = DeferredReads(), False
         self.join: Any = None
+
+    def new_strategy(self, switch: Any) -> Strategy:
+        """The strategy that a value of `switch=` means for this run's optimizers."""
+        inner = self.inner
+        strategy = strategy_for(switch, len(inner.sides) > 1, inner.are_wrapped)
+        if strategy.keeps_multipliers and inner.needs_closure:
+            raise ValueError(
+                "LBFGS cannot be the inner optimizer: it learns the curvature of one fixed "
+                "function, and here the function changes at every step. Wrap Adam or SGD."
+            )
+        strategy.is_sgd = inner.is_sgd
+        return strategy
+
+    def use(self, strategy: Strategy) -> None:
+        """Plan the coming steps with `strategy`."""
+        is_default_average = isinstance(self.solution.output, Average)
+        is_default_average &= self.settings.average_from is None
+        self.strategy = strategy
+        self.uses_window = strategy.keeps_multipliers and is_default_average
 
     def group(self) -> Any:
         """The process group whose ranks hold different rows; None if this process has them all."""

@@ -30,15 +30,13 @@ from torchcsa._distributed import any_sharded, gathered, refuse_flattened
 from torchcsa.constraints.constraint import Constraint, by_name, refuse_a_constraint
 from torchcsa.estimators.stacked import MOST_SEPARATE_NAMES
 from torchcsa.feasibility.diagnostics import RANGE_CHECKS, REVIEW_EVERY
-from torchcsa.optim import _faults, _functions, _gradients, _measuring, _ranks
+from torchcsa.optim import _clipping, _faults, _functions, _gradients, _measuring, _ranks
 from torchcsa.optim._inner import params_of
 from torchcsa.optim._run import Run
+from torchcsa.switching.builtin import Tracked, Undecided
 from torchcsa.switching.record import Plan, StepRecord
 
 _HAS_DISTRIBUTED = dist.is_available()
-# On this one step, a hook checks that the user calls `backward` on what `select` returns. The
-# hook fills `record.scales`.
-BACKWARD_CHECK = 5
 
 
 def select(run: Run, objective: Any, constraints: Any) -> Tensor:
@@ -61,6 +59,7 @@ def select(run: Run, objective: Any, constraints: Any) -> Tensor:
 
     # Measure. DDP waits for the gradient of every forward pass that it has seen, so across ranks
     # the objective is evaluated even on a step that does not follow it.
+    record.got_a_function = callable(objective) or bool(functions)
     is_needed = not callable(objective) or (group is not None and not functions)
     loss = as_loss(objective) if is_needed else None
     without_gradient: dict[str, Constraint] = {}
@@ -97,15 +96,15 @@ def select(run: Run, objective: Any, constraints: Any) -> Tensor:
     assert result is not None
     if group is not None:  # Layer: ranks.
         result = _ranks.reaching_all_parameters(run, record, result, loss, named)
+    else:
+        record.skipped = () if plan.objective or loss is None else (loss,)
+        for name, constraint in named.items():
+            if name not in plan.weights:
+                record.skipped += (constraint._differentiable,)
 
     if run.inner.replayed_plan is None:
         record.plan, record.result = plan, result
-        run.accumulation.records.append(record)
-        if len(run.accumulation.records) > 1 or run.accumulation.was_split or group is not None:
-            # Layer: accumulation or ranks.
-            run.accumulation.watch_latest()
-        elif run.evidence.steps == BACKWARD_CHECK:
-            run.accumulation.watch_latest()
+        _keep_for_step(run, record, group is not None)
     return result
 
 
@@ -125,8 +124,8 @@ def step(run: Run, closure: Callable[[], Any] | None) -> None:
     gradients = [param.grad for param in moving if param.grad is not None]
     if not gradients and group is None:
         inner.explain_missing_gradients(plan)
-    if run.evidence.steps == BACKWARD_CHECK and not record.scales:
-        run.diagnostics.warn_of_no_backward()
+    if not (record.had_backward or (record.result is not None and record.result.grad is not None)):
+        raise RuntimeError(_NO_BACKWARD)
 
     # The previous iterate joins the average only now, after any edits that the user made to it.
     if solution.edits.begin_step(params):
@@ -141,6 +140,8 @@ def step(run: Run, closure: Callable[[], Any] | None) -> None:
     if plan.is_probe:
         norms = _gradients.probe_statistics(moving, norms, plan, output.tensors, sharded)
     record.lr, record.result = inner.largest_lr(), None
+    if record.backward_norms:  # Layer: clipping.
+        record.unclipped_norm = _clipping.unclipped_norm(record)
     vector = _measuring.pack(record, norms)
 
     if inner.is_fused and group is None and not sharded and _may_defer(run, record, params):
@@ -167,7 +168,7 @@ def step(run: Run, closure: Callable[[], Any] | None) -> None:
         factor = min(plan.gradient_factor, plan.max_norm / norm) if norm else 1.0
         if factor != 1:
             _gradients.scale(gradients, factor)
-        inner.step(plan, moving, closure, None if sharded else record.graphs)
+        inner.step(record, moving, closure, sharded)
 
     if run.uses_window:
         output.pending_share = share
@@ -182,7 +183,7 @@ def observe(run: Run, record: StepRecord) -> bool:
     Returns False if the step must be skipped. `record.is_counted` is false in a plain run. It is
     true only for a deferred step that `catch_up` has counted before its numbers were read.
     """
-    evidence, strategy = run.evidence, run.strategy
+    evidence = run.evidence
     run.growth.check(record, evidence.steps)
     if not math.isfinite(record.square_sum):
         evidence.steps -= record.is_counted
@@ -190,6 +191,10 @@ def observe(run: Run, record: StepRecord) -> bool:
         if evidence.skipped == 1:
             _faults.warn_of_a_skip(record)
         return False
+    # The rule is chosen here, and not in `select`, so that all the batches and ranks agree on it.
+    if isinstance(run.strategy, Undecided) and record.totals:
+        run.use(run.strategy.decided(record.got_a_function))
+    strategy = run.strategy
     if (record.batches > 1 or run.presence.is_uneven) and not strategy.reads_current_batch:
         # Layer: accumulation or ranks.
         run.presence.observe(record, evidence.steps + 1)
@@ -199,6 +204,8 @@ def observe(run: Run, record: StepRecord) -> bool:
         evidence.count(record.plan, run.settings.tolerance(evidence.steps + 1))
         strategy.count(record.plan)
     strategy.observe_norm(record.plan, record.gradient_norm)
+    if record.unclipped_norm:  # Layer: clipping.
+        run.clipping.observe(record)
     evidence.add(record)
     if not record.is_counted:
         is_due = evidence.pending_steps >= strategy.update_interval
@@ -244,6 +251,10 @@ _NO_GRADIENT = (
     "The objective has no gradient path to the parameters. Remove the .detach(), .item() or "
     "no_grad behind it."
 )
+_NO_BACKWARD = (
+    "No backward pass went through the tensor that select returned, so this step would ignore the "
+    "constraints. Call opt.select(loss, constraints).backward() in place of loss.backward()."
+)
 
 
 def as_loss(objective: Any) -> Tensor:
@@ -285,6 +296,22 @@ def _constraint_term(
             term = term * run.batch_sizes.factor(name, constraint)
         total = term if total is None else total + term
     return total
+
+
+def _keep_for_step(run: Run, record: StepRecord, has_ranks: bool) -> None:
+    """Add a batch's record to those of the coming step, and prepare for its backward pass."""
+    records, plan = run.accumulation.records, record.plan
+    if records:  # Layer: accumulation.
+        run.inner.unused.release_graphs(params_of(run.inner), records[-1])
+        _faults.check_loss_scale(records)
+    assert record.result is not None
+    record.result.retain_grad()
+    records.append(record)
+    may_be_clipped = run.clipping.steps or (plan.is_probe and plan.objective)
+    if watches_clipping := may_be_clipped and isinstance(run.strategy, Tracked):  # Layer: clipping.
+        _clipping.watch(record, params_of(run.inner))
+    if len(records) > 1 or run.accumulation.was_split or has_ranks or watches_clipping:
+        run.accumulation.watch_latest()
 
 
 def _plan_from_this_batch(run: Run, record: StepRecord, loss: Tensor | None, group: Any) -> Plan:

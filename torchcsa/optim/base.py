@@ -16,11 +16,10 @@ from torchcsa.feasibility.margins import Margin
 from torchcsa.feasibility.report import Report
 from torchcsa.optim import _checkpoint, _judging, _step
 from torchcsa.optim._average import Output
-from torchcsa.optim._inner import InnerOptimizers, params_of
+from torchcsa.optim._inner import InnerOptimizers, params_of, refuse_ascent
 from torchcsa.optim._join import UnevenInputs
 from torchcsa.optim._projection import bounded_params, enter_domains
 from torchcsa.optim._run import Run, Settings
-from torchcsa.switching.strategy import Strategy
 
 
 def _of_inner(name: str) -> Any:
@@ -42,7 +41,7 @@ class CooperativeOptimizer(Optimizer):
     def __init__(
         self,
         inner: InnerOptimizers,
-        strategy: Strategy,
+        switch: Any,
         output: Output,
         settings: Settings,
         process_group: Any,
@@ -54,15 +53,10 @@ class CooperativeOptimizer(Optimizer):
                 "process_group must be None (the default group, if there is one), False (off) "
                 f"or a ProcessGroup, but it is {process_group!r}."
             )
-        if strategy.keeps_multipliers and inner.needs_closure:
-            raise ValueError(
-                "LBFGS cannot be the inner optimizer: it learns the curvature of one fixed "
-                "function, and here the function changes at every step. Wrap Adam or SGD."
-            )
         for param in params_of(inner)[:1]:
             refuse_flattened(param)
         # This sets up the hooks; `Optimizer.__init__` would also make groups of its own.
-        super().__setstate__({"_run": Run(inner, strategy, output, settings, process_group)})
+        super().__setstate__({"_run": Run(inner, switch, output, settings, process_group)})
         enter_domains(bounded_params(self.param_groups))
 
     @property
@@ -123,7 +117,8 @@ class CooperativeOptimizer(Optimizer):
             closure: Clears the gradients, calls `select` and `backward`, and returns the loss.
 
         Raises:
-            RuntimeError: If the run is blowing up.
+            RuntimeError: If no backward pass went through the result of `select`, if 50 steps in a
+                row were not finite, or if the run is blowing up. The weights do not change then.
         """
         run, loss = self._run, None
         if run.solution.training_weights is not None:
@@ -290,7 +285,9 @@ class CooperativeOptimizer(Optimizer):
             None,
             self.join_process_group,
         ):
-            raise ValueError('Join needs switch="tracked" or "soft", on the default process group.')
+            raise ValueError(
+                'Join needs the default process group, and a rule other than "sampled".'
+            )
         save, load = partial(_checkpoint.save, run), partial(_checkpoint.load, run)
         run.join = UnevenInputs(save, load, partial(setattr, run, "join", None))
         return run.join
@@ -322,6 +319,7 @@ class CooperativeOptimizer(Optimizer):
         try:
             if set(known) & set(optimizer.param_groups[-1]["params"]):
                 raise ValueError("Some of these parameters are in the optimizer already.")
+            refuse_ascent(optimizer.param_groups[-1:])
             enter_domains(bounded_params(optimizer.param_groups[-1:]))
         except Exception:
             optimizer.param_groups.pop()

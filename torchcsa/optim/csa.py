@@ -10,21 +10,25 @@ from torchcsa.optim._inner import InnerOptimizers
 from torchcsa.optim._run import Settings
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.schedules import Policy
-from torchcsa.switching.builtin import strategy_for
 from torchcsa.switching.rule import SwitchRule
 
 
 class CSAOptimizer(CooperativeOptimizer):
     """Minimises E[F(x)] subject to E[G(x)] ≤ 0 and x in X.
 
-    Each step is x ← P(x − γ·h), where h is the objective's gradient or the constraints', and P
-    is the prox-mapping of the group's `"domain"`. The output is a weighted mean of the iterates.
+    Each step is x ← P(x − γ·h), where h is the objective's gradient, the constraints', or a
+    weighted sum of both, and P is the prox-mapping of the group's `"domain"`. The output is a
+    weighted mean of the iterates.
 
     Args:
         params: Parameters or parameter groups, for the paper's step of size `lr`; or an
             optimizer, or a list of them, whose update is followed by the projection.
         lr: The step size γ for bare parameters.
-        switch: `"tracked"`, `"soft"`, `"sampled"` or a `SwitchRule`.
+        switch: The rule that chooses h. `"tracked"` follows one of the two gradients on each step,
+            `"soft"` follows their weighted sum, and `"sampled"` is the paper's own test. `"auto"`
+            is `"soft"` if `params` is an optimizer and the first `select` with constraints gets no
+            function, and is otherwise `"tracked"`. `"auto"` also adopts the rule of a checkpoint
+            that it loads. For a rule of your own, pass a `SwitchRule`.
         tolerance: η, the value at which a constraint counts as met: a number, or a function of
             the step k, counted from 1.
         average_from: Average the steps from this one on, weighted by the first group's `lr`,
@@ -54,17 +58,16 @@ class CSAOptimizer(CooperativeOptimizer):
         params: Iterable[Any] | Optimizer,
         lr: float | None = None,
         *,
-        switch: str | SwitchRule = "tracked",
+        switch: str | SwitchRule = "auto",
         tolerance: float | Callable[[int], float] = 0.0,
         average_from: int | None = None,
         policy: Policy | None = None,
         process_group: Any = None,
         average_on_cpu: bool = False,
     ) -> None:
-        strategy = strategy_for(switch, is_cspa=False)
         settings = Settings(tolerance, average_from, policy)
         inner = InnerOptimizers({"params": params}, lr, policy)
-        super().__init__(inner, strategy, Average(average_on_cpu), settings, process_group)
+        super().__init__(inner, switch, Average(average_on_cpu), settings, process_group)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, and project it onto its `"domain"` if it has one."""

@@ -13,7 +13,6 @@ from torchcsa.optim._inner import InnerOptimizers
 from torchcsa.optim._run import Settings
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.schedules import Policy
-from torchcsa.switching.builtin import strategy_for
 from torchcsa.switching.rule import SwitchRule
 
 
@@ -27,7 +26,8 @@ class CSPAOptimizer(CooperativeOptimizer):
         x: What the constraints act on: parameters, parameter groups or an optimizer.
         y: What the objective acts on, likewise.
         lr: The step size for bare parameters whose group has none.
-        switch: As for `CSAOptimizer`. One side moves per step, so `"soft"` takes turns too.
+        switch: As for `CSAOptimizer`. One side moves per step, so `"auto"` and `"soft"` act as
+            `"tracked"`.
         tolerance: As for `CSAOptimizer`.
         average_from: Draw from the steps from this one on, weighted by the `lr` of the first
             group of y. Unset, step k weighs k³.
@@ -43,21 +43,20 @@ class CSPAOptimizer(CooperativeOptimizer):
         y: Iterable[Any] | Optimizer,
         lr: float | None = None,
         *,
-        switch: str | SwitchRule = "tracked",
+        switch: str | SwitchRule = "auto",
         tolerance: float | Callable[[int], float] = 0.0,
         average_from: int | None = None,
         policy: Policy | None = None,
         process_group: Any = None,
         seed: int | None = None,
     ) -> None:
-        strategy = strategy_for(switch, is_cspa=True)
         settings = Settings(tolerance, average_from, policy)
         inner = InnerOptimizers({"x": x, "y": y}, lr, policy)
         if seed is None:
             seed = torch.initial_seed() if active_group(None) is None else 0
         if not isinstance(seed, numbers.Integral) or seed < 0:
             raise ValueError(f"seed must be a whole number, 0 or more, but it is {seed!r}.")
-        super().__init__(inner, strategy, RandomIterate(seed), settings, process_group)
+        super().__init__(inner, switch, RandomIterate(seed), settings, process_group)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group to the side that its `"side"` key names: `"x"` or `"y"`."""

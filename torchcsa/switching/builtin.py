@@ -31,24 +31,30 @@ from torchcsa.switching.rows import RowMultipliers
 from torchcsa.switching.rule import Choice, SwitchRule
 from torchcsa.switching.strategy import Strategy
 
+BUILT_IN = ("auto", "tracked", "soft", "sampled")
 
-def strategy_for(switch: Any, is_cspa: bool) -> Strategy:
+
+def strategy_for(switch: Any, is_cspa: bool, wraps_an_optimizer: bool) -> Strategy:
     """The strategy for a value of `switch=`."""
     if isinstance(switch, SwitchRule):
         return RuleAdapter(switch)
-    names = ["tracked", "soft", "sampled"]
-    if not (isinstance(switch, str) and switch in names):
+    if not (isinstance(switch, str) and switch in BUILT_IN):
         raise ValueError(
-            f"switch must be one of {names} or a SwitchRule instance, but it is {switch!r}."
+            f"switch must be one of {list(BUILT_IN)} or a SwitchRule instance, but it is "
+            f"{switch!r}."
         )
     if switch == "sampled":
         return RuleAdapter(SampledRule())
-    # CSPA moves one set of variables per step, so it cannot blend, and both names mean one rule.
-    return Alternating() if is_cspa else Soft() if switch == "soft" else Tracked()
+    if is_cspa:
+        # CSPA moves one set of variables per step, so it cannot blend.
+        return Alternating()
+    if switch == "auto" and wraps_an_optimizer:
+        return Undecided()
+    return Soft() if switch == "soft" else Tracked()
 
 
 class Tracked(Controller):
-    """The default rule, in which each step follows either the objective or the constraints.
+    """The rule in which each step follows either the objective or the constraints.
 
     After n objective steps, one constraint step descends on n·Σ wᵢ·Gᵢ. With L as
     `CONSTRAINT_STEP_LENGTH`, that step comes as soon as one of these holds:
@@ -184,6 +190,29 @@ class Soft(Controller):
             return self.objective_norm
         norm = latest.gradient_norm / latest.plan.objective
         return math.hypot(self.objective_norm or norm, norm) / math.sqrt(2)
+
+
+class Undecided(Tracked):
+    """`switch="auto"` around an optimizer, until the first step that measures a constraint.
+
+    Up to and including that step, "tracked" and "soft" both follow the objective alone.
+    """
+
+    name = "auto"
+
+    def decided(self, got_a_function: bool) -> Controller:
+        """The rule for the rest of the run, in the state that it would have reached by itself.
+
+        Only a side that is given as a function can be skipped. If both sides are computed anyway,
+        the blend costs the same as the switch, and is its expected step without its noise.
+        """
+        state = self.state()
+        if not got_a_function:
+            # `Soft` learns the objective's norm from probes, of which there have been none.
+            state |= {"objective_norm": 0.0, "objective_peak": 0.0}
+        rule = Tracked() if got_a_function else Soft()
+        rule.is_sgd = self.is_sgd
+        return rule.from_state(state, {})
 
 
 class Alternating(Controller):

@@ -55,12 +55,16 @@ class StepRecord:
         checks: Tests of the inputs whose results are still on the device.
         losses: The objective of each batch that evaluated it.
         batches: The number of batches; once read, over all ranks.
+        skipped: On one process, the loss and the constraints that the plan gives no weight.
+            `skipped_uses` gets their parameters, if their graphs have to be searched.
         has_functions: Whether any constraint was given as a function.
+        got_a_function: Whether the objective or any constraint was; once read, on any rank.
 
     Attributes set by reading the device, as sums or means over batches and ranks:
         totals: For each name, its estimator's sums and the number of batches that had it.
         objective: The mean loss; None if no batch evaluated it.
         gradient_norm: The norm of the whole gradient, and `tensor_norms` that of each tensor's.
+        unclipped_norm: That norm before the user's clipping; 0 if it was not measured.
         l1_norm: For a constraint's probe, the gradient's L1 norm.
         change_to_average: For such a probe, the gradient times (averaged weights − iterate).
         square_sum: The sum of the squares of all these numbers; not finite if any is not.
@@ -70,15 +74,21 @@ class StepRecord:
 
     plan = Plan()
     batches: float = 1
-    has_functions = needs_update = False
+    has_functions = got_a_function = needs_update = False
     objective: float | None = None
     gradient_norm = l1_norm = change_to_average = square_sum = tolerance = 0.0
     tensor_norms: Sequence[float] = ()
     lr: Any = 0.0
+    unclipped_norm: Any = 0.0
+    skipped: tuple[Tensor, ...] = ()
+    skipped_uses: frozenset[Tensor] = frozenset()
 
-    # For accumulation: the tensor that `select` returned, and whether its gradient still counts.
+    # The tensor that `select` returned. Its `.grad` shows whether it has had a backward pass.
     result: Tensor | None = None
-    is_live = True
+    # For accumulation, which drops `result`: the same fact, and whether the gradient still counts.
+    had_backward, is_live = False, True
+    # For clipping: each gradient's norm at the end of the backward pass.
+    backward_norms: Sequence[Tensor] = ()
     # For uneven batches: the loop's factor on each `result`, and Σ rows and Σ rows² over batches.
     scales: Sequence[Tensor] = ()
     row_sums: tuple[float, float] = (0, 0)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import torchcsa
-from tests.helpers import build, network, people, problem, train
+from tests.helpers import build, network, train
 
 PACKAGE = str(Path(torchcsa.__file__).parent)
 LAYERS = "_accumulation _uneven _ranks _join _functions _deferred _projection _normal_cone stacked"
@@ -30,16 +30,3 @@ def test_a_plain_step_makes_at_most_80_calls_and_none_in_a_layer(rule):
         sys.setprofile(None)
     assert calls["pid"] and calls.keys().isdisjoint(LAYERS.split())
     assert calls.total() <= 80 * 200
-
-
-def test_a_backward_pass_on_the_loss_itself_is_noticed():
-    model = network()
-    opt = build("csa", "tracked", model)
-    with pytest.warns(UserWarning, match="in place of loss.backward") as caught:
-        for k in range(20):
-            loss, parity = problem(model, people(64, k))
-            opt.zero_grad()
-            opt.select(loss, parity)
-            loss.backward()
-            opt.step()
-    assert len(caught) == 1
