@@ -1,13 +1,16 @@
-"""Tables that are not what they seem are refused or doubted, and ordinary ones pass in silence."""
+"""Tables that are not what they seem are refused, and ordinary ones pass in silence."""
 
 import io
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from skfolio.datasets import load_sp500_dataset
 
+from tests.applications.tables import GOOD, PERIODS, WRONG, Market
 from torchcsa.applications import cvar_portfolio
+from torchcsa.applications.returns import Returns
 
 PRICES = load_sp500_dataset()[["AAPL", "JPM", "KO", "PG", "XOM"]]
 DAILY = PRICES.pct_change().iloc[-600:]
@@ -58,6 +61,18 @@ REFUSED = {
     "decimal commas": (read_back(decimal=","), 'decimal=","'),
     "one cell of text": (with_cell("halted"), f"'KO'.*'halted' in row 17 .{DAILY.index[17].year}"),
     "the same, unlabelled": (with_cell("-").to_numpy(), "Column 2 .*row 17"),
+    "daily percent": (DAILY.assign(KO=100 * DAILY.KO), "'KO'.*percent"),
+    "monthly percent": (MONTHLY.div(100).assign(PG=MONTHLY.PG), "'PG'.*percent"),
+    "totals": (pd.concat([DAILY, DAILY.sum().to_frame("All").T]), "Row 600 .All.*totals"),
+    "compounded totals": (
+        pd.concat([DAILY, (DAILY.add(1).prod() - 1).to_frame("Total").T]),
+        "row 600 .Total.*totals",
+    ),
+    "a trailing separator": (read_back(lineterminator=",\n"), "'Unnamed: 6'.*Drop that column"),
+    "an empty column and a gap": (PRICES.pct_change().assign(new=np.nan), "'new'.*empty"),
+    "zero-filled prices": (PRICES.mask(PRICES < PRICES.quantile(0.1), 0), "'AAPL'.*prices"),
+    "growth since the start": (PRICES / PRICES.iloc[0] - 1, "'AAPL'.*cumulative"),
+    "one cumulative column": (DAILY.assign(XOM=DAILY.XOM.cumsum()), "'XOM'.*cumulative"),
 }
 
 
@@ -76,8 +91,6 @@ def test_the_fault_is_named(case):
         (DAILY, {"group_limits": [(["KO", "PG"], None, 50)]}, r"group_limits\[0\].*0.5"),
         (DAILY, {"previous": {"KO": 1.0}, "max_turnover": 20}, "max_turnover.*0.2"),
         (DAILY, {"limit": 2.5}, "limit=0.025"),
-        (DAILY.assign(KO=100 * DAILY.KO), {}, "'KO'.*percent"),
-        (MONTHLY.div(100).assign(PG=MONTHLY.PG), {"limit": 0.1}, "'PG'.*percent"),
     ],
 )
 def test_percent_among_fractions_is_doubted(table, options, message):
@@ -103,6 +116,9 @@ ORDINARY = {
     "tickers that are numbers": (DAILY.set_axis([1925, 1928, 1963, 2002, 2053], axis=1), 0.04),
     "one field": (QUOTES[["Close"]], 0.04),
     "numbers as text": (DAILY.astype(str), 0.04),
+    "a named stress scenario": (pd.concat([DAILY, DAILY.min().to_frame("crash").T]), 0.04),
+    "cash alone": (pd.DataFrame({"bills": np.linspace(0, 0.004, 120), "idle": 0.0}), 0.0),
+    "rolling years": (PRICES.pct_change(252).iloc[-3000:], 0.5),
 }
 
 
@@ -117,3 +133,50 @@ def test_ordinary_tables_pass_in_silence(case):
 def test_large_caps_suit_a_large_budget():
     result = cvar_portfolio(DAILY, 3.0, budget=100, max_weight=25)
     assert result.weights.max() == pytest.approx(25)
+
+
+def passes(table):
+    try:
+        Returns(table).validate(limit=0.0, tail=0.1)
+    except ValueError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize("kind", GOOD)
+def test_random_good_tables_pass_in_fractions_and_in_percent(kind):
+    # Crypto in percent beside quiet bonds has the same numbers as percent among fractions.
+    units = [1] if kind == "crypto beside bonds" else [1, 100]
+    markets = [Market(seed, PERIODS[:2]) for seed in range(20)]
+    tables = [unit * GOOD[kind](market) for market in markets for unit in units]
+    assert [number for number, table in enumerate(tables) if not passes(table)] == []
+
+
+@pytest.mark.parametrize("kind", WRONG)
+@pytest.mark.parametrize("form", [np.array, pd.DataFrame, lambda x: torch.tensor(x.copy()).float()])
+def test_random_wrong_tables_are_refused_with_the_cause(kind, form):
+    make, cause = WRONG[kind]
+    for seed in range(5):
+        with pytest.raises(ValueError, match=rf"(Column|Row) \d+ .*{cause}"):
+            cvar_portfolio(form(make(Market(seed, PERIODS[:1]))), 0.03)
+
+
+def test_the_remedies_for_an_ambiguous_table_give_the_right_portfolio():
+    expected = cvar_portfolio(DAILY, 0.03).weights
+    np.testing.assert_allclose(cvar_portfolio(1 + DAILY, 0.03 - 1).weights, expected, atol=1e-6)
+    for table, remedy in [
+        (DAILY.assign(KO=100 * DAILY.KO), lambda table: 1000 * table),
+        (DAILY.cumsum(), lambda table: table.sample(frac=1, random_state=0)),
+    ]:
+        assert not passes(table) and passes(remedy(table))
+
+
+def test_a_small_example_needs_no_loss():
+    result = cvar_portfolio([[0, 2], [3, 1], [9, 2], [4, 4]], limit=0, tail=0.25)
+    assert result.weights.tolist() == [1, 0]
+
+
+def test_cash_rates_alone_get_advice_and_the_higher_rate():
+    rates = np.linspace([0.001, 0.002], [0.003, 0.004], 120)
+    with pytest.warns(UserWarning, match="Every entry is positive"):
+        assert cvar_portfolio(rates, 0.01).weights.tolist() == [0, 1]

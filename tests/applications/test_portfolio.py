@@ -97,7 +97,7 @@ def test_bad_tables():
         cvar_portfolio(DAILY[:19], 0.03)
     with pytest.raises(ValueError, match="cannot sum to 1"):
         cvar_portfolio(DAILY, 0.03, max_weight=0.01)
-    with pytest.warns(UserWarning, match="looks like prices"):
+    with pytest.raises(ValueError, match="'AAPL'.*looks like prices"):
         cvar_portfolio(PRICES[-100:], 0.03)
 
 
@@ -146,9 +146,3 @@ def test_bills_and_true_losses_are_not_mistaken_for_faults():
     check(cvar_portfolio(table, 4.0), table.to_numpy(), 4.0)
     with pytest.warns(UserWarning, match="tail=0.05"):
         cvar_portfolio(table, 4.0, tail=0.95)
-
-
-def test_a_row_of_totals_is_noticed():
-    table = np.random.default_rng(0).normal(0.003, 0.03, (60, 4))
-    with pytest.warns(UserWarning, match="row of totals"):
-        cvar_portfolio(np.vstack([table, table.sum(0)]), 0.05)

@@ -1,4 +1,4 @@
-"""Detecting a table that was parsed or arranged wrongly, from its labels and its text."""
+"""Tests of a table's labels and text, for a file that was parsed or arranged wrongly."""
 
 import re
 from collections.abc import Iterator
@@ -6,62 +6,61 @@ from typing import Any
 
 import numpy as np
 
-_SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas"}
-_FIELD = r"open|high|low|(?:adj\w*[ ._]*)?close|volume"
+_FIELD = r"(open|high|low|(?:adj\w*[ ._]*)?close|volume)"
+_QUOTE = re.compile(rf"(?:^|[ ._:-]){_FIELD}$|^{_FIELD}[._:]", re.MULTILINE)
 _YEAR, _MONTH = r"(?:1[89]|20)\d\d", r"(?:0[1-9]|1[0-2])"
-# The pattern of a date label for each sampling period. A daily date may include a time.
-_DATES = {
-    "yearly": re.compile(rf"{_YEAR}(?:\.0)?"),
-    "quarterly": re.compile(rf"{_YEAR}[ -]?Q[1-4]"),
-    "monthly": re.compile(rf"{_YEAR}[-/.M]?{_MONTH}(?:\.0)?|[A-Z][a-z]{{2}}[ -]{_YEAR}"),
-    "daily": re.compile(
-        rf"(?:{_YEAR}[-/.]?{_MONTH}[-/.]?[0-3]\d|\d\d?[/.-]\d\d?[/.-]{_YEAR})(?:[ T].*|\.0)?"
-    ),
-}
+_DATE = re.compile(
+    rf"(?:(?P<year>{_YEAR})|(?P<quarter>{_YEAR}[ -]?Q[1-4])"
+    rf"|(?P<month>{_YEAR}[-/.M]?{_MONTH}|[A-Z][a-z]{{2}}[ -]{_YEAR})"
+    rf"|(?P<day>(?:{_YEAR}[-/.]?{_MONTH}[-/.]?[0-3]\d|\d\d?[/.-]\d\d?[/.-]{_YEAR})(?:[ T].*)?))"
+    r"(?:\.0)?"
+)
 
 
 def layout_faults(frame: Any) -> Iterator[str]:
     """Yield a message, with the remedy, for each problem in the layout of a DataFrame."""
-    labels = list(frame.columns)
-    if len(labels) <= 2 and (fault := _separator_fault(frame)):
-        yield fault
-    if len(fields := _quote_fields(labels)) > 1 or "volume" in fields.values():
+    labels, index = list(frame.columns), frame.index
+    if len(labels) <= 2 and len(index):
+        header = "".join(map(str, [*index.names, *labels]))
+        line = "".join(str(cell) for cell in [index[0], *frame.iloc[0]])
+        # Commas and spaces also occur in the labels of a table that was read rightly.
+        for sep in ";\t|" + ("" if any(kind.kind in "fiu" for kind in frame.dtypes) else ", "):
+            if sep in header and line.count(sep) > (sep in ", "):
+                name = r'r"\s+", for spaces' if sep == " " else repr(sep)
+                yield f"The lines were not split into columns. Read the file with sep={name}."
+    parts = (part for label in labels for part in (label if type(label) is tuple else [label]))
+    fields = set(map("".join, _QUOTE.findall("\n".join(str(p).strip().lower() for p in parts))))
+    # OPEN and LOW are also tickers, and one column of closes per asset is a good table.
+    if "volume" in fields or (len(fields) > 1 and "close" in "".join(fields)):
         yield (
-            f"The columns hold a quote's fields ({', '.join(fields)}), and not one return per "
-            'asset. Pick one field first, as in quotes["Close"].pct_change().dropna().'
+            f"The columns hold a quote's fields ({', '.join(sorted(fields))}), and not one return "
+            'per asset. Pick one field first, as in quotes["Close"].pct_change().dropna().'
         )
-    if _are_dates(labels) and not _are_dates(list(frame.index[:3])):
+    if _are_dates(labels) and not _are_dates(list(index[:3])):
         yield (
             f"The columns are dates, from {labels[0]} to {labels[-1]}, so the table looks "
             "transposed. Pass table.T, with a row per scenario and a column per asset."
         )
-    if (row := _first_period_change(frame.index)) is not None:
+    if len(index) >= 3 and (row := _first_period_change(index)):
         yield (
-            f"From row {row} ({str(frame.index[row]).strip()!r}) on, the returns are for another "
-            f"period than above, like yearly rows under monthly ones. Pass table.iloc[:{row}]."
+            f"From row {row_name(index, row)} on, the returns are for another period than above, "
+            f"like yearly rows under monthly ones or a row of totals. Pass table.iloc[:{row}]."
         )
 
 
 def text_fault(column: Any, rows: Any) -> str | None:
-    """Describe the text in a column that should be numeric, with the remedy; None if it is numeric.
-
-    `rows` holds the row labels, or is None.
-    """
-    cells = list(column)
-    bad = [place for place, cell in enumerate(cells) if not _is_number(cell)]
-    if not bad:
-        return None
-    text = str(cells[bad[0]]).strip()
-    if text.endswith("%"):
-        return 'holds percent strings. Convert them with .str.rstrip("%").astype(float) / 100'
-    if re.fullmatch(r"[-+]?\d*,\d+([eE].*)?", text):
-        return f'holds decimal commas, as in {text!r}. Read the file with decimal=","'
-    if 2 * len(bad) > len(cells):
-        return f"holds {text!r} and other text, not numbers. Drop it, or make it the index"
-    return (
-        f"holds the text {text!r} in row {row_name(rows, bad[0])}, and {len(bad)} such cell(s) in "
-        "all. Correct or drop those rows"
-    )
+    """Describe a column's first cell that is no number, or return None. `rows` holds row labels."""
+    for place, cell in enumerate(column):
+        try:
+            float(0 if cell is None or type(cell).__name__ == "NAType" else cell)
+        except (TypeError, ValueError):
+            text, remedy = str(cell).strip(), "Correct the cell, or drop or index a column of text"
+            if text.endswith("%"):
+                remedy = 'Convert percent strings with .str.rstrip("%").astype(float) / 100'
+            elif re.fullmatch(r"[-+]?\d*,\d+([eE].*)?", text):
+                remedy = 'For decimal commas, read the file with decimal=","'
+            return f"holds the text {text!r} in row {row_name(rows, place)}. {remedy}"
+    return None
 
 
 def row_name(rows: Any, place: int) -> str:
@@ -69,92 +68,34 @@ def row_name(rows: Any, place: int) -> str:
     return str(place) if str(label) == str(place) else f"{place} ({str(label).strip()})"
 
 
-def _is_number(cell: Any) -> bool:
-    try:
-        float(cell)
-    except (TypeError, ValueError):
-        return cell is None or type(cell).__name__ == "NAType"
-    return True
-
-
-def _separator_fault(frame: Any) -> str | None:
-    """A message if the file was read with the wrong separator, and otherwise None.
-
-    Lines that were not split into columns end up in the index or in one column of text.
-    """
-    if not len(frame) or (frame.shape[1] and all(kind.kind in "fiu" for kind in frame.dtypes)):
-        # With decimal commas, a line is split at those, and only the header stays whole.
-        header, line = " ".join(map(str, [*frame.index.names, *frame.columns])), None
-    else:
-        header, line = "", " ".join(map(str, [frame.index[0], *frame.iloc[0]]))
-    for separator, name in _SEPARATORS.items():
-        is_unsplit = separator in line if line else header.count(separator) > 1
-        if is_unsplit and (separator != "," or (line and "." in line)):
-            return (
-                f"The lines of the table were not split into columns, and they hold {name}. "
-                f"Read the file with sep={separator!r}."
-            )
-    if line and frame.shape[1] < 2 and sum(map(_is_number, line.split())) > 2:
-        return r'The lines of the table hold numbers between spaces. Read it with sep=r"\s+".'
-    return None
-
-
-def _quote_fields(labels: list[Any]) -> dict[str, str]:
-    """The fields of a price quote, such as close or volume, that the labels name.
-
-    Each field maps to one such label. OPEN and LOW are also tickers, so they do not count alone.
-    """
-    found = {}
-    for label in labels:
-        for part in label if isinstance(label, tuple) else [label]:
-            text = part.strip().lower() if isinstance(part, str) else ""
-            match = re.search(rf"(?:^|[ ._:-])({_FIELD})$", text) or re.match(
-                rf"({_FIELD})[._:]", text
-            )
-            if match:
-                found[match[1]] = text
-    return found if any("close" in field or field == "volume" for field in found) else {}
-
-
 def _period(label: Any) -> str | None:
-    text = str(label).strip()
-    return next((period for period, form in _DATES.items() if form.fullmatch(text)), None)
+    match = _DATE.fullmatch(str(label).strip())
+    return match.lastgroup if match else None
 
 
 def _are_dates(labels: list[Any]) -> bool:
-    if len(labels) < 3 or not (_period(labels[0]) and _period(labels[-1])):
+    if len(labels) < 3 or not all(map(_period, labels)):
         return False
-    periods = set(map(_period, labels))
-    if periods == {"yearly"}:
-        # Tickers can be numbers too, but seldom consecutive ones.
-        return bool((np.abs(np.diff(np.array(labels, dtype=float))) == 1).all())
-    return None not in periods
+    # Tickers can look like years, but seldom like consecutive ones.
+    are_years = set(map(_period, labels)) == {"year"}
+    return not are_years or set(np.abs(np.diff(np.array(labels, dtype=float)))) == {1}
 
 
 def _first_period_change(index: Any) -> int | None:
-    """The row at which the sampling period changes, as from monthly to yearly, or None."""
-    if len(index) < 3:
-        return None
+    """The first row whose label stands for another length of time than those above, or None."""
     if index.dtype.kind == "M":
-        return _first_restart(np.diff(index.values.astype("int64")))
-    first = _period(index[0])
-    if first is None or (first == "yearly" and len(str(index[-1])) <= len(str(index[0]))):
+        gaps = np.diff(index.values.astype("int64"))
+        if len(restarts := np.flatnonzero(gaps <= 0)) != 1 or not 2 <= restarts[0] < len(gaps) - 1:
+            return None
+        ratio = np.median(gaps[: restarts[0]]) / np.median(gaps[restarts[0] + 1 :])
+        return None if 0.4 <= ratio <= 2.5 else int(restarts[0]) + 1
+    if re.fullmatch(r"(grand )?(totals?|sum):?", str(index[-1]).strip().lower()):
+        return len(index) - 1
+    # Numbers that only look like dates come in no order, or mostly do not look like dates.
+    in_order = index[:3].is_monotonic_increasing or index[:3].is_monotonic_decreasing
+    if not (_period(index[0]) and in_order and len({len(str(i).strip()) for i in index}) > 1):
         return None
-    # Numbers that only look like dates come in no order.
-    if not (index[:3].is_monotonic_increasing or index[:3].is_monotonic_decreasing):
-        return None
-    if len({len(str(label).strip()) for label in index.tolist()}) == 1:
-        return None
-    periods = [_period(label) for label in index]
+    periods = list(map(_period, index))
     if len(set(periods) - {None}) < 2 or periods.count(None) > len(periods) / 10 + 4:
         return None
-    return next(place for place, period in enumerate(periods) if period != first)
-
-
-def _first_restart(gaps: Any) -> int | None:
-    """The row at which sorted dates start over with a very different spacing, or None."""
-    breaks = np.flatnonzero(gaps <= 0)
-    if len(breaks) != 1 or not 2 <= breaks[0] < len(gaps) - 1:
-        return None
-    before, after = np.median(gaps[: breaks[0]]), np.median(gaps[breaks[0] + 1 :])
-    return int(breaks[0]) + 1 if max(before / after, after / before) > 2.5 else None
+    return next(place for place, period in enumerate(periods) if period != periods[0])

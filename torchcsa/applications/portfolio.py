@@ -96,7 +96,7 @@ def cvar_portfolio(
         raise ValueError("probabilities needs a table. A sampler must weight its own draws.")
     budget = finite("budget", budget)
     data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns, probabilities)
-    data.validate(tail)
+    data.validate(limit, tail)
     limits = min_weight, max_weight, group_limits, previous, max_turnover
     mandate = read_mandate(data, *limits, budget)
     free = budget - mandate.low.sum()

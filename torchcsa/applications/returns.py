@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchcsa._common import Array, to_host, widen
 from torchcsa.applications.layout import layout_faults, row_name, text_fault
-from torchcsa.applications.screening import column_faults, ends_with_totals, percent_columns
+from torchcsa.applications.screening import column_faults, totals_row
 from torchcsa.constraints import cvar
 from torchcsa.domains.domain import on_float64_device
 
@@ -58,13 +58,7 @@ class Returns:
         sums = [part.sum(0, dtype=torch.float64) for part in self._chunks()]
         self.mean = torch.stack(sums).sum(0) / self.rows
         if not self.mean.isfinite().all():
-            column = int((~self.mean.isfinite()).nonzero()[0])
-            row = int((~self.table[:, column].isfinite()).int().argmax())
-            raise ValueError(
-                f"Column {self.label(column)!r} of the returns holds NaN or infinity, first in "
-                f"row {row_name(self.index, row)}. Drop or fill those rows; pct_change() leaves "
-                "one at the top."
-            )
+            raise ValueError(self._describe_gaps())
         self.unweighted_mean, self.probabilities = self.mean, None
         if probabilities is not None:
             self.probabilities = torch.from_numpy(self._read_probabilities(probabilities)).to(
@@ -98,35 +92,28 @@ class Returns:
             raise ValueError(f"{name} names {unknown}, which are not columns of the returns.")
         return [known[asset] for asset in assets]
 
-    def validate(self, tail: float) -> None:
-        """Raise or warn if the table is too short for `tail`, or does not look like returns."""
+    def validate(self, limit: float, tail: float) -> None:
+        """Raise if the table is too short for `tail`, or does not look like returns."""
         if self.probabilities is None and self.rows * tail < 1 - 1e-9:
             raise ValueError(
                 f"{self.rows} rows are too few for a tail of {tail}, which would hold less than "
                 f"one of them. Pass at least {np.ceil(1 / tail):.0f} rows, or a larger tail."
             )
-        lows = torch.stack([part.amin(0) for part in self._chunks()]).amin(0)
-        highs = torch.stack([part.amax(0) for part in self._chunks()]).amax(0)
-        self.largest_return = float(max(-lows.min(), highs.max()))
-        for place, fault in column_faults(self.table, to_host(lows), to_host(highs)):
-            raise ValueError(f"Column {self.label(place)!r} of the returns {fault}.")
-        self.worst_loss = -float(lows.min())
-        if places := percent_columns(self.table, to_host(lows)):
-            warnings.warn(
-                f"The column(s) {[self.label(place) for place in places[:5]]} of the returns look "
-                "like percent among fractions. If so, divide them by 100.",
-                stacklevel=3,
+        low = to_host(torch.stack([part.amin(0) for part in self._chunks()]).amin(0))
+        high = to_host(torch.stack([part.amax(0) for part in self._chunks()]).amax(0))
+        mean, self.worst_loss = to_host(self.unweighted_mean), -float(low.min())
+        self.largest_return = max(self.worst_loss, float(high.max()))
+        if (row := totals_row(self.table, mean, self.largest_return)) is not None:
+            raise ValueError(
+                f"Row {row_name(self.index, row)} of the returns is the sum of the others, so it "
+                "looks like a row of totals and not a scenario. Drop it."
             )
-        if ends_with_totals(self.table, self.unweighted_mean, self.largest_return):
+        for place, fault in column_faults(self.table, mean, low, high, limit):
+            raise ValueError(f"Column {self.label(int(place))!r} of the returns {fault}.")
+        if self.worst_loss < 0 < limit:
             warnings.warn(
-                "The last row of the returns is the sum of the others, so it looks like a row of "
-                "totals rather than a scenario. Drop it.",
-                stacklevel=3,
-            )
-        if lows.min() > 0:
-            warnings.warn(
-                "Every entry is positive, so the table looks like prices rather than returns. "
-                "Convert prices with prices.pct_change().dropna().",
+                "Every entry is positive, as in a table of cash rates, so a positive limit cannot "
+                "bind a long-only portfolio. If these are prices, pass their pct_change().",
                 stacklevel=3,
             )
 
@@ -146,6 +133,22 @@ class Returns:
             labelled = type(self.labels.to_series())(labelled, index=self.labels, name="weight")
         risk = cvar(self.losses(weights.detach()), 0.0, tail, weights=self.probabilities).value
         return Portfolio(labelled, float(self.mean @ weights.detach()), float(risk))
+
+    def _describe_gaps(self) -> str:
+        """Name an empty column if there is one, since dropping its rows would drop every row."""
+        empty = torch.stack([part.isnan().all(0) for part in self._chunks()]).all(0)
+        if empty.any():
+            return (
+                f"Column {self.label(int(empty.nonzero()[0]))!r} of the returns is empty. Drop "
+                "that column. If a separator ends each line of the file, also check that the "
+                "other columns have the right labels."
+            )
+        column = int((~self.mean.isfinite()).nonzero()[0])
+        row = row_name(self.index, int((~self.table[:, column].isfinite()).int().argmax()))
+        return (
+            f"Column {self.label(column)!r} of the returns holds NaN or infinity, first in row "
+            f"{row}. Drop or fill those rows; pct_change() leaves one at the top."
+        )
 
     def _read_probabilities(self, probabilities: Any) -> Array:
         if hasattr(probabilities, "iloc") and self.index is not None:

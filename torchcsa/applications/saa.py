@@ -48,7 +48,7 @@ def saa_portfolio(
     """
     limit, tail = finite("limit", limit), probability("tail", tail)
     data, simplex = Returns(returns), Simplex(entropic=True)
-    data.validate(tail)
+    data.validate(limit, tail)
     steps = counting_number("steps", data.rows if steps is None else steps)
     table = data.table
     mean = (data.mean if mean is None else torch.as_tensor(mean)).to(table)
