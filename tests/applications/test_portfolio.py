@@ -1,3 +1,6 @@
+import io
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -146,3 +149,12 @@ def test_bills_and_true_losses_are_not_mistaken_for_faults():
     check(cvar_portfolio(table, 4.0), table.to_numpy(), 4.0)
     with pytest.warns(UserWarning, match="tail=0.05"):
         cvar_portfolio(table, 4.0, tail=0.95)
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_the_progress_bar_is_drawn_only_on_a_terminal(is_terminal, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    cvar_portfolio(MONTHLY, 8.0, steps=5, progress=True)
+    assert bool(stream.getvalue()) == is_terminal

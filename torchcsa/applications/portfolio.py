@@ -72,7 +72,7 @@ def cvar_portfolio(
             without it.
         exact: False ends with `make_feasible` in place of the linear program. Group and turnover
             limits always get the program.
-        progress: Show a progress bar.
+        progress: Show a progress bar, if stderr is a terminal or a notebook.
         log_dir: Log to TensorBoard in this folder.
 
     Raises:
@@ -126,7 +126,7 @@ def cvar_portfolio(
             from torchcsa.integrations.tensorboard import TensorBoardLogger
 
             stack.enter_context(TensorBoardLogger(opt, log_dir))
-        for k in trange(steps, desc="cvar_portfolio", disable=not progress):
+        for k in trange(steps, desc="cvar_portfolio", disable=None if progress else True):
             rows, row_weights, score = draw()
             opt.param_groups[0]["lr"] = first * (LAST_STEP / FIRST_STEP) ** (k / steps)
             opt.zero_grad()
