@@ -90,12 +90,21 @@ def test_the_fault_is_named(case):
         (DAILY, {"max_weight": {"KO": 10}, "min_weight": -0.1}, "max_weight.*0.1"),
         (DAILY, {"group_limits": [(["KO", "PG"], None, 50)]}, r"group_limits\[0\].*0.5"),
         (DAILY, {"previous": {"KO": 1.0}, "max_turnover": 20}, "max_turnover.*0.2"),
-        (DAILY, {"limit": 2.5}, "limit=0.025"),
+        (np.tile(DAILY, 20), {"max_weight": 2}, "max_weight.*0.02"),
     ],
 )
-def test_percent_among_fractions_is_doubted(table, options, message):
+def test_a_cap_in_percent_is_refused(table, options, message):
+    with pytest.raises(ValueError, match=message):
+        cvar_portfolio(table, 0.03, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"limit": 2.5}, "limit=0.025"), ({"max_weight": 2}, "pass 0.02")]
+)
+def test_a_sweep_may_reach_limits_that_do_not_bind(options, message):
     with pytest.warns(UserWarning, match=message):
-        cvar_portfolio(table, **{"limit": 0.03, **options})
+        result = cvar_portfolio(DAILY, **{"limit": 0.1, **options})
+    assert result.weights[DAILY.mean().idxmax()] == 1
 
 
 COIN = np.random.default_rng(0).standard_t(3, len(DAILY)).clip(-9, 30) * 0.06 + 0.004

@@ -147,8 +147,14 @@ def test_bills_and_true_losses_are_not_mistaken_for_faults():
     table = MONTHLY.assign(bills=np.linspace(0.5, 0.1, len(MONTHLY)))
     table["PG"] = table.PG.clip(lower=-9.99)
     check(cvar_portfolio(table, 4.0), table.to_numpy(), 4.0)
-    with pytest.warns(UserWarning, match="tail=0.05"):
-        cvar_portfolio(table, 4.0, tail=0.95)
+
+
+@pytest.mark.parametrize("solve", [cvar_portfolio, saa_portfolio])
+def test_a_confidence_level_is_not_taken_for_the_tail(solve):
+    with pytest.raises(ValueError, match="pass tail=0.05"):
+        solve(MONTHLY, 4.0, tail=0.95)
+    with pytest.warns(UserWarning, match="pass tail=0.4"):
+        assert solve(MONTHLY, 4.0, tail=0.6).cvar <= 4.0
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])

@@ -160,13 +160,13 @@ def read_mandate(
         mandate = replace(
             mandate, previous=held, max_turnover=non_negative("max_turnover", max_turnover)
         )
-    _warn_of_percent(mandate, caps)
+    _check_for_percent(mandate, caps)
     mandate.require_feasible()
     return mandate
 
 
-def _warn_of_percent(mandate: Mandate, caps: Array) -> None:
-    """Warn of a cap that exceeds the budget and can never bind: it is probably in percent."""
+def _check_for_percent(mandate: Mandate, caps: Array) -> None:
+    """Raise for a cap that only makes sense in percent, and warn of one that may be in percent."""
     low, unit = mandate.low, max(abs(mandate.budget), 1.0)
     free = mandate.budget - low.sum()
     limits = [("max_weight", cap, most) for cap, most in zip(caps, low + free, strict=True)]
@@ -177,14 +177,21 @@ def _warn_of_percent(mandate: Mandate, caps: Array) -> None:
         limits.append(("max_turnover", mandate.max_turnover, most))
     # Many small short positions could add up to any cap.
     far = np.inf if low.min() <= -unit else 5 * unit
+    doubts = []
     for name, cap, most in limits:
         if (1 + (name == "max_turnover")) * unit < cap <= 100 * unit and cap > min(most, far):
-            warnings.warn(
-                f"{name} allows {cap:g}, and the weights sum to {mandate.budget:g}, so it does not "
-                f"bind. If it is in percent, pass {cap / 100:g}.",
-                stacklevel=4,
+            message = (
+                f"{name} allows {cap:g}, and the weights sum to {mandate.budget:g}. If the cap is "
+                f"in percent, pass {cap / 100:g}. For no cap, leave it out."
             )
-            return
+            # A sweep of leverage may pass through a cap of 2 or 3, and 100% means no cap too.
+            is_cap = name == "max_weight"
+            suits_percent = cap >= 5 * unit or (is_cap and cap * len(low) >= 100 * unit)
+            if suits_percent and cap < 100 * unit and (is_cap or cap > most):
+                raise ValueError(message)
+            doubts.append(message)
+    if doubts:
+        warnings.warn(doubts[0], stacklevel=4)
 
 
 def _per_asset(name: str, given: Any, data: Returns, default: float) -> Array:

@@ -12,10 +12,10 @@ from torch import Tensor
 from tqdm.auto import trange
 
 from torchcsa import CSAOptimizer
-from torchcsa._common import counting_number, finite, probability, to_device, to_host
+from torchcsa._common import counting_number, finite, to_device, to_host
 from torchcsa.applications.crossover import FEW_ASSETS, cross_over
 from torchcsa.applications.mandate import ROUNDING, read_mandate
-from torchcsa.applications.returns import Portfolio, Returns
+from torchcsa.applications.returns import Portfolio, Returns, read_tail
 from torchcsa.constraints import cvar
 from torchcsa.domains import Simplex
 
@@ -58,7 +58,7 @@ def cvar_portfolio(
             or a sampler that takes a number of rows and returns such a table. A sampler's
             result meets the limit on one large fresh sample.
         limit: The largest mean loss over the worst `tail` share, in the returns' own units.
-        tail: The share of the scenarios that form the tail.
+        tail: The share of the scenarios that form the tail: 0.05 for a confidence level of 95%.
         seed: Seeds the choice of rows from a table.
         max_weight: A cap on each weight: a number, one per asset, or a Series or dict by label.
         min_weight: A floor on each weight, given likewise. Unset it is 0; below 0 allows shorts.
@@ -84,14 +84,8 @@ def cvar_portfolio(
         >>> cvar_portfolio(returns, limit=0.01, tail=0.25).weights.round(4)
         array([0.25, 0.75])
     """
-    limit, tail = finite("limit", limit), probability("tail", tail)
+    limit, tail = finite("limit", limit), read_tail(tail)
     sampled = callable(returns)
-    if tail > 0.5:
-        warnings.warn(
-            f"tail is the share of worst scenarios, so {tail:g} limits nearly the mean loss. For a "
-            f"confidence level of {tail:g}, pass tail={1 - tail:.6g}.",
-            stacklevel=2,
-        )
     if sampled and probabilities is not None:
         raise ValueError("probabilities needs a table. A sampler must weight its own draws.")
     budget = finite("budget", budget)

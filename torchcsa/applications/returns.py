@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import Array, to_host, widen
+from torchcsa._common import Array, probability, to_host, widen
 from torchcsa.applications.layout import layout_faults, row_name, text_fault
 from torchcsa.applications.screening import column_faults, totals_row
 from torchcsa.constraints import cvar
@@ -177,6 +177,21 @@ class Returns:
 
     def _chunks(self) -> tuple[Tensor, ...]:
         return self.table.split(max(1, CHUNK // self.assets))
+
+
+def read_tail(tail: Any) -> float:
+    """Validate the share of the scenarios in the tail, which is often mistaken for 1 − share."""
+    tail = probability("tail", tail)
+    message = (
+        f"tail is the share of worst scenarios, so {tail:g} limits nearly the mean loss. For a "
+        f"confidence level of {tail:g}, pass tail={1 - tail:.6g}."
+    )
+    # The customary confidence levels start at 90%.
+    if tail >= 0.9:
+        raise ValueError(message)
+    if tail > 0.5:
+        warnings.warn(message, stacklevel=3)
+    return tail
 
 
 def _aligned(probabilities: Any, index: Any) -> Any:

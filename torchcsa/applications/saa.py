@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsa._common import counting_number, finite, positive, probability
-from torchcsa.applications.returns import Portfolio, Returns
+from torchcsa._common import counting_number, finite, positive
+from torchcsa.applications.returns import Portfolio, Returns, read_tail
 from torchcsa.domains import Simplex
 
 
@@ -46,7 +46,7 @@ def saa_portfolio(
     Returns:
         The best feasible iterate or, if there was none, the least infeasible. Check `.cvar`.
     """
-    limit, tail = finite("limit", limit), probability("tail", tail)
+    limit, tail = finite("limit", limit), read_tail(tail)
     data, simplex = Returns(returns), Simplex(entropic=True)
     data.validate(limit, tail)
     steps = counting_number("steps", data.rows if steps is None else steps)
