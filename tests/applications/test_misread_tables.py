@@ -70,7 +70,7 @@ REFUSED = {
     ),
     "a trailing separator": (read_back(lineterminator=",\n"), "'Unnamed: 6'.*Drop that column"),
     "an empty column and a gap": (PRICES.pct_change().assign(new=np.nan), "'new'.*empty"),
-    "zero-filled prices": (PRICES.mask(PRICES < PRICES.quantile(0.1), 0), "'AAPL'.*prices"),
+    "zero-filled prices": (PRICES.mask(PRICES.quantile(0.1) > PRICES, 0), "'AAPL'.*prices"),
     "growth since the start": (PRICES / PRICES.iloc[0] - 1, "'AAPL'.*cumulative"),
     "one cumulative column": (DAILY.assign(XOM=DAILY.XOM.cumsum()), "'XOM'.*cumulative"),
 }

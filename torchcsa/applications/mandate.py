@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from torch import Tensor
 
-from torchcsa._common import Array, finite, non_negative, to_host
+from torchcsa._common import Array, finite, non_negative
 from torchcsa.applications.returns import Returns
 from torchcsa.errors import NoFeasibleIterateError
 
@@ -127,8 +126,8 @@ def read_mandate(
     budget: float,
 ) -> Mandate:
     """Validate the arguments of `cvar_portfolio` that limit the weights."""
-    low = _per_asset("min_weight", min_weight, data, 0.0)
-    high = _per_asset("max_weight", max_weight, data, np.inf)
+    low = data.per_asset("min_weight", min_weight, 0.0)
+    high = data.per_asset("max_weight", max_weight, np.inf)
     if not np.isfinite(low).all():
         raise ValueError("min_weight must be finite. Give the largest short position allowed.")
     if (low > high).any():
@@ -154,7 +153,7 @@ def read_mandate(
         )
     mandate = Mandate(low, high, budget, tuple(_group_limits(group_limits, data)))
     if previous is not None:
-        held = _per_asset("previous", previous, data, 0.0)
+        held = data.per_asset("previous", previous, 0.0)
         if not np.isfinite(held).all():
             raise ValueError("previous holds infinity. Give the present weights.")
         mandate = replace(
@@ -192,21 +191,6 @@ def _check_for_percent(mandate: Mandate, caps: Array) -> None:
             doubts.append(message)
     if doubts:
         warnings.warn(doubts[0], stacklevel=4)
-
-
-def _per_asset(name: str, given: Any, data: Returns, default: float) -> Array:
-    values = np.full(data.assets, default)
-    if hasattr(given, "keys") and (data.labels is not None or isinstance(given, dict)):
-        by_asset = dict(given)
-        values[data.places(name, list(by_asset))] = list(by_asset.values())
-    elif given is not None:
-        array = to_host(given) if isinstance(given, Tensor) else np.array(given, dtype=np.float64)
-        if array.ndim > 1 or array.size not in (1, data.assets):
-            raise ValueError(f"{name} has shape {array.shape}. Pass one number, or {data.assets}.")
-        values[:] = array
-    if np.isnan(values).any():
-        raise ValueError(f"{name} is NaN for {data.label(int(np.isnan(values).argmax()))!r}.")
-    return values
 
 
 def _group_limits(given: Any, data: Returns) -> list[GroupLimit]:

@@ -34,6 +34,7 @@ def cvar_portfolio(
     tail: float = 0.05,
     seed: int = 0,
     *,
+    expected_returns: Any = None,
     max_weight: Any = None,
     min_weight: Any = None,
     group_limits: Any = None,
@@ -60,6 +61,9 @@ def cvar_portfolio(
         limit: The largest mean loss over the worst `tail` share, in the returns' own units.
         tail: The share of the scenarios that form the tail: 0.05 for a confidence level of 95%.
         seed: Seeds the choice of rows from a table.
+        expected_returns: A forecast of each asset's return: a sequence, or a Series or dict by
+            label. The forecasts replace the scenarios' means in the objective and in the result's
+            `mean_return`. The CVaR still comes from the scenarios as they are.
         max_weight: A cap on each weight: a number, one per asset, or a Series or dict by label.
         min_weight: A floor on each weight, given likewise. Unset it is 0; below 0 allows shorts.
         group_limits: A list of (assets, low, high): those assets' total weight lies between the
@@ -91,6 +95,8 @@ def cvar_portfolio(
     budget = finite("budget", budget)
     data = Returns(returns(round(TAIL_ROWS_TO_CHECK / tail)) if sampled else returns, probabilities)
     data.validate(limit, tail)
+    if expected_returns is not None:
+        data.use_forecasts(expected_returns)
     limits = min_weight, max_weight, group_limits, previous, max_turnover
     mandate = read_mandate(data, *limits, budget)
     free = budget - mandate.low.sum()
@@ -104,7 +110,10 @@ def cvar_portfolio(
         # The linear program stays small only if CSA has seen the table about twice over.
         steps = max(40, 2 * data.rows // batch) if exact else 2000
     steps = counting_number("steps", steps)
-    draw = _from_sampler(returns, data, batch) if sampled else _from_table(data, batch, seed)
+    if sampled:
+        draw = _from_sampler(returns, data, batch, update_mean=expected_returns is None)
+    else:
+        draw = _from_table(data, batch, seed)
 
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
         # A point of the simplex divides the budget that remains after the minimum weights.
@@ -177,8 +186,10 @@ def _from_table(data: Returns, batch: int, seed: int) -> Draw:
     return draw
 
 
-def _from_sampler(sampler: Callable[[int], Any], first: Returns, batch: int) -> Draw:
-    """Draw from a sampler, and keep a running mean of all the draws in `first.mean`."""
+def _from_sampler(
+    sampler: Callable[[int], Any], first: Returns, batch: int, update_mean: bool
+) -> Draw:
+    """Draw from a sampler. With `update_mean`, keep the mean of all the draws in `first.mean`."""
     seen = first.rows
 
     def draw() -> tuple[Tensor, None, Tensor]:
@@ -186,8 +197,9 @@ def _from_sampler(sampler: Callable[[int], Any], first: Returns, batch: int) -> 
         fresh = Returns(sampler(batch))
         if fresh.assets != first.assets:
             raise ValueError(f"The sampler gave {first.assets} assets and then {fresh.assets}.")
-        seen += fresh.rows
-        first.mean = first.mean.lerp(fresh.mean, fresh.rows / seen)
+        if update_mean:
+            seen += fresh.rows
+            first.mean = first.mean.lerp(fresh.mean, fresh.rows / seen)
         return fresh.table, None, _standardised(first.mean)
 
     return draw

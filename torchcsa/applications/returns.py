@@ -20,12 +20,12 @@ CHUNK = 2**20
 
 @dataclass(frozen=True)
 class Portfolio:
-    """A portfolio's weights, with its mean return and CVaR on the table.
+    """A portfolio's weights, with its mean return and its CVaR.
 
     Attributes:
         weights: A Series if the returns were a DataFrame, and otherwise a NumPy array. The
             weights sum to the budget.
-        mean_return: The mean return, in the returns' units.
+        mean_return: The mean return on the table, or under `expected_returns` if that was given.
         cvar: The mean loss in the worst `tail` share of the scenarios.
     """
 
@@ -39,7 +39,7 @@ class Returns:
 
     Attributes:
         probabilities: Each scenario's probability, or None if all are equally likely.
-        mean: Each asset's expected return, in float64.
+        mean: Each asset's expected return in float64: the column's mean, or the user's forecast.
     """
 
     def __init__(self, table: Any, probabilities: Any = None) -> None:
@@ -89,8 +89,45 @@ class Returns:
         if not any(isinstance(label, int | np.integer) for label in labels):
             known |= {place: place % self.assets for place in range(-self.assets, self.assets)}
         if unknown := [a for a in assets if a not in known or isinstance(a, bool)]:
-            raise ValueError(f"{name} names {unknown}, which are not columns of the returns.")
+            raise ValueError(
+                f"{name} names {unknown}, which are not columns of the returns. Correct or remove "
+                "those names."
+            )
         return [known[asset] for asset in assets]
+
+    def per_asset(self, name: str, given: Any, default: float | None) -> Array:
+        """One number per asset, from a sequence, or from a Series or dict that goes by label.
+
+        `default` is the value of an asset that is left out. If it is None, every asset needs a
+        value of its own; otherwise one number may also stand for all the assets.
+        """
+        values = np.full(self.assets, np.nan if default is None else default)
+        if hasattr(given, "keys") and (self.labels is not None or isinstance(given, dict)):
+            keys, numbers = [key for key, _ in given.items()], [x for _, x in given.items()]
+            if len(set(places := self.places(name, keys))) < len(places):
+                twice = self.label(int(np.bincount(places).argmax()))
+                raise ValueError(f"{name} names {twice!r} more than once. Keep one value.")
+            values[places] = _as_numbers(name, numbers)
+        elif given is not None:
+            array = _as_numbers(name, given)
+            sizes = (self.assets,) if default is None else (1, self.assets)
+            if array.ndim > 1 or array.size not in sizes:
+                raise ValueError(
+                    f"{name} has shape {array.shape}. Pass one number per asset: {self.assets}."
+                )
+            values[:] = array
+        if np.isnan(values).any():
+            asset = self.label(int(np.isnan(values).argmax()))
+            raise ValueError(f"{name} is missing or NaN for {asset!r}. Give that asset a number.")
+        return values
+
+    def use_forecasts(self, forecasts: Any) -> None:
+        """Replace `mean` with the user's expected returns."""
+        values = self.per_asset("expected_returns", forecasts, None)
+        if np.isinf(values).any():
+            asset = self.label(int(np.isinf(values).argmax()))
+            raise ValueError(f"expected_returns is infinite for {asset!r}. Give a finite forecast.")
+        self.mean = torch.from_numpy(values).to(self.mean.device)
 
     def validate(self, limit: float, tail: float) -> None:
         """Raise if the table is too short for `tail`, or does not look like returns."""
@@ -153,11 +190,7 @@ class Returns:
     def _read_probabilities(self, probabilities: Any) -> Array:
         if hasattr(probabilities, "iloc") and self.index is not None:
             probabilities = _aligned(probabilities, self.index)
-        try:
-            is_tensor = isinstance(probabilities, Tensor)
-            values = to_host(probabilities) if is_tensor else np.array(probabilities, np.float64)
-        except (TypeError, ValueError):
-            raise TypeError("probabilities must be numbers, one per row of the returns.") from None
+        values = _as_numbers("probabilities", probabilities)
         if values.shape not in ((self.rows,), (self.rows, 1)):
             raise ValueError(
                 f"probabilities has shape {values.shape}. Pass one per row: {self.rows} of them."
@@ -192,6 +225,13 @@ def read_tail(tail: Any) -> float:
     if tail > 0.5:
         warnings.warn(message, stacklevel=3)
     return tail
+
+
+def _as_numbers(name: str, given: Any) -> Array:
+    try:
+        return to_host(given) if isinstance(given, Tensor) else np.array(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numbers: {error}.") from None
 
 
 def _aligned(probabilities: Any, index: Any) -> Any:
