@@ -66,7 +66,7 @@ REFUSED = {
     "totals": (pd.concat([DAILY, DAILY.sum().to_frame("All").T]), "Row 600 .All.*totals"),
     "compounded totals": (
         pd.concat([DAILY, (DAILY.add(1).prod() - 1).to_frame("Total").T]),
-        "row 600 .Total.*totals",
+        "Row 600 .Total.*totals",
     ),
     "a trailing separator": (read_back(lineterminator=",\n"), "'Unnamed: 6'.*Drop that column"),
     "an empty column and a gap": (PRICES.pct_change().assign(new=np.nan), "'new'.*empty"),
@@ -123,6 +123,7 @@ ORDINARY = {
         0.04,
     ),
     "tickers that are numbers": (DAILY.set_axis([1925, 1928, 1963, 2002, 2053], axis=1), 0.04),
+    "factor names": (DAILY.rename(columns={"KO": "High Volume", "PG": "Low Volume"}), 0.04),
     "one field": (QUOTES[["Close"]], 0.04),
     "numbers as text": (DAILY.astype(str), 0.04),
     "a named stress scenario": (pd.concat([DAILY, DAILY.min().to_frame("crash").T]), 0.04),

@@ -29,9 +29,10 @@ def layout_faults(frame: Any) -> Iterator[str]:
                 name = r'r"\s+", for spaces' if sep == " " else repr(sep)
                 yield f"The lines were not split into columns. Read the file with sep={name}."
     parts = (part for label in labels for part in (label if type(label) is tuple else [label]))
-    fields = set(map("".join, _QUOTE.findall("\n".join(str(p).strip().lower() for p in parts))))
+    names = [str(part).strip().lower() for part in parts]
+    fields = set(map("".join, _QUOTE.findall("\n".join(names))))
     # OPEN and LOW are also tickers, and one column of closes per asset is a good table.
-    if "volume" in fields or (len(fields) > 1 and "close" in "".join(fields)):
+    if "volume" in names or (len(fields) > 1 and re.search("close|volume", "".join(fields))):
         yield (
             f"The columns hold a quote's fields ({', '.join(sorted(fields))}), and not one return "
             'per asset. Pick one field first, as in quotes["Close"].pct_change().dropna().'
@@ -41,10 +42,12 @@ def layout_faults(frame: Any) -> Iterator[str]:
             f"The columns are dates, from {labels[0]} to {labels[-1]}, so the table looks "
             "transposed. Pass table.T, with a row per scenario and a column per asset."
         )
+    if len(index) and re.fullmatch(r"(grand )?(totals?|sum):?", str(index[-1]).strip().lower()):
+        yield f"Row {row_name(index, len(index) - 1)} holds totals, and is no scenario. Drop it."
     if len(index) >= 3 and (row := _first_period_change(index)):
         yield (
             f"From row {row_name(index, row)} on, the returns are for another period than above, "
-            f"like yearly rows under monthly ones or a row of totals. Pass table.iloc[:{row}]."
+            f"like yearly rows under monthly ones. Pass table.iloc[:{row}]."
         )
 
 
@@ -54,7 +57,7 @@ def text_fault(column: Any, rows: Any) -> str | None:
         try:
             float(0 if cell is None or type(cell).__name__ == "NAType" else cell)
         except (TypeError, ValueError):
-            text, remedy = str(cell).strip(), "Correct the cell, or drop or index a column of text"
+            text, remedy = str(cell).strip(), "Correct the cell, or drop the column if all is text"
             if text.endswith("%"):
                 remedy = 'Convert percent strings with .str.rstrip("%").astype(float) / 100'
             elif re.fullmatch(r"[-+]?\d*,\d+([eE].*)?", text):
@@ -89,8 +92,6 @@ def _first_period_change(index: Any) -> int | None:
             return None
         ratio = np.median(gaps[: restarts[0]]) / np.median(gaps[restarts[0] + 1 :])
         return None if 0.4 <= ratio <= 2.5 else int(restarts[0]) + 1
-    if re.fullmatch(r"(grand )?(totals?|sum):?", str(index[-1]).strip().lower()):
-        return len(index) - 1
     # Numbers that only look like dates come in no order, or mostly do not look like dates.
     in_order = index[:3].is_monotonic_increasing or index[:3].is_monotonic_decreasing
     if not (_period(index[0]) and in_order and len({len(str(i).strip()) for i in index}) > 1):

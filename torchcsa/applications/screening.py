@@ -1,6 +1,7 @@
 """Tests of a table's numbers, for levels, mixed units, missing-value codes and totals."""
 
 from collections.abc import Iterator
+from typing import SupportsInt
 
 import numpy as np
 from torch import Tensor
@@ -35,7 +36,7 @@ _PERCENT = (
 
 def column_faults(
     table: Tensor, mean: Array, low: Array, high: Array, limit: float
-) -> Iterator[tuple[int, str]]:
+) -> Iterator[tuple[SupportsInt, str]]:
     """Yield (column, message) for each suspect column, given each one's mean and extremes."""
     for code, fraction in MISSING_CODES.items():
         for place in np.flatnonzero(np.abs((low if code < 0 else high) / code - 1) < 1e-6):
@@ -47,6 +48,7 @@ def column_faults(
         if _counts_rows(to_host(table[:, place])):
             yield place, "looks like dates or row numbers. Drop it, or make it the index"
 
+    # Evenly spaced rows are enough for these statistics, and keep the tests cheap.
     sample = to_host(table[:: max(len(table) // 200, 1)])
     deviation, risky = sample.std(0), (low < 0) & (high > low)
     # Consecutive values of a level are close, and those of most returns are not.
@@ -57,6 +59,7 @@ def column_faults(
     nonzero = np.minimum(np.where(sample > 0, sample, np.inf).min(0), mean)
     sure = np.where((low == 0) & (len(table) >= 20), nonzero, np.abs(low))
     if risky.any():
+        # Cash cannot far exceed both the risk and the mean of the risky assets, or their extremes.
         extreme = np.median(np.maximum(high, -low)[risky])
         beats_risk = max(np.median(deviation[risky]), 5 * np.abs(mean[risky]).max())
         ceiling = min(beats_risk, max(extreme, high[risky].max()), 10 * extreme)
@@ -66,7 +69,7 @@ def column_faults(
         cash = np.where(smooth & (len(table) > 200), 0.025, 0.1)
         # A negative limit of the table's own size shows that the caller expects no losses.
         levels = (high > low) & (sure > np.maximum(cash, -10 * limit))
-        levels &= len(table) >= 20 or (sample % 1).any()  # A few whole numbers are an example.
+        levels &= len(table) >= 20 or (sample % 1).any()  # A toy example needs no loss.
     for place in np.flatnonzero(levels):
         value = f"is {low[place]:g} in every row. That " if low[place] == high[place] else ""
         yield place, value + _LEVEL.format(mean[place]) + ("" if risky.any() else _NO_LOSS)
@@ -78,6 +81,7 @@ def column_faults(
     if walks and _are_cumulative(to_host(table[:: max(len(table) // 5000, 1), walks])):
         yield walks[0], _CUMULATIVE
 
+    # A fraction seldom falls below −1. Columns that are nearly cash are no measure of the unit.
     beyond, within = low < -1, noisy & (low >= -1) & (np.abs(mean) < deviation)
     if 0 < beyond.sum() <= within.sum():
         usual = np.median(deviation[within])
