@@ -9,8 +9,9 @@ from torch import Tensor
 from benchmarks.common.pages import Table
 from benchmarks.common.runner import Runner
 from benchmarks.portfolios.markets import TAIL, FactorMarket
+from benchmarks.portfolios.solvers import saa_weights
 from torchcsa import CSAOptimizer, schedules, theory
-from torchcsa.applications import cvar_portfolio, saa_portfolio
+from torchcsa.applications import cvar_portfolio
 from torchcsa.applications.saa import threshold_range
 from torchcsa.domains import Box, Simplex
 
@@ -52,7 +53,7 @@ def papers_csa(market: FactorMarket, steps: int) -> Tensor:
 
 
 def saa(market: FactorMarket, steps: int) -> Tensor:
-    return torch.tensor(saa_portfolio(market.sample(steps), 0.0, mean=market.mean).weights)
+    return torch.tensor(saa_weights(market.sample(steps), 0.0, mean=market.mean))
 
 
 def ours(market: FactorMarket, steps: int) -> Tensor:

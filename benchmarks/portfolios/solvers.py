@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from benchmarks.portfolios.markets import TAIL
+from torchcsa import NoFeasibleIterateError
 from torchcsa.applications import cvar_portfolio, portfolio, saa_portfolio
 
 
@@ -90,7 +91,15 @@ def admm(table: np.ndarray, case: Case, tolerance: float) -> np.ndarray:
 
 def saa(table: np.ndarray, case: Case, steps: int | None) -> np.ndarray:
     # 3 is the best of 0.3, 1 and 3 on 500 × 5,000.
-    return saa_portfolio(table, case.limit, steps=steps, step_scale=3.0).weights
+    return saa_weights(table, case.limit, steps=steps, step_scale=3.0)
+
+
+def saa_weights(*arguments: Any, **options: Any) -> Any:
+    """The baseline's weights, even if they are over the limit, which the tables then show."""
+    try:
+        return saa_portfolio(*arguments, **options).weights
+    except NoFeasibleIterateError as error:
+        return error.result.weights
 
 
 def ours(table: np.ndarray, case: Case, exact: bool = True) -> np.ndarray:

@@ -186,6 +186,15 @@ def test_a_small_example_needs_no_loss():
     assert result.weights.tolist() == [1, 0]
 
 
+@pytest.mark.parametrize(("unit", "limit"), [(1, 0.0), (1, 0.01), (100, 0.0), (100, 1.0)])
+@pytest.mark.filterwarnings("ignore:Every entry is positive")
+def test_cash_rates_alone_pass_in_fractions_and_in_percent(unit, limit):
+    for seed in range(12):
+        market = Market(seed)
+        rates = unit * np.column_stack([market.rate(0.04, 1e-4), market.rate(0.05, 1e-4)])
+        assert cvar_portfolio(rates, limit).weights[rates.mean(0).argmax()] == 1
+
+
 def test_cash_rates_alone_get_advice_and_the_higher_rate():
     rates = np.linspace([0.001, 0.002], [0.003, 0.004], 120)
     with pytest.warns(UserWarning, match="Every entry is positive"):

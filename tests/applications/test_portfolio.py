@@ -164,3 +164,10 @@ def test_the_progress_bar_is_drawn_only_on_a_terminal(is_terminal, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream)
     cvar_portfolio(MONTHLY, 8.0, steps=5, progress=True)
     assert bool(stream.getvalue()) == is_terminal
+
+
+def test_the_baseline_returns_no_portfolio_that_is_over_its_limit():
+    table = np.random.default_rng(0).normal(0.001, 0.02, (200, 4))
+    with pytest.raises(NoFeasibleIterateError, match="None of 20 iterates") as caught:
+        saa_portfolio(table, 0.001, steps=20)
+    assert caught.value.result.cvar > 0.001

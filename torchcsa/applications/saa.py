@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcsa._common import counting_number, finite, positive
 from torchcsa.applications.returns import Portfolio, Returns, read_tail
 from torchcsa.domains import Simplex
+from torchcsa.errors import NoFeasibleIterateError
 
 
 def threshold_range(mean: Tensor, deviation: float, tail: float) -> tuple[float, float]:
@@ -44,7 +45,10 @@ def saa_portfolio(
         mean: The assets' true means, if known. The default is the table's means.
 
     Returns:
-        The best feasible iterate or, if there was none, the least infeasible. Check `.cvar`.
+        The best feasible iterate.
+
+    Raises:
+        NoFeasibleIterateError: If no iterate met the limit. Its `result` is the nearest one.
     """
     limit, tail = finite("limit", limit), read_tail(tail)
     data, simplex = Returns(returns), Simplex(entropic=True)
@@ -74,4 +78,12 @@ def saa_portfolio(
         step = length / (norm * math.sqrt(k))
         weights = simplex.prox(weights, step * gradient)
         threshold = min(max(threshold - step * slope * width**2, low), high)
-    return data.portfolio(best.double(), tail)
+    result = data.portfolio(best.double(), tail)
+    if best_rank[0] > 0 and result.cvar > limit:
+        error = NoFeasibleIterateError(
+            f"None of {steps} iterates met the limit {limit:g}, and the nearest has a CVaR of "
+            f"{result.cvar:.4g}. Take more steps, or use cvar_portfolio, which is exact."
+        )
+        vars(error).update(result=result)
+        raise error
+    return result

@@ -65,10 +65,9 @@ def column_faults(
         ceiling = min(beats_risk, max(extreme, high[risky].max()), 10 * extreme)
         levels = ~risky & ((sure > ceiling) | (mean > np.where(smooth, extreme, 5 * ceiling)))
     else:
-        # Cash earns under 10% a year, and a smooth history of over 200 rows has shorter periods.
-        cash = np.where(smooth & (len(table) > 200), 0.025, 0.1)
-        # A negative limit of the table's own size shows that the caller expects no losses.
-        levels = (high > low) & (sure > np.maximum(cash, -10 * limit))
+        levels = (high > low) & (sure > _most_cash(smooth, len(table), limit))
+        # Gross returns, and the value of 1 invested, lie on both sides of 1 and mostly near it.
+        levels |= (limit >= 0) & (low < 1) & (high > 1) & (np.abs(mean - 1) < 0.02) & (low > 0)
         levels &= len(table) >= 20 or (sample % 1).any()  # A toy example needs no loss.
     for place in np.flatnonzero(levels):
         value = f"is {low[place]:g} in every row. That " if low[place] == high[place] else ""
@@ -98,6 +97,18 @@ def totals_row(table: Tensor, mean: Array, largest: float) -> int | None:
     outlier = int(table[:, int(np.abs(half).argmax())].abs().argmax())
     rows = [len(table) - 1] + [0, outlier] * (len(table) >= 30)
     return next((r for r in rows if np.abs(to_host(table[r]) - half).max() <= rounding), None)
+
+
+def _most_cash(smooth: Array, rows: int, limit: float) -> Array:
+    """The most that each column can surely earn as cash, in a table that has no losses.
+
+    Such a table's numbers do not show their unit, but the size of the caller's limit does.
+    """
+    # In percent, cash earns under 20 a year, and under 1,000 over a history of a century.
+    in_percent = np.where(smooth, min(20, 1000 / rows), 20)
+    if limit < 0:
+        return np.maximum(in_percent, -10 * limit)
+    return np.clip(10 * limit, in_percent / 100, in_percent) if limit else in_percent
 
 
 def _counts_rows(column: Array) -> bool:
