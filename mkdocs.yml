@@ -58,4 +58,5 @@ nav:
       - rules.md
       - paper.md
       - api.md
+      - CHANGELOG.md
       - CONTRIBUTING.md

@@ -36,7 +36,7 @@ def training_loss() -> torch.Tensor:
     return F.binary_cross_entropy_with_logits(logits, train.labels.float())
 
 
-opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3), switch="soft")
+opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
 rates = []
 with TensorBoardLogger(opt, args.logs):
     for _ in range(args.epochs):

@@ -37,7 +37,7 @@ def new_model() -> nn.Module:
 
 
 def batches(label: str) -> Iterator[tuple[Tensor, Tensor]]:
-    for _ in trange(args.steps, desc=label):
+    for _ in trange(args.steps, desc=label, disable=None):
         rows = torch.randint(len(features), (128,), device=device)
         yield features[rows], malignant[rows]
 
@@ -59,7 +59,7 @@ for x, y in batches("plain Adam"):
     adam.step()
 
 model = new_model()
-opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3), switch="soft")
+opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
 with TensorBoardLogger(opt, args.logs):
     for x, y in batches("torchcsa"):
         logits = model(x)

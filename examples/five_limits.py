@@ -47,7 +47,7 @@ def main() -> None:
 
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(features.shape[1], 16), nn.ReLU(), nn.Linear(16, 1))
-    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=0.01), switch="soft")
+    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=0.01))
     for rows in torch.randint(len(labels), (600, 256)):
         opt.zero_grad()
         opt.select(*problem(rows)).backward()

@@ -87,7 +87,7 @@ def fine_tune(args: argparse.Namespace, label: str) -> tuple[float, float]:
     opt: Any = task.optimizer(args.lr)
     opt = torchcsa.CSAOptimizer(opt) if label == "torchcsa" else opt
     schedule = get_linear_schedule_with_warmup(opt, args.steps // 10, args.steps)
-    for _ in trange(args.steps, desc=label):
+    for _ in trange(args.steps, desc=label, disable=None):
         opt.zero_grad()
         if label == "torchcsa":
             # Both are functions, so a step runs only the pass that it follows.

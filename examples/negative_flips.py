@@ -59,7 +59,7 @@ def cap_on_held_out_rows(model: nn.Module, batch: Table, logits: Tensor) -> Cons
 
 
 def fit(model: nn.Module, lr: float, cap: Callable) -> nn.Module:
-    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr), switch="soft")
+    opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr))
     for _ in range(args.steps):
         batch = draw(train)
         logits = model(batch.features).flatten()

@@ -48,7 +48,7 @@ def main() -> None:
     axes = figure.subplots()
     for gradient in ("score function", "k3", "k1"):
         policy, path = copy.deepcopy(start), []
-        opt = CSAOptimizer(torch.optim.Adam(policy.parameters(), lr=0.01), switch="soft")
+        opt = CSAOptimizer(torch.optim.Adam(policy.parameters(), lr=0.01))
         for k, rows in enumerate(torch.randint(len(contexts), (args.steps, 256))):
             logs = policy(contexts[rows]).log_softmax(1)
             actions = torch.multinomial(logs.exp(), 1)

@@ -86,7 +86,7 @@ def main() -> None:
     torch.manual_seed(0)
     net = GatedClassifier(args.model, "cuda" if torch.cuda.is_available() else "cpu")
     opt, densities = CSAOptimizer(torch.optim.Adam([net.odds], lr=0.2)), []
-    for _ in trange(args.steps):
+    for _ in trange(args.steps, disable=None):
         opt.zero_grad()
         density = at_most(net.open_chances(), args.density)
         # Given as a function, the network is not run on the steps that follow the density.

@@ -24,7 +24,7 @@ train, held_out = adult(args.data)
 def start() -> tuple[nn.Module, CSAOptimizer]:
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(train.features.shape[1], 64), nn.ReLU(), nn.Linear(64, 1))
-    return model, CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3), switch="soft")
+    return model, CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
 
 
 def fit(model: nn.Module, opt: CSAOptimizer, gap: float, steps: int) -> None:

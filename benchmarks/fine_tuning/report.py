@@ -18,7 +18,7 @@ from benchmarks.fine_tuning.comparison import (
 from benchmarks.fine_tuning.jobs import BY_NAME, LENGTHS, TWO_PASSES
 from benchmarks.fine_tuning.tuning import SEEDS
 
-RULES = ("tracked", "soft")
+RULES = ("default", "tracked")
 SHORT = (100, 300)
 # The key is the job's name, the steps, the method and the seed.
 Outcomes = dict[tuple[str, int, str, int], Outcome]

@@ -46,9 +46,9 @@ def with_fixed_weight(
 
 
 def with_rule(job: Job, steps: int, lr: float, rule: str, seed: int) -> Setup:
-    """Train under a switch rule, and leave the solution in the parameters."""
+    """Train under a switch rule or the "default", and leave the solution in the parameters."""
     params, sides, inner = _start(job, lr, seed)
-    opt = CSAOptimizer(inner, switch=rule)
+    opt = CSAOptimizer(inner) if rule == "default" else CSAOptimizer(inner, switch=rule)
     for k in range(steps):
         batch = sides(job.draw())
         loss = opt.select(batch.cost, job.constraint(batch))
@@ -58,9 +58,9 @@ def with_rule(job: Job, steps: int, lr: float, rule: str, seed: int) -> Setup:
 
 
 def with_equal_passes(job: Job, steps: int, lr: float, seed: int) -> Setup:
-    """Train under the default rule for the passes that a fixed weight takes, which is two a step.
+    """Train with no option set for the passes that a fixed weight takes, which is two a step.
 
-    Both sides are given as functions, and each call is counted.
+    Both sides are given as functions, so "tracked" runs, and each call is counted.
     """
     params, sides, inner = _start(job, lr, seed)
     opt, passes = CSAOptimizer(inner), 0.0

@@ -21,7 +21,7 @@ from benchmarks.several_limits import BY_NAME, tuning
 from benchmarks.several_limits.job import Job
 from benchmarks.several_limits.training import Result, loss_on_all_rows, run_ours, train_peer
 
-RULES, SEEDS = ("tracked", "soft"), (0, 1, 2)
+RULES, SEEDS = ("default", "tracked"), (0, 1, 2)
 # Each of our rules runs at the job's learning rate, and at the one that Cooper's tuning chose.
 OURS = (*RULES, *(f"{rule}, same rate" for rule in RULES))
 METHODS = ("unconstrained", "Cooper", *OURS)
@@ -68,7 +68,8 @@ def picture(name: str, losses: dict[str, list[float]], optuna: dict[int, float])
     axes, best = figure.subplots(), [x - unconstrained for x in accumulate(optuna.values(), min)]
     numbers = [*optuna, tuning.OPTUNA_RUNS]
     axes.step(numbers, [*best, best[-1]], "k", where="post", label="Optuna's best so far")
-    labels = {rule: f'one run of "{rule}"' for rule in RULES} | {"Cooper": "Cooper, tuned"}
+    labels = {"default": "one run of torchcsa", "tracked": 'the same with switch="tracked"'}
+    labels["Cooper"] = "Cooper, tuned"
     for place, (method, label) in enumerate(labels.items()):
         axes.axhline(losses[method][0] - unconstrained, color=f"C{place}", label=label)
     axes.set(xlabel="runs of the search", ylabel="loss minus an unconstrained run's", title=name)

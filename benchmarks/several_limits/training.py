@@ -52,7 +52,8 @@ class ScaledCooper(Cooper):
 
 def run_ours(job: Job, rule: str, lr_factor: float, seed: int, folder: Path | None) -> Result:
     setup, batches = start(job, seed, folder)
-    opt = CSAOptimizer(_adam(setup, lr_factor * job.lr), switch=rule)
+    adam = _adam(setup, lr_factor * job.lr)
+    opt = CSAOptimizer(adam) if rule == "default" else CSAOptimizer(adam, switch=rule)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for rows in batches:

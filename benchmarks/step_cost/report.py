@@ -80,8 +80,8 @@ def parameter_count(widths: tuple[int, ...]) -> str:
 
 def conclusion(sizes: list[str], found: list[dict[str, list[float]]]) -> Text:
     sentences = [
-        f"With {size}, a step takes **{own['tracked'][0]:.2f} times** as long as plain AdamW's "
-        f'under the default rule, and {own["soft"][0]:.2f} times under `"soft"`.'
+        f"With {size}, a step takes **{own['soft'][0]:.2f} times** as long as plain AdamW's "
+        f'under the default rule, and {own["tracked"][0]:.2f} times under `"tracked"`.'
         + (f" Cooper's takes {own['Cooper'][0]:.2f} times as long." if "Cooper" in own else "")
         for size, own in zip(sizes, found, strict=True)
     ]
@@ -123,4 +123,4 @@ def measure(runner: Runner) -> Iterator[Block]:
     names, rounds = (list(SCALING)[1:3], 1) if runner.quick else (list(SCALING), 9)
     cells = runner.map(time_scaling, [(n, rounds, runner.device) for n in names], is_timing=True)
     rows = [[name, *own] for name, own in zip(names, cells, strict=True)]
-    yield Table("scaling", ["a step of the default rule", "time"], rows)
+    yield Table("scaling", ['a step of `"tracked"`', "time"], rows)
