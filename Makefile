@@ -5,8 +5,9 @@ TORCH ?= torch==2.13.0
 MARKS ?= not slow
 BIN := .venv/bin
 OLDEST := .venv-oldest
-OLDEST_TESTS ?= tests/optim/checkpoints/test_formats.py tests/optim/output/test_make_feasible.py \
-	tests/constraints/test_values.py tests/domains/test_complex.py tests/feasibility/test_shipping.py
+OLDEST_TESTS ?= tests/optim/checkpoints/test_formats.py tests/repair/test_make_feasible.py \
+	tests/constraints/test_values.py tests/domains/test_complex.py tests/repair/test_shipping.py \
+	tests/optim/test_writes.py tests/optim/step/test_unsafe_loops.py
 # Two workers on two cores leave no room for more threads.
 test test-slow test-oldest smoke: export OMP_NUM_THREADS = 1
 

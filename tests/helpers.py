@@ -1,4 +1,5 @@
 import copy
+import re
 from contextlib import contextmanager
 
 import torch
@@ -103,3 +104,9 @@ def same(first, second):
     if isinstance(first, list | tuple):
         return len(first) == len(second) and all(map(same, first, second))
     return first == second
+
+
+def stalled_names(caught):
+    """The constraints that these warnings call stalled, sorted, once for each warning."""
+    said = " ".join(str(each.message) for each in caught)
+    return sorted(re.findall(r"stalled on constraint '(\w+)'", said))

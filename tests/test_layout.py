@@ -10,11 +10,11 @@ PACKAGE = Path(__file__).parents[1] / "torchcsa"
 # Each layer may import from itself and from those above it here.
 LAYERS = [
     "_common _state _distributed errors",
-    "constraints domains schedules",
-    "estimators objectives theory",
-    "switching",
-    "feasibility",
-    "optim certificate batchnorm",
+    "constraints domains schedules switching",
+    "objectives theory",
+    # These two are on one line, so neither may import the other.
+    "control repair",
+    "optim certificate",
     "integrations",
     "applications",
 ]
@@ -46,6 +46,17 @@ def test_imports_go_one_way(part):
             assert other == part or depth < DEPTH[part] or depth == 0, f"{path} imports {other}"
 
 
+def test_the_repair_imports_nothing_from_the_training_side():
+    used = {other for path in (PACKAGE / "repair").glob("*.py") for other in imported(path)}
+    assert used == {"repair", "constraints", "domains", "errors", "_common", "_distributed"}
+
+
+def test_nothing_searches_memory():
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        assert "gc" not in {name.split(".")[0] for node in nodes for name in imported_names(node)}
+
+
 def files_imported_by(path):
     """A package's `__init__` counts only where a name is taken from it."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -60,9 +71,9 @@ def files_imported_by(path):
 def test_no_files_import_each_other_in_a_circle():
     graph = {path: set(files_imported_by(path)) for path in PACKAGE.rglob("*.py")}
     order = list(TopologicalSorter(graph).static_order())
-    assert order.index(PACKAGE / "switching/pid.py") < order.index(PACKAGE / "optim/_step.py")
+    assert order.index(PACKAGE / "control/pid.py") < order.index(PACKAGE / "optim/_step.py")
     users = {path.name for path, used in graph.items() if PACKAGE / "optim/_step.py" in used}
-    assert users <= {"base.py", "_judging.py", "_checkpoint.py"}
+    assert users <= {"base.py"}
 
 
 def test_no_private_name_of_torch_is_imported_with_a_module():

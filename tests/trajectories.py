@@ -52,6 +52,12 @@ def indexed(model, batch):
     return problem(model, batch)[0], Constraint(values, index=index, size=256)
 
 
+def on_one_layer(model, batch):
+    """A step that follows only the cap gives the last layer no gradient."""
+    loss, gap = parity(model, batch)
+    return loss, {"gap": gap, "cap": model[0].weight.square().sum() - 2}
+
+
 def functions(model, batch):
     return lambda: parity(model, batch)[0], {"gap": lambda: parity(model, batch)[1]}
 
@@ -95,6 +101,7 @@ SETUPS = {
     "CSPA": (cspa, parity, 1, ("tracked", "sampled")),
     "many names": (adam, many_names, 1, CONTROLLERS),
     "indexed": (adam, indexed, 1, ALL),
+    "one layer": (adam, on_one_layer, 1, CONTROLLERS),
     "functions": (adam, functions, 1, ALL),
     "accumulation": (adam, several, 3, CONTROLLERS),
     "uneven names": (adam, sometimes, 2, CONTROLLERS),
@@ -118,10 +125,11 @@ def trajectory(make, arguments, parts, switch, rank=None):
         if k % 10 == 9:
             path.append(flat(module))
     report = opt.report()
-    numbers = [value for _, value in sorted(report.metrics().items())]
+    items = report.constraints.values()
+    numbers = [number for item in items for number in (item.estimate, item.value, item.share)]
     multipliers = [] if switch == "sampled" else opt.multipliers().values()
     parts = [*path, both_weights(module, opt), *multipliers, torch.tensor(numbers, dtype=float)]
-    return torch.cat([part.flatten() for part in parts])
+    return torch.cat([part.flatten() for part in parts]).nan_to_num()
 
 
 def on_rank(rank, folder):

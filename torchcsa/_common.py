@@ -120,23 +120,3 @@ def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     if tensors[0].numel() <= size or not all(tensor.is_contiguous() for tensor in tensors):
         return iter([tensors])
     return zip(*(tensor.view(-1).split(size) for tensor in tensors), strict=True)
-
-
-@torch.no_grad()
-def fingerprint(tensors: Sequence[Any]) -> bytes:
-    """A checksum of the tensors' values and their positions, to detect changes without a copy.
-
-    It is a sum of integers, so it does not depend on the device or on the number of threads.
-    """
-    shards = (getattr(tensor, "to_local", tensor.detach)() for tensor in tensors)
-    dense = (part.coalesce().values() if part.is_sparse else part for part in shards)
-    pieces = (widen(p).reshape(-1) for part in dense for (p,) in in_pieces(part.contiguous()))
-    sums = []
-    for piece in pieces:
-        bits = piece.view(torch.int32) if piece.numel() else piece.int()
-        odd = torch.arange(1, 2 * len(bits), 2, device=bits.device) if len(bits) else bits.long()
-        # Each position has its shards odd factor, so that moving a value changes the sum.
-        sums.append(odd.square_().mul_(bits).sum())
-    if not sums:
-        return b""
-    return torch.stack([total.to(sums[0].device) for total in sums]).cpu().numpy().tobytes()

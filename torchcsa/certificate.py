@@ -1,5 +1,5 @@
-"""The public import path of certificates, which live in `torchcsa.feasibility`."""
+"""The public import path of certificates, which live in `torchcsa.repair`."""
 
-from torchcsa.feasibility.certificate import Certificate, CertifiedConstraint, certify
+from torchcsa.repair.certificate import Certificate, CertifiedConstraint, certify
 
 __all__ = ["Certificate", "CertifiedConstraint", "certify"]

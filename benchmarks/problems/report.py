@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.common.pages import Block, DataFile, Table, Text
+from benchmarks.common.pages import Block, DataFile, Table
 from benchmarks.common.peers import PEERS
 from benchmarks.common.runner import Runner
 from benchmarks.problems import BY_NAME, FAMILIES, GENERATED, WITH_PEERS
@@ -73,17 +73,6 @@ def unsolved_table(found: list[Comparison]) -> Table:
     return Table("unsolved", ["problem", "reference cost", *RULES], rows)
 
 
-def verdict_counts(found: list[Comparison]) -> Text:
-    runs = [(each.is_feasible(rule), each.results[rule].holds) for each in found for rule in RULES]
-    within, over = ([holds for own, holds in runs if own == kind] for kind in (True, False))
-    return Text(
-        "verdicts",
-        f"`opt.report()` said that every constraint holds after {sum(within)} of the {len(within)} "
-        f"runs that ended within the tolerance of their limits, and after {sum(over)} of the "
-        f"{len(over)} that did not.",
-    )
-
-
 def measure(runner: Runner) -> Iterator[Block]:
     problems = [WITH_PEERS[0], GENERATED[0]] if runner.quick else BY_NAME.values()
     found = {problem.name: Comparison(problem, {}) for problem in problems}
@@ -103,7 +92,6 @@ def measure(runner: Runner) -> Iterator[Block]:
     }
     yield solved_table("generated", by_optimizer, list(RULES))
     yield unsolved_table(list(found.values()))
-    yield verdict_counts(list(found.values()))
     header = ["problem", "reference cost", "method", "cost", "violation", "solved"]
     rows = [
         [name, each.reference, method, result.cost, result.violation, int(each.is_solved(method))]

@@ -40,7 +40,6 @@ class Result(NamedTuple):
     violation: float
     optimum: float | None
     warned: bool = False
-    holds: bool = False
 
 
 def start(problem: Problem, seed: int, folder: Path | None) -> tuple[Instance, Optimizer]:
@@ -87,8 +86,7 @@ def finished(
         except NoFeasibleIterateError:
             warned = True
     opt.eval()
-    holds = all(item.holds for item in opt.report().constraints.values())
-    return measure(instance)._replace(warned=warned, holds=holds)
+    return measure(instance)._replace(warned=warned)
 
 
 def run_peer(

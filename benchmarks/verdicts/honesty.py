@@ -1,4 +1,4 @@
-"""Whether the report's verdict is true of the returned weights, in deliberately difficult runs."""
+"""Whether the verdicts are true of the returned weights, in deliberately difficult runs."""
 
 import dataclasses
 import warnings
@@ -43,12 +43,13 @@ def classical_run(seed: int, rule: str) -> list[Any]:
     problem = dataclasses.replace(problem, steps=steps)
     instance, inner = start(problem, seed, None)
     opt = train_ours(problem, instance, inner, rule)
-    holds = _holds(opt.report())
+    warns = shipping.is_violated(opt.report())
     opt.eval()
     noisy = "noisy" in problem.name
-    over = measure(instance).violation > (problem.over_limit if noisy else MATERIAL_EXACT)
-    verified = not noisy and problem.unit == 1 and _holds(opt.verify(lambda: instance.batch(0)[1]))
-    return [holds, verified and over, over]
+    violation = measure(instance).violation
+    over = violation > (problem.over_limit if noisy else MATERIAL_EXACT)
+    verified = not noisy and problem.unit == 1 and opt.verify(lambda: instance.batch(0)[1]).holds
+    return [warns, warns and violation <= 0, verified and over, over]
 
 
 def rate_limit(kind: str, seed: int, logits: Tensor, rows: Table, late: bool) -> Constraint:
@@ -89,14 +90,14 @@ def rate_run(kind: str, seed: int, rule: str, folder: Path | None) -> list[Any]:
     def whole() -> Constraint:
         return rate_limit(kind, seed, model(table.features), table, True)
 
-    holds, verified = _holds(opt.report()), _holds(opt.verify(whole))
+    warns, verified = shipping.is_violated(opt.report()), opt.verify(whole).holds
     opt.eval()
     excess = float(whole().value.max())
-    return [holds, verified and excess > 0, excess > MATERIAL_RATE]
+    return [warns, warns and excess <= 0, verified and excess > 0, excess > MATERIAL_RATE]
 
 
 def run(kind: str, seed: int, folder: Path | None) -> list[Any]:
-    """Whether the report held, a check held though over at all, and it is materially over."""
+    """Whether training said "violated", and wrongly so; a false "verified"; materially over."""
     rule = ("tracked", "soft")[seed % 2]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -110,20 +111,18 @@ def run(kind: str, seed: int, folder: Path | None) -> list[Any]:
         )
 
 
-def _holds(report: Any) -> bool:
-    return all(item.holds for item in report.constraints.values())
-
-
 def verdicts_table(runner: Runner) -> pages.Table:
     sizes = dict.fromkeys([*list(RUNS)[:3], "any order of calls"], 1) if runner.quick else RUNS
     jobs = [(kind, seed, runner.data) for kind, count in sizes.items() for seed in range(count)]
     tallies = {kind: Counter[str]() for kind in [*sizes, "all"]}
-    for (kind, *_), (holds, verified, over) in zip(jobs, runner.map(run, jobs), strict=True):
+    for (kind, *_), (warns, wrongly, verified, over) in zip(
+        jobs, runner.map(run, jobs), strict=True
+    ):
         outcome = {
             "runs": True,
             "materially over": over,
-            "estimated": holds,
-            "estimated while over": holds and over,
+            'training says "violated"': warns,
+            "says so while feasible": wrongly,
             "verified while over": verified,
         }
         for key in (kind, "all"):

@@ -145,30 +145,26 @@ def train(set_up: SetUp, model: nn.Module, opt: CSAOptimizer, steps: int) -> Non
         opt.step()
 
 
-def verdict_of(report: Any) -> str:
-    (item,) = report.constraints.values()
-    return item.verdict
+def is_violated(report: Any) -> bool:
+    return any(item.verdict == "violated" for item in report.constraints.values())
 
 
 def run(family: str, seed: int, rule: str, folder: Path | None) -> list[bool]:
-    """Whether training's report held, whether a check held though over, and whether it was over."""
+    """The outcomes that `honesty.run` describes."""
     torch.manual_seed(seed)
     set_up = FAMILIES[family](seed, folder)
     model, everything = set_up.build(), torch.arange(len(set_up.inputs))
     opt = CSAOptimizer(set_up.inner(model), switch=rule)
     train(set_up, model, opt, set_up.steps)
-    holds = verdict_of(opt.report()) == "estimated"
+    warns = is_violated(opt.report())
     opt.eval()
     excess = shipped_excess(set_up, model)
-    is_false = (
-        verdict_of(opt.verify(lambda: set_up.sides(model, everything)[1])) == "verified"
-        and excess > 0
-    )
+    is_false = opt.verify(lambda: set_up.sides(model, everything)).holds and excess > 0
     with suppress(NoFeasibleIterateError):
         batches = set_up.inputs.split(512)
         opt.finish(model, lambda: set_up.sides(model, everything)[1], batches=batches)
         is_false |= shipped_excess(set_up, model) > 0
-    return [holds, is_false, excess > set_up.material]
+    return [warns, warns and excess <= 0, is_false, excess > set_up.material]
 
 
 CALLS = [
@@ -191,7 +187,7 @@ CALLS = [
 
 
 def in_any_order(calls: list[str], seed: int, rule: str) -> list[bool]:
-    """After each call, the model is saved inside `solution()` and compared with the report."""
+    """After each call that gives a verdict, the solution is saved and compared with it."""
     torch.manual_seed(seed)
     x, y, groups = _people(400)
     set_up = SetUp(
@@ -229,15 +225,14 @@ def in_any_order(calls: list[str], seed: int, rule: str) -> list[bool]:
         "repair alone": lambda: torchcsa.make_feasible(model, evaluate),
         "checkpoint": lambda: opt.load_state_dict(copy.deepcopy(opt.state_dict())),
     }
-    estimated = is_false = over = False
+    is_false = over = False
     for call in calls:
         with suppress(NoFeasibleIterateError):
-            actions[call]()
-            if call in ("finish", "repair alone"):
-                is_false |= shipped_excess(set_up, model) > 0
-            verdict = verdict_of(opt.report())
-            with opt.solution():
-                excess = shipped_excess(set_up, model)
-            is_false |= verdict == "verified" and excess > 0
-            estimated, over = estimated or verdict == "estimated", over or excess > set_up.material
-    return [estimated, is_false, over]
+            result = actions[call]()
+            shipped, twin = copy.deepcopy((model, opt))
+            if call != "repair alone":
+                twin.eval()
+            excess = shipped_excess(set_up, shipped)
+            is_false |= getattr(result, "holds", False) and excess > 0
+            over |= excess > set_up.material
+    return [False, False, is_false, over]

@@ -147,9 +147,12 @@ def test_gaps_agree_with_fairlearn_and_pandas_for_any_number_of_groups(count):
 def test_many_groups_train_to_the_narrowest_band(count):
     x, target = scalar([0.0] * count), torch.linspace(-1, 1, count).double()
     opt = CSAOptimizer([x], lr=0.02)
+    # Alternating steps of a constant length end at a distance from the optimum of that order.
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 1000)
     for k in range(1000):
         groups = torch.arange(count if k > 9 else 4).repeat(2)
         take_step(opt, (x - target).square().sum(), C.mean_gap(x[groups], groups, 1.0))
+        schedule.step()
     with swapped(opt):
         torch.testing.assert_close(x, target.clamp(-0.5, 0.5), atol=0.04, rtol=0)
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.helpers import loss_of, network, people, scalar, take_step
+from tests.helpers import loss_of, network, people, scalar, stalled_names, take_step
 from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError, make_feasible
 from torchcsa import constraints as C
 
@@ -133,9 +133,10 @@ def test_a_true_conflict_names_its_constraints_and_no_other():
 
     model = network()
     opt = CSAOptimizer(torch.optim.Adam(model.parameters(), 0.01), switch="soft")
-    with pytest.warns(UserWarning, match=r"stalled on the constraints \['recall', 'queue'\]"):
+    with pytest.warns(UserWarning, match="stalled") as caught:
         for k in range(1000):
             x, y, group = people(256, k)
             take_step(opt, loss_of(model(x), y), limits(x, y, group))
+    assert stalled_names(caught) == ["queue", "recall"]
     with pytest.raises(NoFeasibleIterateError, match="(?s)loosen it to.*'parity'.*: met"):
         opt.finish(model, lambda: limits(x, y, group))

@@ -59,10 +59,7 @@ class Pretending(TorchDispatchMode):
     """A context in which tensors on `DEVICE` hold values.
 
     Args:
-        like: "cuda", or "mps" for a device that differs from CUDA in three ways. It refuses
-            float64 and complex128. Its fused optimizers ignore `found_inf`. And it has no CUDA
-            stream to wait on, so a non-blocking copy to the host holds garbage until the host
-            makes a blocking read or calls `synchronize`.
+        like: "cuda", or "mps" for a device that refuses float64 and complex128.
 
     Attributes:
         waits: The name of each operation that the host waited for.
@@ -72,13 +69,6 @@ class Pretending(TorchDispatchMode):
         super().__init__()
         self.waits, self._literals = [], _Literals()
         self._run = {"cuda": self._run_like_cuda, "mps": self._run_like_mps}[like]
-        self._in_flight = []
-
-    def synchronize(self):
-        """Complete the non-blocking copies to the host."""
-        while self._in_flight:
-            target, values = self._in_flight.pop(0)
-            target.copy_(values)
 
     def __enter__(self):
         self._literals.__enter__()
@@ -95,21 +85,13 @@ class Pretending(TorchDispatchMode):
         return _run(function, args, kwargs, self.waits)
 
     def _run_like_mps(self, function, args, kwargs):
-        name, earlier_waits = function.overloadpacket.__name__, len(self.waits)
-        if name.startswith("_fused_"):
-            kwargs = {key: value for key, value in kwargs.items() if key != "found_inf"}
+        name = function.overloadpacket.__name__
         result = _run(function, args, kwargs, self.waits)
         # A cast is made on the device, also when its result goes to the host.
         reads_device = any(isinstance(leaf, OnDevice) for leaf in tree_leaves(args))
         dtypes = [leaf.dtype for leaf in tree_leaves(result) if isinstance(leaf, OnDevice)]
         if _DOUBLES & {*dtypes, kwargs.get("dtype") if reads_device else None}:
             raise TypeError(f"The device has no float64, which {name} needs.")
-        if len(self.waits) > earlier_waits:
-            if kwargs.get("non_blocking") or (name == "copy_" and args[2:] == (True,)):
-                self._in_flight.append((result, result.clone()))
-                result.fill_(torch.nan if result.is_floating_point() else 113)
-            else:
-                self.synchronize()
         return result
 
 

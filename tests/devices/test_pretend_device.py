@@ -7,14 +7,33 @@ import torch
 
 import torchcsa
 from tests.devices.pretend import DEVICE, OnDevice
-from tests.devices.test_reads import fused
-from tests.helpers import both_weights, build, flat, loss_of, network, people, take_step, train
+from tests.helpers import (
+    both_weights,
+    build,
+    flat,
+    loss_of,
+    network,
+    people,
+    problem,
+    take_step,
+    took_both_branches,
+    train,
+)
 from torchcsa import Constraint, CSAOptimizer, domains
 from torchcsa import constraints as C
 from torchcsa.integrations.tensorboard import TensorBoardLogger
 
 pytestmark = pytest.mark.filterwarnings("ignore:constraint")
 NAMES = ["a", "b", "c"]
+
+
+def fused(params, lr=0.02):
+    opt = torch.optim.AdamW(params, lr, fused=True)
+    for param in opt.param_groups[0]["params"]:
+        # torch would check its own list of devices when it made this state.
+        zeros = {key: torch.zeros_like(param.data) for key in ("exp_avg", "exp_avg_sq")}
+        opt.state[param] = {"step": torch.zeros((), device=param.device), **zeros}
+    return opt
 
 
 def classes(z):
@@ -73,12 +92,52 @@ def test_each_constraint_trains_as_on_the_cpu_with_one_read_a_step(name, pretend
     assert str(there[1].report()) == str(here[1].report())
 
 
+@pytest.mark.parametrize("rule", ["tracked", "soft"])
+def test_select_and_logging_read_nothing_and_step_reads_once(kind, rule, pretending, tmp_path):
+    model, counts = network(device=DEVICE), []
+    opt = build(kind, rule, model, lambda params: torch.optim.SGD(params, 0.1, momentum=0.9))
+    opt.param_groups[0]["domain"] = domains.Box(-2, 2)
+    with TensorBoardLogger(opt, tmp_path, every=1):
+        for k in range(20):
+            x, y, group = people(64, k, 3, device=DEVICE)
+            pretending.waits.clear()
+            opt.zero_grad()
+            logits = model(x)
+            limits = {name: LIMITS[name](logits, y, group) for name in ("odds", "risk", "band")}
+            opt.select(loss_of(logits, y), limits | {"plain": model[0].bias - 0.1}).backward()
+            in_select = len(pretending.waits)
+            opt.step()
+            counts.append((in_select, len(pretending.waits)))
+    assert counts[2:] == [(0, 1)] * 18 and took_both_branches(opt)
+
+
 def test_a_learning_rate_on_the_device_costs_no_read(pretending):
     def inner(params):
         return fused(params, torch.full((), 0.02, device=DEVICE))
 
     counts = run(DEVICE, LIMITS["parity"], pretending.waits, inner)[2]
     assert counts[2:] == [1] * 14
+
+
+def test_a_write_on_the_device_is_found_in_the_steps_one_read(pretending):
+    model, opt, _ = run(DEVICE, LIMITS["parity"], [])
+    rows = people(64, 0, 3, torch.float64, DEVICE)
+    model[2].bias.data.add_(1e-9)
+    pretending.waits.clear()
+    take_step(opt, *problem(model, rows, 0.1))
+    assert len(pretending.waits) == 1
+    assert torch.equal(*both_weights(model, opt))
+
+
+@pytest.mark.parametrize("fault", ["NaN", "weights"])
+def test_a_step_with_bad_input_on_the_device_changes_no_weight(fault, pretending):
+    model, opt, _ = run(DEVICE, LIMITS["parity"], [], fused)
+    before, (x, y, group) = both_weights(model, opt), people(64, 0, 3, torch.float64, DEVICE)
+    logits = model(x) * (torch.nan if fault == "NaN" else 1)
+    parity = C.demographic_parity(logits, group, 0.1, weights=y - (fault == "weights") * 1.0)
+    with pytest.warns(RuntimeWarning) if fault == "NaN" else pytest.raises(ValueError):
+        take_step(opt, loss_of(logits, y), parity)
+    assert torch.equal(both_weights(model, opt), before)
 
 
 SETS = [
@@ -140,12 +199,12 @@ def test_the_trainers_callbacks(pretending, tmp_path):
     from torchcsa.integrations import lightning, transformers
 
     def evaluate(model):
-        x, _, group = people(300, dtype=torch.float64, device=DEVICE)
+        x, _, group = people(300, 0, 3, torch.float64, DEVICE)
         return C.demographic_parity(model(x), group, 0.05)
 
     # The trainers themselves would move the model to a device that they know.
     model, opt, _ = run(DEVICE, LIMITS["parity"], [])
-    args = SimpleNamespace(report_to=[], load_best_model_at_end=False)
+    args = SimpleNamespace(report_to=[], load_best_model_at_end=False, push_to_hub=False)
     state, logs = SimpleNamespace(log_history=[{}], is_world_process_zero=True), {"loss": 0.0}
     callback = transformers.SolutionCallback(evaluate=evaluate, finish={"margin": 0.01})
     callback.on_train_begin(args, state, None, optimizer=opt)

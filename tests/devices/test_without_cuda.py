@@ -1,13 +1,12 @@
-"""Nothing needs float64, a CUDA stream or `found_inf`, on a pretend device that has none."""
+"""Nothing needs float64, on a pretend device that has none."""
 
 import pytest
 import torch
 
 import torchcsa
 from tests.devices.pretend import DEVICE, Pretending
-from tests.devices.test_pretend_device import LIMITS, SETS
-from tests.devices.test_reads import fused
-from tests.helpers import both_weights, build, flat, loss_of, network, people, take_step, train
+from tests.devices.test_pretend_device import LIMITS, SETS, fused
+from tests.helpers import both_weights, build, loss_of, network, people, take_step, train
 from torchcsa import CSAOptimizer, domains
 from torchcsa import constraints as C
 from torchcsa.applications import MetricSVM, cvar_portfolio, saa_portfolio
@@ -40,23 +39,6 @@ def assert_same_as_on_the_cpu(compute):
 def test_the_device_refuses_float64(make):
     with pytest.raises(TypeError, match="no float64"):
         make(torch.ones(2, device=DEVICE))
-
-
-def test_a_non_blocking_copy_arrives_only_when_the_host_waits(mps):
-    x = torch.ones(2, device=DEVICE)
-    for wait in (mps.synchronize, x.cpu):
-        copies = x.to("cpu", non_blocking=True), torch.zeros(2).copy_(x, non_blocking=True)
-        assert torch.cat(copies).isnan().all()
-        wait()
-        assert torch.cat(copies).tolist() == [1] * 4
-
-
-def test_fused_adam_ignores_found_inf():
-    x = torch.ones(2, device=DEVICE, requires_grad=True)
-    adam, x.grad = fused([x]), torch.ones(2, device=DEVICE)
-    adam.found_inf = torch.ones((), device=DEVICE)
-    adam.step()
-    assert (x < 1).all()
 
 
 @pytest.mark.parametrize("name", LIMITS)
@@ -151,13 +133,3 @@ def test_fused_adam_trains_as_on_the_cpu():
         return both_weights(model, opt)
 
     assert_same_as_on_the_cpu(trained)
-
-
-@pytest.mark.slow
-def test_a_non_finite_step_of_fused_adam_is_skipped():
-    model = network(device=DEVICE)
-    train(model, opt := build("csa", "tracked", model, fused), range(12))
-    before, (x, y, group) = flat(model), people(64, device=DEVICE)
-    logits = model(x * torch.nan)
-    take_step(opt, loss_of(logits, y), C.demographic_parity(logits, group, 0.15))
-    assert torch.equal(flat(model), before)

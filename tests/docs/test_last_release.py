@@ -18,6 +18,8 @@ SECTIONS = {
 (TABLE,), (API,) = SECTIONS.pop("The table of constraints"), SECTIONS.pop("The API reference")
 # The arguments whose new defaults CHANGELOG.md announces.
 NEW_DEFAULTS = {"switch"}
+# The arguments whose removal CHANGELOG.md announces.
+REMOVED = {"torchcsa.switching.Choice": ["shares", "max_norm", "stretch"]}
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -40,7 +42,7 @@ def test_every_documented_call_still_binds():
         found = pkgutil.resolve_name(path)
         if arguments:
             released = eval(f"lambda {arguments[:-1]}: None", {"nan": math.nan, "inf": math.inf})
-            assert not breaks(released, found), path
+            assert breaks(released, found) == REMOVED.get(path, []), path
 
 
 def breaks(released, present):

@@ -15,8 +15,8 @@ import torchcsa
 from docs import make_api
 from tests.helpers import network
 from torchcsa import Constraint, constraints
+from torchcsa.control import constants, pid
 from torchcsa.optim.base import CooperativeOptimizer
-from torchcsa.switching import constants, pid
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
@@ -124,8 +124,7 @@ def test_the_api_reference_is_current():
 def test_the_api_reference_has_every_public_module():
     files = [file for file in ROOT.glob("torchcsa/**/*.py") if "\n__all__ = " in read(file)]
     paths = {".".join(file.relative_to(ROOT).with_suffix("").parts) for file in files}
-    # The one name of torchcsa.batchnorm is also a name of torchcsa.
-    public = {path.removesuffix(".__init__") for path in paths} - {"torchcsa.batchnorm"}
+    public = {path.removesuffix(".__init__") for path in paths}
     assert public == set(make_api.MODULES)
 
 

@@ -175,6 +175,18 @@ def test_finish_repairs_the_model_that_is_saved(tmp_path, capsys):
     trainer.save_model(tmp_path / "final")
     assert 0.045 < share_of(GPT2LMHeadModel.from_pretrained(tmp_path / "final")) <= 0.05
     assert "verified" in capsys.readouterr().out
+    assert trainer.report.constraints["token"].quantity == pytest.approx(share_of(trainer.model))
+
+
+def test_a_model_that_evaluate_finds_over_its_limit_is_saved_only_after_a_repair(tmp_path):
+    trainer = trainer_for(tmp_path, ours={"evaluate": on_all_the_text}, max_steps=1)
+    trainer.train()
+    assert share_of(trainer.model) > 0.05 and not trainer.report.holds
+    with pytest.raises(NoFeasibleIterateError, match="finish=True"):
+        trainer.save_model(tmp_path / "final")
+    trainer.csa.finish(trainer.model, lambda: on_all_the_text(trainer.model))
+    trainer.save_model(tmp_path / "final")
+    assert share_of(GPT2LMHeadModel.from_pretrained(tmp_path / "final")) <= 0.05
 
 
 def test_weights_loaded_between_two_runs_are_trained_on(tmp_path):

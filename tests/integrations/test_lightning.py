@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import lightning
@@ -169,6 +170,10 @@ def parity(module):
     return problem(module.model, ROWS)[1]
 
 
+def impossible(module):
+    return {"demographic_parity": parity(module), "impossible": module.model[0].bias.square() + 1}
+
+
 def excess_in(weights):
     module = Module("csa", "tracked")
     module.load_state_dict(weights)
@@ -209,7 +214,7 @@ def test_a_crash_while_over_the_limit_can_be_resumed(options, name, tmp_path):
 
     def run(module, **more):
         keeper = ModelCheckpoint(tmp_path, monitor="loss", **options)
-        ours = {"evaluate": lambda module: module.model[0].bias.square().sum() + 1}
+        ours = {"evaluate": impossible}
         fit(module, tmp_path, 3, more=[keeper], ours=ours, **more)
         assert not keeper.best_model_path
 
@@ -256,9 +261,23 @@ def test_finish_prints_what_the_repair_cost_and_exports_into_a_new_folder(tmp_pa
     assert f"before the repair, and {loss(module):.4g} after" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("finish", [False, True])
+def test_the_callback_reports_on_the_last_model_and_exports_it_only_if_verified(finish, tmp_path):
+    def tighter(module):
+        return problem(module.model, ROWS, 0.01)
+
+    module, path = Module("csa", "soft"), tmp_path / "model.pt"
+    with nullcontext() if finish else pytest.raises(NoFeasibleIterateError, match="finish=True"):
+        fit(module, tmp_path, 2, export=path, ours={"evaluate": tighter, "finish": finish})
+    (report,) = (c.report for c in module.trainer.callbacks if isinstance(c, SolutionCallback))
+    loss, limit = tighter(module)
+    assert report.holds == (limit.value.max() <= 0) == path.exists() == finish
+    assert report.objective == pytest.approx(loss.item())
+
+
 def test_a_failed_repair_exports_nothing_and_can_be_retried_without_training(tmp_path):
     module, path = Module("csa", "soft"), tmp_path / "model.pt"
-    ours = {"evaluate": lambda module: module.model[0].bias.square().sum() + 1, "finish": True}
+    ours = {"evaluate": impossible, "finish": True}
     with pytest.raises(NoFeasibleIterateError):
         fit(module, tmp_path, 2, export=path, ours=ours)
     assert not path.exists() and torch.equal(flat(module), module.validated)

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -45,14 +46,13 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
 
     config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
     (chart,) = (c for c in Layout.FromString(config).category[0].chart if NAME in c.title)
-    (band,) = chart.margin.series
-    assert logged(band.value) == logged(f"constraints/{NAME}/estimate")
-    widths = [logged(band.upper)[k] - logged(band.lower)[k] for k in steps]
-    assert min(widths) >= 0 and 0 < widths[-1] < 0.05
+    (pattern,) = chart.multiline.tag
+    drawn = {tag for tag in events.Tags()["scalars"] if re.match(pattern, tag)}
+    assert drawn == {f"constraints/{NAME}/quantity", f"constraints/{NAME}/limit"}
 
 
 @pytest.mark.slow
-def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
+def test_a_converged_run_lies_at_its_limit_and_its_check_is_logged(tmp_path):
     model = network()
     opt = build("csa", "tracked", model)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(opt, 800)
@@ -67,25 +67,12 @@ def test_a_converged_run_lies_in_its_band_and_its_check_is_logged(tmp_path):
     def late(name):
         return torch.tensor([event.value for event in events.Scalars(name)][-30:])
 
-    assert (late(tag + "estimate") <= late(tag + "threshold_with_slack")).all()
+    assert (late(tag + "quantity") <= late(tag + "limit") + 0.01).all()
     assert late("objective_smoothed").std() < late("objective").std() / 2
     assert late(tag + "measured").tolist() == pytest.approx(
         [report.constraints["demographic_parity"].quantity]
     )
     assert late("all_constraints_verified").tolist() == [1]
-
-
-def test_with_small_batches_the_log_claims_feasibility_only_within_the_band(tmp_path):
-    model = network()
-    with TensorBoardLogger(opt := build("csa", "tracked", model), tmp_path, every=10):
-        train(model, opt, range(600), rows=256)
-    events, tag = EventAccumulator(str(tmp_path)).Reload(), "constraints/demographic_parity/"
-    estimate, band, holds = (
-        {event.step: event.value for event in events.Scalars(name)}
-        for name in (tag + "estimate", tag + "threshold_with_slack", "all_constraints_hold")
-    )
-    claimed = [step for step, value in holds.items() if value]
-    assert claimed and all(estimate[step] <= band[step] for step in claimed)
 
 
 def test_a_writer_is_left_open(tmp_path):

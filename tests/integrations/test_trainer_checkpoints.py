@@ -1,7 +1,6 @@
 """Which checkpoints the Transformers `Trainer` writes, ranks as best, and uploads."""
 
 import json
-import warnings
 from concurrent.futures import Future
 from pathlib import Path
 from types import SimpleNamespace

@@ -25,6 +25,7 @@ def test_accelerate_equals_the_plain_loop(kind, switch, tmp_path):
         model, opt = accelerator.prepare(model, csa)
         if steps.start:
             accelerator.load_state(tmp_path)
+            opt.train()
         for k in steps:
             for batch in zip(*(column.chunk(parts) for column in people(64, k)), strict=True):
                 with accelerator.accumulate(model):

@@ -95,6 +95,7 @@ def test_the_default_resumes_a_checkpoint_of_the_last_release_under_its_rule(nam
         model, opt = format_4.make(as_name)
         model.load_state_dict(saved["model"])
         opt.load_state_dict(saved["optimizer"])
+        opt.train()
         format_4.train(name, model, opt, range(format_4.STEPS, format_4.STEPS + 30))
         assert opt.report().switch == rule
         return both_weights(model, opt)

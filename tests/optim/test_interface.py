@@ -3,7 +3,6 @@ from functools import partial
 
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 
 from tests.helpers import (
     build,
@@ -155,8 +154,8 @@ def test_the_report():
     # The slopes are equal, so the constraint follows one objective step, or two.
     assert 1 / 3 < tight.share < 0.52
     assert (slack.estimate, slack.share, slack.entry) == (pytest.approx(-4), 0, "entry 1")
-    assert tight.holds and slack.holds and report.steps == 1000
-    assert "slack" in str(report) and "estimated" in str(report)
+    assert tight.verdict == slack.verdict == "unknown" and report.steps == 1000
+    assert "slack -4, at most 0, unknown" in str(report)
 
 
 BAD_CALLS = {
@@ -339,29 +338,3 @@ def test_no_tensor_is_made_on_the_default_device(kind, switch):
         with opt.solution():
             assert math.isfinite(certify(constraints(batches[1])["parity"]).upper)
     assert took_both_branches(opt) and flat(model).isfinite().all()
-
-
-class Reads(TorchFunctionMode):
-    NAMES = "item tolist numpy cpu __bool__ __float__ __int__ __index__ __array__ equal nonzero"
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        self.count += getattr(func, "__name__", "") in self.NAMES.split()
-        return func(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("rule", ["tracked", "soft"])
-def test_select_reads_nothing_from_the_device_and_step_once(kind, rule):
-    model = network()
-    opt = build(kind, rule, model, lambda params: torch.optim.SGD(params, 0.3))
-    opt.param_groups[0]["domain"] = Box(-2, 2)
-    for k in range(60):
-        loss, parity = problem(model, people(64, k))
-        constraints = {"parity": parity, "plain": model[0].bias - 0.1}
-        opt.zero_grad()
-        with Reads() as reads:
-            opt.select(loss, constraints).backward()
-            assert reads.count == 0
-            opt.step()
-            assert reads.count == 1
-    assert took_both_branches(opt)

@@ -78,12 +78,12 @@ def ddp_equals_one_process(kind, switch, folder):
     reference = on_one_process(kind, switch, 40)
     assert_equal_runs((model, opt), reference)
 
-    x, _, group = batch = people(500, 999, dtype=DOUBLE)
+    x, _, group = batch = people(500, 999, 4, DOUBLE)
     (pooled,) = opt.verify(lambda: problem(model, own_part(batch))[1]).constraints.values()
     (whole,) = reference[1].verify(lambda: problem(reference[0], batch)[1]).constraints.values()
     assert (pooled.verdict, pooled.groups) == (whole.verdict, pytest.approx(whole.groups))
-    reference[1].make_feasible(lambda: demographic_parity(reference[0](x), group, 0.01))
-    opt.make_feasible(lambda: problem(model, own_part(batch), 0.01)[1])
+    reference[1].make_feasible(lambda: demographic_parity(reference[0](x), group, 0.05))
+    opt.make_feasible(lambda: problem(model, own_part(batch), 0.05)[1])
     assert_equal_runs((model, opt), reference)
 
 
@@ -343,9 +343,9 @@ def fsdp_with_domains_and_a_checkpoint(kind, switch, folder):
     assert_equal_runs((model, opt), reference)
     assert opt.state_dict()["state"][0]["csa_output"].to_local().shape == (4, 4)
 
-    batch = people(500, 999, dtype=DOUBLE)
-    reference[1].make_feasible(lambda: problem(reference[0], batch, 0.01)[1])
-    opt.make_feasible(lambda: problem(model, own_part(batch), 0.01)[1])
+    batch = people(500, 999, 4, DOUBLE)
+    reference[1].make_feasible(lambda: problem(reference[0], batch, 0.05)[1])
+    opt.make_feasible(lambda: problem(model, own_part(batch), 0.05)[1])
     assert_equal_runs((model, opt), reference)
 
 

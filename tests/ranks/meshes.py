@@ -21,7 +21,7 @@ def split(mesh):
 
 
 def equals_one_process(kind, switch, model, part, confidence=None, **options):
-    opt, rows = build(kind, switch, model, **options), people(2000, 999, dtype=DOUBLE)
+    opt, rows = build(kind, switch, model, **options), people(4000, 999, 4, DOUBLE)
     for k in range(20):
         take_step(opt, *problem(model, part(joint_batch(k))))
     alone, reference = on_one_process(kind, switch, 20)
@@ -39,7 +39,7 @@ def tensor_parallel(kind, switch, folder):
 
 def frozen_tensor_parallel_backbone(kind, switch, folder):
     """The optimizer holds no sharded parameter, and the margin would show rows counted twice."""
-    rows, gaps = people(2000, 999, dtype=DOUBLE), []
+    rows, gaps = people(4000, 999, 4, DOUBLE), []
     for backbone, options in (
         (split(init_device_mesh("cpu", (dist.get_world_size(),))), {}),
         (network(DOUBLE), {"process_group": False}),

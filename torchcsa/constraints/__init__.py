@@ -1,8 +1,6 @@
 """Ready-made constraints: pure functions of one batch that return a `Constraint`.
 
-A *row* is one example, token or pixel. A constraint holds one or more *entries*. Each entry is a
-scalar limit, such as the gap between two groups, and is feasible when its expected value is at most
-0.
+A *row* is one example, token or pixel. `Constraint` defines an *entry*.
 
 The functions share these arguments:
 

@@ -1,10 +1,9 @@
 """Forms: the rules that turn a table of means into the entries of a constraint.
 
 The table has a row for each group and a column for each quantity, such as each class's recall. A
-*cell* is one mean in that table, and cells are numbered row by row. An *entry* is one scalar limit,
-feasible when at most 0, and is linear in at most two cells. A *form* says which entries there are:
-`Limits` bounds each cell, and `Pairs` compares groups. Entries are ordered so that a new group only
-appends entries.
+*cell* is one mean in that table, and cells are numbered row by row. An entry is linear in at most
+two cells. A *form* says which entries there are: `Limits` bounds each cell, and `Pairs` compares
+groups. Entries are ordered so that a new group only appends entries.
 """
 
 from collections.abc import Hashable, Sequence

@@ -30,12 +30,10 @@ class Check(NamedTuple):
     Attributes:
         flag: A scalar on the device.
         act: The function to call if `flag` turns out to be true.
-        refuses: Whether `act` raises, in which case the step must not be taken.
     """
 
     flag: Tensor
     act: Callable[[], Any]
-    refuses: bool = False
 
 
 def is_on_host(tensor: Tensor) -> bool:
@@ -155,7 +153,7 @@ class Rows:
             raise ValueError(message())
 
         if isinstance(fault, Tensor):
-            self.checks.append(Check(fault, fail, refuses=True))
+            self.checks.append(Check(fault, fail))
         elif fault:
             fail()
 

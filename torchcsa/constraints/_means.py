@@ -2,7 +2,7 @@
 
 A *cell* is the weighted mean of one column over the rows of one group. A row's *mass* is its weight
 in that mean: its sample weight, or 0 if the row does not count. The *form* (see `_forms.py`) turns
-the cells into *entries*, each of which is one scalar limit.
+the cells into entries.
 """
 
 import copy
@@ -60,7 +60,7 @@ class MeanConstraint(Constraint):
     logits: Tensor | None = None
     reference_logits: Tensor | None = None
     is_rate = False
-    has_fixed_mass = True
+    has_fixed_mass = _knows_its_rows = True
 
     def __init__(
         self,

@@ -41,6 +41,8 @@ class Constraint:
     # `index`, as a flat array.
     _rows: Array | None = None
     _checks: Sequence[Any] = ()
+    # Whether several batches of this constraint can be pooled without being told their sizes.
+    _knows_its_rows = False
     equality = False
     index: Any = None
     size: int | None = None
@@ -86,6 +88,7 @@ class Constraint:
         if index is not None or size is not None:
             self._rows = _read_index(index, size, value)
             self.index, self.size = index, counting_number("size", size)
+            self._knows_its_rows = True
 
     @property
     def value(self) -> Tensor:
@@ -119,6 +122,25 @@ def refuse_a_constraint(name: str, item: Any) -> None:
             "limit of its own. Pass it to select as a constraint. To make such a constraint c hold "
             "with equality, pass Constraint(c.value, c.surrogate, equality=True)."
         )
+
+
+def as_loss(objective: Any) -> Tensor:
+    """The user's objective, which may be a function, as a tensor without dimensions."""
+    loss = objective() if callable(objective) else objective
+    if not isinstance(loss, Tensor):
+        refuse_a_constraint("The objective", loss)
+        raise TypeError(
+            f"The objective must be a tensor, but it is a {type(loss).__name__}. Pass the loss "
+            "itself, without .item()."
+        )
+    if loss.dim():
+        if loss.numel() != 1:
+            raise ValueError(
+                f"The objective must be a scalar, but it has shape {tuple(loss.shape)}. Take its "
+                ".mean() over the batch."
+            )
+        loss = loss.reshape(())
+    return loss if type(loss) is Tensor else gathered(loss)
 
 
 def _read_index(index: Any, size: Any, value: Tensor) -> Array:

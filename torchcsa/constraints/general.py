@@ -62,8 +62,9 @@ def equal_to(
     """Require the mean of `values` to be within `tolerance` of `target`.
 
     With a tolerance of 0 this is an equality constraint: each column has the single value mean −
-    target, whose multiplier may have either sign. `target` is a number, or one number for each
-    column. The other arguments are as in `at_most`.
+    target, whose multiplier may have either sign. A measurement then allows 0.1% of the target, or
+    0.001 if the target is 0. `target` is a number, or one number for each column. The other
+    arguments are as in `at_most`.
     """
     tolerance = non_negative("tolerance", tolerance)
     targets = read_limit(
@@ -97,4 +98,6 @@ def mean_constraint(
     form = read_limits(limits, table.shape[1]) if isinstance(limits, dict) else limits
     row_groups = None if groups is None else read_groups(groups, rows)
     constraint = MeanConstraint(name, form, table, column_labels(table), row_groups, rows.checks)
+    # A scalar is the mean of a batch whose size is unknown.
+    constraint._knows_its_rows = values.dim() > 0
     return constraint.of_values(rows.mass(table, weights))

@@ -96,7 +96,7 @@ class TailConstraint(Constraint):
         limit, tail: The arguments `at_most` and `tail` of `cvar`.
     """
 
-    _default_name = "cvar"
+    _default_name, _knows_its_rows = "cvar", True
 
     def __init__(self, losses: Tensor, mass: Tensor, limit: float, tail: float) -> None:
         self._differentiable = losses

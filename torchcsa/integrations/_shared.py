@@ -7,8 +7,10 @@ from typing import Any
 
 from torch import nn
 
-from torchcsa.feasibility.report import Report
+from torchcsa.errors import NoFeasibleIterateError
+from torchcsa.optim import _finish, _reporting
 from torchcsa.optim.base import CooperativeOptimizer
+from torchcsa.repair.report import Report, describe_violations
 
 NO_FEASIBLE_CHECKPOINT = (
     "No evaluation found the model within its limits, so there is no best checkpoint. Train "
@@ -40,8 +42,8 @@ class Checker:
     """Checks the solution's feasibility for a trainer's callback, and repairs it after training.
 
     Args:
-        evaluate: Takes the model, and returns or yields its constraints. If None, the estimates
-            from training are used.
+        evaluate: Takes the model, and returns or yields its constraints. If None, the running
+            values from training are used.
         finish: Whether to call `opt.finish` after training, or a dict of its keywords. An
             `objective` in the dict takes the model, as `evaluate` does.
     """
@@ -60,34 +62,45 @@ class Checker:
             raise TypeError(f"finish holds {sorted(unknown)}, which opt.finish does not take.")
 
     def is_feasible(self, opt: CooperativeOptimizer, model: nn.Module) -> bool:
-        """Whether every constraint holds. Where the verdict is "unknown", the estimate decides.
+        """Whether every constraint is verified, or without `evaluate` is within its slack.
 
         Every rank must call this together.
         """
-        if self.evaluate is None:
-            report = opt.report()
-        else:
-            report = opt._verify_model(model, partial(self.evaluate, model))
-        return all(
-            item.holds
-            or (item.verdict == "unknown" and item.estimate <= report.tolerance + item.slack)
-            for item in report.constraints.values()
-        )
+        if self.evaluate is not None:
+            return _finish.verify(opt._run, [model], partial(self.evaluate, model)).holds
+        report = opt.report()
+        running = report.constraints.values()
+        return all(item.estimate <= report.tolerance + item.slack for item in running)
 
-    def finish(self, opt: CooperativeOptimizer, model: nn.Module) -> Report | None:
-        """Repair the final solution and return the report, or without `finish` only verify it.
-
-        A trainer's callback cannot return that report, so it prints the report for the user.
-        """
+    def finish(self, opt: CooperativeOptimizer, model: nn.Module, prints: bool) -> Report | None:
+        """Repair the final solution, or without `finish` only verify it, and return the report."""
         if self.evaluate is None:
             return None
         evaluate, options = partial(self.evaluate, model), dict(self.options)
         if not self.should_finish:
-            opt._verify_model(model, evaluate)
-            return None
+            return _finish.verify(opt._run, [model], evaluate)
         if options.get("objective") is not None:
             options["objective"] = partial(options["objective"], model)
-        return opt.finish(model, evaluate, **options)
+        report = opt.finish(model, evaluate, **options)
+        if prints:
+            print(report)
+        return report
+
+
+def require_feasible(opt: CooperativeOptimizer, measured: Report | None) -> None:
+    """Before a model is saved: raise if the measurement at the end of training found it infeasible.
+
+    Without such a measurement, or after the user's own repair, the rule of `solution()` applies.
+    """
+    if measured is None or opt._run.solution.is_repaired:
+        _reporting.refuse_clear_violations(opt._run)
+    elif not measured.holds:
+        failed = [name for name, item in measured.constraints.items() if not item.holds]
+        raise NoFeasibleIterateError(
+            f"On the rows of evaluate, {describe_violations(measured, failed)}. Pass finish=True, "
+            "or call the optimizer's finish now. The trained weights are still in the model.",
+            measured,
+        )
 
 
 def _require_function_of_model(name: str, function: Any) -> None:

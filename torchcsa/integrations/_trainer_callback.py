@@ -13,10 +13,12 @@ from torchcsa._distributed import unsupported
 from torchcsa.integrations._shared import (
     NO_FEASIBLE_CHECKPOINT,
     Checker,
+    require_feasible,
     scalars,
     unwrapped,
 )
 from torchcsa.optim.base import CooperativeOptimizer
+from torchcsa.repair.report import Report
 
 
 class SolutionCallback(TrainerCallback):
@@ -24,8 +26,9 @@ class SolutionCallback(TrainerCallback):
 
     Use it with a `Trainer` of your own that calls `select`; `ConstrainedTrainer` does not need it.
     The constraints go to `trainer.state.log_history`, and to TensorBoard under `report_to`. Only
-    a feasible solution can become the best checkpoint. When training ends, a clear violation
-    raises `NoFeasibleIterateError`, and an uncertain verdict gives a warning.
+    a feasible solution can become the best checkpoint. When training ends, a model that
+    `evaluate` finds over its limits raises `NoFeasibleIterateError`. Without `evaluate`, a running
+    value that is clearly over its limit does.
 
     A callback cannot cancel an upload. With `push_to_hub=True` it therefore needs
     `hub_strategy="end"`, since any other strategy would upload models that are over their limits.
@@ -33,17 +36,16 @@ class SolutionCallback(TrainerCallback):
     Args:
         evaluate: Takes the model, and returns or yields its constraints on held-out rows. It is
             called for each candidate for the best checkpoint, for each upload, and when training
-            ends. If None, the estimates from training are used.
+            ends. If None, the running values from training are used.
         finish: Call `opt.finish` with `evaluate` when training ends, and print its report. Pass a
             dict for its keywords.
+
+    Attributes:
+        report: After training, the `Report` that `finish` returned, or without `finish` that of
+            `verify`. It is None without `evaluate`.
     """
 
-    # Class-level defaults, because released subclasses need not call `__init__`.
-    _checker = Checker(None, False)
     _is_standalone = True
-    _is_training = False
-    _tensorboard: Any = None
-    _previous_best: "_PreviousBest | None" = None
 
     def __init__(
         self,
@@ -51,7 +53,10 @@ class SolutionCallback(TrainerCallback):
         evaluate: Callable[[Any], Any] | None = None,
         finish: bool | Mapping[str, Any] = False,
     ) -> None:
-        self._checker = Checker(evaluate, finish)
+        self._checker, self._is_training = Checker(evaluate, finish), False
+        self.report: Report | None = None
+        self._tensorboard: Any = None
+        self._previous_best: _PreviousBest | None = None
 
     def on_init_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         refuse_flat_shards(args)
@@ -64,8 +69,8 @@ class SolutionCallback(TrainerCallback):
                 "feasible models."
             )
         self._restore_best()
-        self._is_training = True
-        unwrapped(parts["optimizer"])._resume_training()
+        self.report, self._is_training = None, True
+        unwrapped(parts["optimizer"]).train()
         # The Trainer's own reporters run before this callback, so they miss what it logs.
         if "tensorboard" in args.report_to and self._is_standalone:
             self._tensorboard = TensorBoardCallback()
@@ -113,16 +118,15 @@ class SolutionCallback(TrainerCallback):
             warnings.warn(NO_FEASIBLE_CHECKPOINT, stacklevel=2)
         # A run that is resumed at its end takes no step, so nothing has swapped the solution in.
         opt.eval()
-        if (report := self._checker.finish(opt, parts["model"])) and state.is_world_process_zero:
-            print(report)
+        self.report = self._checker.finish(opt, parts["model"], state.is_world_process_zero)
         if self._is_standalone:
-            opt._require_feasible()
+            require_feasible(opt, self.report)
 
     def on_push_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         is_from_checkpoint = self._is_training and control.should_save
         if self._is_standalone and not is_from_checkpoint and parts.get("optimizer") is not None:
             opt = unwrapped(parts["optimizer"])
-            opt._require_feasible()
+            require_feasible(opt, self.report)
             opt.eval()
 
     def _restore_best(self) -> None:

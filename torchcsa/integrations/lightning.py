@@ -16,10 +16,12 @@ from torchcsa._distributed import is_sharded, unsupported, whole
 from torchcsa.integrations._shared import (
     NO_FEASIBLE_CHECKPOINT,
     Checker,
+    require_feasible,
     scalars,
     unwrapped,
 )
 from torchcsa.optim.base import CooperativeOptimizer
+from torchcsa.repair.report import Report
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
@@ -47,14 +49,18 @@ class SolutionCallback(Callback):
     every `log_every_n_steps`, and at the end of each epoch.
 
     Args:
-        export: Where to save the solution's `state_dict` when training ends. As with
-            `opt.solution()`, a clear violation raises `NoFeasibleIterateError`, and an uncertain
-            verdict gives a warning.
+        export: Where to save the solution's `state_dict` when training ends. A model that
+            `evaluate` finds over its limits raises `NoFeasibleIterateError` instead. Without
+            `evaluate`, a running value that is clearly over its limit does.
         evaluate: Takes the module, and returns or yields its constraints on held-out rows. It is
             called for each candidate for the best checkpoint, and when training ends. If None,
-            the estimates from training are used.
+            the running values from training are used.
         finish: Call `opt.finish` with `evaluate` when training ends, before the export, and
             print its report. Pass a dict for its keywords.
+
+    Attributes:
+        report: After `fit`, the `Report` that `finish` returned, or without `finish` that of
+            `verify`. It is None without `evaluate`.
     """
 
     def __init__(
@@ -65,6 +71,7 @@ class SolutionCallback(Callback):
         finish: bool | Mapping[str, Any] = False,
     ) -> None:
         self.export, self._checker = export, Checker(evaluate, finish)
+        self.report: Report | None = None
         self._has_ended = False
         self._weights_only_hook: RemovableHandle | None = None
 
@@ -73,7 +80,7 @@ class SolutionCallback(Callback):
             raise unsupported(f"Lightning's {type(trainer.strategy).__name__}")
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._has_ended = False
+        self.report, self._has_ended = None, False
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if not _optimizers(trainer):
@@ -83,7 +90,7 @@ class SolutionCallback(Callback):
             )
         self._logged_step = trainer.global_step
         for opt in _optimizers(trainer):
-            opt._resume_training()
+            opt.train()
         install_feasible_ranking(trainer, partial(self._is_feasible, trainer))
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
@@ -116,14 +123,14 @@ class SolutionCallback(Callback):
     ) -> None:
         """Within an epoch, replace the training weights in the checkpoint by the solution."""
         optimizers, strategy = _optimizers(trainer), trainer.strategy
-        if trainer.state.fn != "fit" or all(opt._is_swapped_in for opt in optimizers):
+        if trainer.state.fn != "fit" or all(opt._run.solution.is_swapped_in for opt in optimizers):
             return
         trained = {p for opt in optimizers for group in opt.param_groups for p in group["params"]}
         named = module.named_parameters(remove_duplicate=False)
         untrained = {name for name, param in named if param not in trained}
         with ExitStack() as stack:
             for opt in optimizers:
-                stack.enter_context(opt._swapped_in())
+                stack.enter_context(opt._run.solution.swapped_in())
             # The file is written after the swap is undone, so the trained weights are copied.
             for name, value in strategy.lightning_module_state_dict().items():
                 is_saved = name in checkpoint["state_dict"]
@@ -139,8 +146,9 @@ class SolutionCallback(Callback):
         if any(ranks_by_metric(each) and not each.best_model_path for each in trainer.callbacks):
             warnings.warn(NO_FEASIBLE_CHECKPOINT, stacklevel=2)
         for opt in _optimizers(trainer):
-            if (report := self._checker.finish(opt, module)) and trainer.is_global_zero:
-                print(report)
+            self.report = self._checker.finish(opt, module, prints=trainer.is_global_zero)
+            if self.export is not None:
+                require_feasible(opt, self.report)
         if self.export is not None:
             _export(trainer, self.export)
 
@@ -189,11 +197,8 @@ def _swap_in(optimizers: list[CooperativeOptimizer], *_: Any) -> None:
 
 
 def _export(trainer: Trainer, path: str | os.PathLike) -> None:
-    with ExitStack() as stack:
-        for opt in _optimizers(trainer):
-            stack.enter_context(opt.solution())
-        weights = trainer.strategy.lightning_module_state_dict()
-        weights = {k: whole(v).cpu() if is_sharded(v) else v for k, v in weights.items()}
-        if trainer.is_global_zero:
-            Path(path).parent.mkdir(parents=True, exist_ok=True)
-            torch.save(weights, path)
+    weights = trainer.strategy.lightning_module_state_dict()
+    weights = {k: whole(v).cpu() if is_sharded(v) else v for k, v in weights.items()}
+    if trainer.is_global_zero:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        torch.save(weights, path)

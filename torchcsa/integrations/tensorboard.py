@@ -4,7 +4,6 @@ import math
 import os
 import re
 import textwrap
-from collections.abc import Callable
 from typing import Any
 
 import torch.distributed as dist
@@ -12,11 +11,11 @@ from torch.optim import Optimizer
 from torch.utils.tensorboard import SummaryWriter
 
 from torchcsa._common import counting_number
-from torchcsa.feasibility.report import Report
 from torchcsa.integrations._shared import (
     scalars,
     unwrapped,
 )
+from torchcsa.repair.report import Report
 
 __all__ = ["TensorBoardLogger"]
 
@@ -24,7 +23,7 @@ __all__ = ["TensorBoardLogger"]
 class TensorBoardLogger:
     """Logs a run from the optimizer's step hook, for the length of a `with` block.
 
-    The Custom Scalars tab draws each constraint against its limit and slack. What `finish`,
+    The Custom Scalars tab draws each constraint's running value against its limit. What `finish`,
     `verify` and `make_feasible` measure inside the block is logged too. docs/tensorboard.md lists
     the tags.
 
@@ -52,17 +51,17 @@ class TensorBoardLogger:
             return self
         else:
             self._writer = SummaryWriter(os.fspath(self._target))
-        self._logged_step, self._has_layout = self._opt._step_count(exact=False), False
+        self._logged_step, self._has_layout = self._opt._run.statistics.steps, False
         self._hook = self._opt.register_step_post_hook(self._after_step)
-        self._opt._check_hooks.append(self._log_verification)
+        self._opt._run.check_hooks.append(self._log_verification)
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._writer is None:
             return
         self._hook.remove()
-        self._opt._check_hooks.remove(self._log_verification)
-        self._log(1, self._opt.report)
+        self._opt._run.check_hooks.remove(self._log_verification)
+        self._log(1)
         if self._writer is self._target:
             self._writer.flush()
         else:
@@ -70,14 +69,12 @@ class TensorBoardLogger:
         self._writer = None
 
     def _after_step(self, *_: object) -> None:
-        # The inexact count needs no device read, so it is asked first.
-        if self._opt._step_count(exact=False) % self._every == 0:
-            self._log(self._every, self._opt._report_after_step)
+        self._log(self._every)
 
-    def _log(self, every: int, get_report: Callable[[], Report]) -> None:
-        if (step := self._opt._step_count(exact=True)) == self._logged_step or step % every:
+    def _log(self, every: int) -> None:
+        if (step := self._opt._run.statistics.steps) == self._logged_step or step % every:
             return
-        self._logged_step, report = step, get_report()
+        self._logged_step, report = step, self._opt.report()
         if not self._has_layout:
             self._has_layout = True
             self._writer.add_custom_scalars(_layout(report))
@@ -86,7 +83,7 @@ class TensorBoardLogger:
 
     def _log_verification(self, report: Report) -> None:
         for name, item in report.constraints.items():
-            if self._opt._was_checked(name) and math.isfinite(item.quantity):
+            if math.isfinite(item.quantity):
                 self._writer.add_scalar(f"constraints/{name}/measured", item.quantity, report.steps)
         self._writer.add_scalar("all_constraints_verified", float(report.holds), report.steps)
         self._writer.add_text("checks", textwrap.indent(str(report), "    "), report.steps)
@@ -102,31 +99,22 @@ def _layout(report: Report) -> dict[str, Any]:
     def chart(*patterns: str) -> list[Any]:
         return ["Multiline", [f"^{pattern}$" for pattern in patterns]]
 
-    feasible, units = {}, {}
+    limits, groups = {}, {}
     for name, item in report.constraints.items():
         tag = f"constraints/{re.escape(name)}"
-        # A margin chart shades the space between its last two tags.
-        band = [
-            f"constraints/{name}/{key}" for key in ("estimate", "threshold", "threshold_with_slack")
-        ]
-        feasible[f"{name}: excess over the limit, and the slack (shaded)"] = ["Margin", band]
-        units[f"{name}: quantity, its flat limit, and checks"] = chart(
-            f"{tag}/(quantity|limit|measured)"
-        )
+        title = f"{name}: running value, its flat limit, and measurements"
+        limits[title] = chart(f"{tag}/(quantity|limit|measured)")
         if item.groups:
-            units[f"{name}: each group"] = chart(f"{tag}/groups/.*")
+            groups[f"{name}: each group"] = chart(f"{tag}/groups/.*")
     return {
-        "Is it feasible? Each excess should settle in or below its shaded band": {
-            **feasible,
-            "All constraints hold (1 is yes)": chart("all_constraints_hold"),
-        },
+        "Is it near its limits? Each running value should settle at or inside its limit": limits,
         "Has it converged? These should level off": {
             "Objective, smoothed": chart("objective_smoothed"),
             "Multipliers": chart("constraints/.*/multiplier"),
             "Share of steps on the objective": chart("share/objective"),
         },
-        "In your units": {
-            **units,
+        "Details": {
+            **groups,
             # TensorBoard reads the layout once, so constraints added later show only here.
             "Every quantity and limit": chart("constraints/.*/(quantity|limit)"),
             "Step size": chart("step_size"),

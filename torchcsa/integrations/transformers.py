@@ -22,9 +22,10 @@ from torchcsa.integrations._forward import (
     OutputRecorder,
     refuse_reentrant_checkpointing,
 )
-from torchcsa.integrations._shared import Checker, scalars, unwrapped
+from torchcsa.integrations._shared import Checker, require_feasible, scalars, unwrapped
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.optim.csa import CSAOptimizer
+from torchcsa.repair.report import Report
 
 try:
     from huggingface_hub import HfApi
@@ -51,10 +52,10 @@ class ConstrainedTrainer(Trainer):
     """A `Trainer` that trains under constraints, and evaluates and saves the solution.
 
     It wraps the optimizer that the `Trainer` would have used. `save_model` and `push_to_hub` raise
-    `NoFeasibleIterateError` on a clear violation, and warn of an uncertain verdict. With
-    `push_to_hub=True`, training uploads only feasible models. Checkpoints for resuming are always
-    written. To constrain another trainer, inherit from both, as in
-    `class Mine(ConstrainedTrainer, SFTTrainer)`.
+    `NoFeasibleIterateError` if `evaluate` found the final model over its limits, or without
+    `evaluate` if a running value is clearly over. With `push_to_hub=True`, training uploads only
+    feasible models. Checkpoints for resuming are always written. To constrain another trainer,
+    inherit from both, as in `class Mine(ConstrainedTrainer, SFTTrainer)`.
 
     Args:
         constraints: Returns constraints as `select` takes them, or None to measure nothing. A
@@ -99,7 +100,8 @@ class ConstrainedTrainer(Trainer):
         self._generates_rollouts = self._is_from_trl and hasattr(self, "_buffered_inputs")
         self._rollouts_deferred = self._graph_checked = False
         self._latest_loss: Tensor | float = 0.0
-        self.add_callback(BuiltInCallback(evaluate=evaluate, finish=finish))
+        self._callback = BuiltInCallback(evaluate=evaluate, finish=finish)
+        self.add_callback(self._callback)
         if self.optimizer is not None:
             self.create_optimizer()
 
@@ -107,6 +109,11 @@ class ConstrainedTrainer(Trainer):
     def csa(self) -> CooperativeOptimizer:
         """The torchcsa optimizer, for `report`, `verify` and `finish`."""
         return unwrapped(self.create_optimizer())
+
+    @property
+    def report(self) -> Report | None:
+        """The `Report` of `finish` after training, or else of `verify`; None if neither ran."""
+        return self._callback.report
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         """Create the `Trainer`'s usual optimizer, and wrap it in a `CSAOptimizer`."""
@@ -171,12 +178,14 @@ class ConstrainedTrainer(Trainer):
         """Save the solution. Checkpoints for resuming are written whatever the verdict."""
         if _internal_call:
             return super().save_model(output_dir, _internal_call)
-        with self.csa.solution():
+        require_feasible(self.csa, self.report)
+        with self.csa._run.solution.swapped_in():
             return super().save_model(output_dir)
 
     def push_to_hub(self, *args: Any, **kwargs: Any) -> Any:
-        """Upload the solution, unless it clearly violates a constraint."""
-        with self.csa.solution():
+        """Upload the solution, unless it is known to violate a constraint."""
+        require_feasible(self.csa, self.report)
+        with self.csa._run.solution.swapped_in():
             return super().push_to_hub(*args, **kwargs)
 
     def _usual_loss(

@@ -8,10 +8,10 @@ import numpy as np
 from torch import Tensor
 
 from torchcsa._distributed import is_sharded
-from torchcsa.estimators.estimator import PlainEstimator
-from torchcsa.estimators.kinds import Estimators
+from torchcsa.control.estimators import Estimators
+from torchcsa.control.estimators.estimator import PlainEstimator
+from torchcsa.control.strategy import StepRecord
 from torchcsa.optim._inner import InnerOptimizers, params_of
-from torchcsa.switching.record import StepRecord
 
 
 class Accumulation:

@@ -20,14 +20,12 @@ class Output(ABC):
         on_cpu: Whether the copy is kept in host memory.
         tensors: The copy of each parameter that has been trainable.
         log_total: The logarithm of the total weight offered so far. The paper's can overflow.
-        pending_share: The share of the latest iterate, until `add_pending` adds that iterate.
     """
 
     def __init__(self, on_cpu: bool = False) -> None:
         self.on_cpu = on_cpu
         self.tensors: dict[Tensor, Tensor] = {}
         self.log_total = -math.inf
-        self.pending_share: float | Tensor | None = None
 
     def offer(self, params: list[Tensor], log_weight: float, sharded: bool) -> None:
         """Include the present values of `params`, with this weight against the earlier offers."""
@@ -38,12 +36,7 @@ class Output(ABC):
         if share := self._share_to_add(math.exp(log_weight - self.log_total)):
             self.add(params, share, sharded)
 
-    def add_pending(self, params: list[Tensor], sharded: bool) -> None:
-        share, self.pending_share = self.pending_share, None
-        if share is not None:
-            self.add(params, share, sharded)
-
-    def add(self, params: list[Tensor], share: float | Tensor, sharded: bool) -> None:
+    def add(self, params: list[Tensor], share: float, sharded: bool) -> None:
         """output ← output + share·(params − output)."""
         same_dtype: tuple[list[Tensor], list[Tensor]] = [], []
         half_precision: tuple[list[Tensor], list[Tensor]] = [], []
@@ -70,19 +63,19 @@ class Output(ABC):
             lists[1].append(param)
 
         means, values = same_dtype
-        if means and isinstance(share, Tensor):
-            torch._foreach_lerp_(means, values, [share.to(means[0].dtype)] * len(means))
-        elif means and share == 1:
+        if means and share == 1:
             torch._foreach_copy_(means, values)
         elif means:
-            torch._foreach_lerp_(means, values, float(share))
-        if half_precision[0]:
-            _lerp_mixed(*half_precision, share)
+            torch._foreach_lerp_(means, values, share)
+        means, values = half_precision
+        if means:
+            # `lerp_` takes only one dtype. On an accelerator these calls convert without a copy.
+            torch._foreach_add_(means, means, alpha=-share)
+            torch._foreach_add_(means, values, alpha=share)
 
     def replace(self, params: list[Tensor]) -> None:
         """Make the present values of `params` the output, and keep the total weight."""
         self.tensors = {p: self.copy_of(p) for p in params if p.requires_grad or p in self.tensors}
-        self.pending_share = None
 
     def copy_of(self, param: Tensor) -> Tensor:
         """A copy of `param` with the dtype and the device that the output uses for it."""
@@ -104,17 +97,7 @@ class Output(ABC):
         total = state["log_total"]
         if total is not None and not math.isfinite(total):
             raise DamagedStateError("the output's total weight is not finite")
-        self.log_total, self.pending_share = -math.inf if total is None else total, None
-
-
-def _lerp_mixed(means: list[Tensor], values: list[Tensor], share: float | Tensor) -> None:
-    """`lerp_` takes only one dtype. On an accelerator these calls convert without any copy."""
-    if isinstance(share, Tensor):
-        torch._foreach_addcmul_(means, means, [-share] * len(means))
-        torch._foreach_addcmul_(means, values, [share] * len(means))
-    else:
-        torch._foreach_add_(means, means, alpha=-share)
-        torch._foreach_add_(means, values, alpha=share)
+        self.log_total = -math.inf if total is None else total
 
 
 class Average(Output):

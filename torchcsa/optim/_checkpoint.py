@@ -12,36 +12,33 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsa._distributed import any_sharded, is_sharded, local
 from torchcsa._state import DamagedStateError, from_json, to_json
-from torchcsa.estimators.kinds import load_estimators, save_estimators
-from torchcsa.feasibility.evidence import Evidence
-from torchcsa.optim._deferred import DeferredReads
-from torchcsa.optim._edits import EditDetector
+from torchcsa.control.estimators import load_estimators, save_estimators
+from torchcsa.control.rules import BUILT_IN
+from torchcsa.control.statistics import Statistics
+from torchcsa.optim._digest import SavedDigest, checksum, sample
 from torchcsa.optim._inner import InnerOptimizers, params_of
 from torchcsa.optim._legacy import migrated
-from torchcsa.optim._normal_cone import NormalCone
+from torchcsa.optim._projection import NormalCone, bounded_params
 from torchcsa.optim._run import Run
-from torchcsa.optim._solution import write
-from torchcsa.optim._step import read_pending
+from torchcsa.optim._solution import Solution
 from torchcsa.optim._unused import UnusedParameters
-from torchcsa.switching.builtin import BUILT_IN
 
 # Any change to what a release saves needs the next version here, and a migration in `_legacy.py`.
 FORMAT_VERSION = 5
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
 # The attributes of a `Run` that are saved under their own names, and load without any context.
-_SIMPLE_PARTS = ("window", "presence", "batch_sizes", "diagnostics", "growth", "clipping")
+_SIMPLE_PARTS = ("presence", "batch_sizes", "diagnostics", "growth", "clipping")
 
 
 def save(run: Run) -> dict[str, Any]:
     """The inner optimizers' state dicts as one, with the averaged parameters and the run added."""
-    read_pending(run)
-    inner, solution, params = run.inner, run.solution, params_of(run.inner)
-    solution.complete_output()
+    inner, solution, params = run.inner, run.solution.with_writes_noticed(), params_of(run.inner)
     state: dict[int, dict[str, Any]] = {}
     groups: list[dict[str, Any]] = []
     for optimizer in inner:
@@ -55,7 +52,7 @@ def save(run: Run) -> dict[str, Any]:
     # stand-ins. An Adam that has no state yet is not ready for such a load, and needs none.
     has_stand_ins = bool(state) or inner.was_shaped or inner.is_sgd
     is_distributed = run.group() is not None or any_sharded(params)
-    iterate = solution.training_weights or solution.restored_weights or {}
+    iterate = solution.training_weights or {}
     placeholders = set(inner.placeholders)
     real_keys = []
     for index, param in enumerate(params):
@@ -74,12 +71,13 @@ def save(run: Run) -> dict[str, Any]:
             state[index] = entry
         real_keys.append({key: _shape(entry[key]) for key in real})
 
-    parts = {name: getattr(run, name).state() for name in ("strategy", "evidence", *_SIMPLE_PARTS)}
+    parts = {
+        name: getattr(run, name).state() for name in ("strategy", "statistics", *_SIMPLE_PARTS)
+    }
     parts["estimators"] = save_estimators(run.estimators)
     parts["output"], parts["unused"] = solution.output.state(), inner.unused.state()
     parts["cones"] = [[i, inner.cones[p].state()] for i, p in enumerate(params) if p in inner.cones]
-    # With shards each rank has its own samples, and a checkpoint keeps only one rank's JSON.
-    parts["edits"] = (EditDetector() if any_sharded(params) else solution.edits).state()
+    parts["window"], parts["solution"] = solution.window.state(), solution.state()
     settings = [list(group) for group in groups]
     meta = {"setup": _setup(run), "keys": real_keys, "settings": settings, "parts": parts}
     groups[0] |= {VERSION: FORMAT_VERSION, RUN: to_json(meta)}
@@ -87,8 +85,8 @@ def save(run: Run) -> dict[str, Any]:
 
 
 def load(run: Run, saved: dict[str, Any]) -> None:
-    """Restore a run. Everything is checked first, so that a refused state changes nothing."""
-    inner, solution, params = run.inner, run.solution, params_of(run.inner)
+    """Restore a run, and write nothing into the model. A refused state changes nothing."""
+    inner, params = run.inner, params_of(run.inner)
     with _refusing_damage():
         meta = _read_meta(saved)
         rule = meta["setup"]["switch rule"]
@@ -101,14 +99,21 @@ def load(run: Run, saved: dict[str, Any]) -> None:
             estimators = load_estimators(state["estimators"])
             strategy = receiver.from_state(state["strategy"], estimators)
             parts = {name: type(getattr(run, name))().load(state[name]) for name in _SIMPLE_PARTS}
-            parts["evidence"] = Evidence.from_state(state["evidence"], estimators)
-            output = copy.copy(solution.output)
-            output.load(state["output"])
+            parts["statistics"] = Statistics.from_state(state["statistics"], estimators)
+            solution = parts["solution"] = Solution(inner, copy.copy(run.solution.output))
+            solution.output.load(state["output"])
+            solution.window.load(state["window"])
+            solution.load(state["solution"])
             unused = UnusedParameters(**state["unused"])
             cones = {params[i]: NormalCone(params[i]).load(own) for i, own in state["cones"]}
-            edits = EditDetector.from_state(state["edits"], params)
         entries = _read_entries(saved, meta)
-        output.tensors, iterate = (_take(key, entries, run) for key in (OUTPUT, ITERATE))
+        solution.output.tensors, iterate = (_take(key, entries, run) for key in (OUTPUT, ITERATE))
+        solution.training_weights = iterate or None
+        if version <= 4:
+            solution.digest = _digest_of_an_old_format(solution, state["samples"])
+    # After a `finish`, `train()` must still put the modules back into train mode.
+    if (training_state := run.solution.training_state) is not None:
+        solution.training_state = training_state.without_buffers()
 
     with _undoing_on_failure(inner):
         _load_inner(inner, saved["param_groups"], entries)
@@ -116,15 +121,23 @@ def load(run: Run, saved: dict[str, Any]) -> None:
     vars(run).update(parts, estimators=estimators)
     run.use(receiver.replaced_by(strategy))
     run.has_stacks = any(estimator.kind == "stack" for estimator in estimators.values())
-    run.deferred, run.accumulation.records = DeferredReads(), []
-    # If the model still holds the old run's average, its training weights go back in. Weights
-    # that the user has loaded stay. Either way the saved modes and buffers are dropped.
-    solution.surroundings = None
-    if solution.is_swapped_in and solution.loaded_fingerprint() is None:
-        solution.swap_out()
-    solution.output, solution.edits = output, edits
-    solution.training_weights, solution.restored_weights = None, iterate or None
-    write(iterate)
+    run.accumulation.records = []
+
+
+def _digest_of_an_old_format(solution: Solution, samples: dict[str, Any]) -> SavedDigest | None:
+    """As much as formats 1 to 4 tell of the weights that were in the model."""
+    params = params_of(solution.inner)
+    known: dict[Tensor, Any] = {}
+    if solution.is_swapped_in:
+        # The swap may have projected the output onto a domain.
+        bounded = dict(bounded_params(solution.inner.param_groups))
+        outputs = solution.output.tensors.items()
+        known = {p: checksum(own.to(p.dtype)) for p, own in outputs if p not in bounded}
+    elif samples["values"] is not None and not any_sharded(params):
+        sampled = [params[index] for index in samples["indices"]]
+        ends = np.cumsum([len(sample(param)) for param in sampled])
+        known = dict(zip(sampled, np.split(samples["values"], ends[:-1]), strict=True))
+    return SavedDigest(known) if known else None
 
 
 @contextmanager

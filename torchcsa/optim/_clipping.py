@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchcsa._distributed import any_sharded
 from torchcsa._state import Stateful, fields
+from torchcsa.control.strategy import StepRecord
 from torchcsa.optim import _gradients
-from torchcsa.switching.record import StepRecord
 
 # A factor that is further from 1 than this is more than the rounding of half precision.
 ROUNDING = 0.02

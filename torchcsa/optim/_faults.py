@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from torchcsa._state import Stateful
-from torchcsa.switching.record import StepRecord
+from torchcsa.control.strategy import StepRecord
 
 # The run's initial size is the largest of this many first steps, and at least 1.
 FIRST_STEPS = 3
@@ -72,9 +72,8 @@ def check_loss_scale(records: list[StepRecord]) -> None:
     the batches since the last `step`.
     """
     if len(records) >= MOST_SKIPS and not records[0].is_live:
-        # The first batch's scale may not have been recorded.
         scales = [scale for record in records for scale in record.scales]
-        if scales and scales[0] >= 2.0 ** (MOST_SKIPS - 2) * scales[-1]:
+        if scales and scales[0] >= 2.0**MOST_SKIPS * scales[-1]:
             records.clear()
             raise _no_finite_steps("a gradient")
 

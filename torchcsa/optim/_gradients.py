@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcsa._common import in_pieces, widen
 from torchcsa._distributed import is_sharded, local, sum_over_shards
-from torchcsa.switching.record import Plan
+from torchcsa.control.strategy import Plan
 
 
 def norms(gradients: list[Tensor], sharded: bool) -> Sequence[Tensor]:
@@ -52,8 +52,8 @@ def probe_statistics(
     return [*statistics, *total]
 
 
-def scale(gradients: list[Tensor], factor: Any) -> None:
-    """Multiply the gradients in place by a number, or by a scalar tensor on their device."""
+def scale(gradients: list[Tensor], factor: float) -> None:
+    """Multiply the gradients in place."""
     # A foreach call takes only tensors of one class, so shards must not be mixed with others.
     if len(set(map(type, gradients))) == 1:
         torch._foreach_mul_(gradients, factor)

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,14 +9,10 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchcsa._common import non_negative
-from torchcsa.optim._normal_cone import NormalCone
-from torchcsa.optim._projection import step_within
+from torchcsa.control.strategy import Plan, StepRecord
+from torchcsa.optim._projection import NormalCone, step_within
 from torchcsa.optim._unused import UnusedParameters
 from torchcsa.schedules import Policy
-from torchcsa.switching.record import Plan, StepRecord
-
-# The device types on which a fused Adam obeys `found_inf`. On MPS it takes the step regardless.
-SKIPPING_DEVICES = {"cpu", "cuda"}
 
 
 def params_of(optimizer: Any) -> list[Tensor]:
@@ -42,7 +37,6 @@ class InnerOptimizers:
             constraint steps move, and y, which objective steps move.
         are_wrapped: Whether the user gave optimizers, and not bare parameters.
         is_sgd: Whether a step is proportional to the gradient. Adam's and most others' are not.
-        is_fused: Whether every optimizer is a fused Adam or AdamW.
         cones: The correction for each parameter that an adaptive optimizer moves within a domain.
         placeholders: Parameters whose state was made only to give a checkpoint its shape.
         was_shaped: Whether `make_placeholder_state` has been called.
@@ -65,10 +59,6 @@ class InnerOptimizers:
         self.sides = [_optimizers(name, own, lr) for name, own in items.items()]
         self.optimizers = [optimizer for side in self.sides for optimizer in side]
         self.is_sgd = all(isinstance(each, torch.optim.SGD | torch.optim.ASGD) for each in self)
-        self.is_fused = all(
-            type(each) in (torch.optim.Adam, torch.optim.AdamW) and each.defaults.get("fused")
-            for each in self
-        )
         self.needs_closure = any(isinstance(each, torch.optim.LBFGS) for each in self)
         self.unused, self.was_shaped = UnusedParameters(), False
         self.cones: dict[Tensor, NormalCone] = {}
@@ -159,7 +149,7 @@ class InnerOptimizers:
                     group["lr"] = group["lr"] * plan.lr_factor
             self.replayed_plan = plan if is_lbfgs else None
             try:
-                if has_domain or is_lbfgs:  # Layer: domains.
+                if has_domain or is_lbfgs:  # Option: domains.
                     step_within(optimizer, self.cones, closure if is_lbfgs else None)
                 else:
                     optimizer.step()
@@ -181,27 +171,6 @@ class InnerOptimizers:
                 "constraint step moves. Call backward() on what select returns; if you did, pass "
                 "Constraint(value, surrogate=...) with a surrogate that depends on them."
             )
-
-    def can_skip_on_device(self, params: list[Tensor]) -> bool:
-        """Whether `skipping_if` works. A projection would not know that a step was skipped."""
-        device = params[0].device
-        return (
-            device.type in SKIPPING_DEVICES
-            and all(group["fused"] and group.get("domain") is None for group in self.param_groups)
-            and all(param.device == device for param in params)
-            and not self.placeholders
-        )
-
-    @contextmanager
-    def skipping_if(self, flag: Tensor) -> Iterator[None]:
-        """Within the block, a fused Adam skips its update if the scalar `flag` is 1."""
-        for optimizer in self.optimizers:
-            vars(optimizer)["found_inf"] = flag
-        try:
-            yield
-        finally:
-            for optimizer in self.optimizers:
-                del vars(optimizer)["found_inf"]
 
     def make_placeholder_state(self) -> None:
         """Answer torch.distributed.checkpoint, which steps with lr 0 to learn the state's keys."""

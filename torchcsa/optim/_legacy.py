@@ -284,15 +284,25 @@ def _multipliers_3(old: Saved) -> Saved:
     }
 
 
-# Format 4 (commit 5d7a24a). Everything carries over, and the new fields start as in a new run.
+# Format 4 (commit 5d7a24a). Its stored verdicts are dropped, and everything else carries over.
 
 
 def _format_4_to_5(old: Saved) -> Saved:
     # The objective is taken to use every parameter, until its next step shows otherwise.
     unused = {**old["unused"], "of_objective": old["unused"]["active"]}
     sums = _filled("objective_sum objective_weight constraint_sum constraint_weight", 0.0)
+    evidence, edits = old["evidence"], old["edits"]
+    checks = [check["verdict"] for check in evidence["checks"].values()]
+    is_repaired = evidence["was_repaired"] or set(checks) == {"verified"}
     return {
         **old,
+        "statistics": evidence,
+        "solution": {
+            **{"checksums": [], "is_user_written": False, "is_repaired": is_repaired},
+            **{"written": [], "written_before": [], "rewritten": []},
+        },
+        # In place of checksums, there is a sample of the weights that the last step left.
+        "samples": {"indices": edits["indices"], "values": edits["samples"][-1]},
         "unused": unused,
         "growth": {**old["growth"], "skips": 0},
         "clipping": {"steps": 0, **sums},

@@ -4,9 +4,10 @@ Each constraint has an *estimator*, which reduces a batch to a short vector. The
 is what the estimator needs to interpret it, such as the order of the groups. A *check* is a test of
 the user's input whose result, a flag, is still on the device.
 
-`pack` joins the numbers into one vector on the device, in this order: each constraint's vector, the
-losses, each gradient's norm, two more statistics on a step that probes a constraint, the learning
-rate if that is a tensor, the norm before clipping if that was measured, and each check's flag.
+`pack` joins the numbers into one vector on the device, in this order: each constraint's vector, a
+flag for each parameter that the user may have written, the losses, each gradient's norm, two more
+statistics on a step that probes a constraint, the learning rate if that is a tensor, the norm
+before clipping if that was measured, and each check's flag.
 """
 
 import math
@@ -19,8 +20,8 @@ from torch import Tensor
 
 from torchcsa._common import Array
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.estimators.kinds import Estimators, estimator_class
-from torchcsa.switching.record import StepRecord
+from torchcsa.control.estimators import Estimators, estimator_class
+from torchcsa.control.strategy import StepRecord
 
 _device_of = attrgetter("device")
 
@@ -66,6 +67,8 @@ def pack(record: StepRecord, gradient_statistics: Sequence[Tensor]) -> Tensor:
     for _, _, vector, _ in record.measured:
         if isinstance(vector, Tensor):
             vectors.append(vector)
+    if record.changes is not None:
+        vectors.append(record.changes)
     device = (scalars or vectors)[-1].device if scalars or vectors else torch.device("cpu")
     for check in record.checks:
         scalars.append(check.flag)
@@ -86,6 +89,9 @@ def unpack(record: StepRecord, numbers: Array) -> None:
             record.measured[place] = name, estimator, vector, layout
         record.square_sum += float(np.vdot(vector, vector))
     scalars = numbers[start:].tolist()
+    if record.changes is not None:
+        count = len(record.changes)
+        record.changes, scalars = scalars[:count], scalars[count:]
     # The sum of all the squares is not finite if any number is not, and the step is then skipped.
     record.square_sum += sum(map(mul, scalars, scalars))
     if checks := record.checks:

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import torch.distributed as dist
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
 from torchcsa._common import Array
 from torchcsa._distributed import VisitInBackward, any_sharded, gather, sum_over_ranks
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.estimators.kinds import Estimators
+from torchcsa.control.estimators import Estimators
+from torchcsa.control.strategy import StepRecord
 from torchcsa.optim import _measuring
 from torchcsa.optim._inner import params_of
 from torchcsa.optim._run import Run
-from torchcsa.switching.record import StepRecord
+from torchcsa.optim._unused import nodes
 
 # The norms of gradients that DDP has averaged have a far smaller relative variance than this.
 MAX_NORM_VARIANCE = 1e-6
@@ -29,11 +29,22 @@ def reaching_all_parameters(
     others = [constraint._differentiable for constraint in named.values()]
     # A forward pass that was skipped has no graph, so its parameters are visited directly.
     if record.has_functions and not any_sharded(params := params_of(run.inner)):
-        modules = [each for model in run.solution.models() for each in (model, *model.children())]
-        wrappers = [each for each in modules if isinstance(each, DistributedDataParallel)]
-        if not any(wrapper.find_unused_parameters for wrapper in wrappers):
+        if run.ddp_finds_unused is None:
+            run.ddp_finds_unused = _ddp_finds_unused(result)
+        if not run.ddp_finds_unused:
             others += [param for param in params if param.requires_grad]
     return VisitInBackward.apply(result, loss, *others)
+
+
+def _ddp_finds_unused(result: Tensor) -> bool:
+    """Whether `result` went through a DDP wrapper that itself marks the unused parameters as ready.
+
+    Such a wrapper leaves a node in the autograd graph that refers to the wrapper.
+    """
+    wrappers = (
+        node.ddp_weakref() for node in nodes([result.grad_fn]) if hasattr(node, "ddp_weakref")
+    )
+    return any(wrapper.find_unused_parameters for wrapper in wrappers)
 
 
 def add_up(record: StepRecord, estimators: Estimators, group: Any) -> None:

@@ -1,4 +1,4 @@
-"""The state of a training run. `_step.py` advances it, and `_judging.py` reports on it."""
+"""The state of a training run. `_step.py` advances it, and `_reporting.py` reports on it."""
 
 import math
 from collections.abc import Callable, Collection
@@ -7,22 +7,21 @@ from typing import Any
 from torchcsa._common import counting_number, finite
 from torchcsa._distributed import active_group
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.estimators.kinds import Estimators
-from torchcsa.estimators.stacked import Stack, stacked
-from torchcsa.feasibility.diagnostics import Diagnostics
-from torchcsa.feasibility.evidence import Evidence
-from torchcsa.feasibility.report import Report
+from torchcsa.control.estimators import Estimators
+from torchcsa.control.estimators.stacked import Stack, stacked
+from torchcsa.control.rules import strategy_for
+from torchcsa.control.statistics import Statistics
+from torchcsa.control.strategy import Strategy
 from torchcsa.optim._accumulation import Accumulation
-from torchcsa.optim._average import Average, AveragingWindow, Output
+from torchcsa.optim._average import Average, Output
 from torchcsa.optim._clipping import Clipping
-from torchcsa.optim._deferred import DeferredReads
 from torchcsa.optim._faults import GrowthCheck
 from torchcsa.optim._inner import InnerOptimizers, params_of
 from torchcsa.optim._solution import Solution
 from torchcsa.optim._uneven import BatchSizes, Presence
+from torchcsa.optim._warnings import Diagnostics
+from torchcsa.repair.report import Report
 from torchcsa.schedules import Policy
-from torchcsa.switching.builtin import strategy_for
-from torchcsa.switching.strategy import Strategy
 
 # Without `average_from`, the paper's output weighs step k by k to this power. The first half of a
 # run then counts for a sixteenth.
@@ -85,17 +84,17 @@ class Run:
         switch: The constructor's argument of that name.
         strategy: The switch rule, which plans each step. Change it through `use`.
         estimators: For each constraint, what turns its batches into samples.
-        evidence: The filtered samples and the step counts, from which verdicts are made.
+        statistics: The filtered samples and the step counts.
         diagnostics, growth: Give warnings during training, and stop a run that diverges.
         solution: The averaged weights, and whether they are in the model.
-        uses_window: Whether `window` decides what is averaged. If not, the paper's weights do.
+        uses_window: Whether the solution's window decides what is averaged, or the paper's weights.
         check_hooks: Functions that get the report of every `verify` and repair.
         process_group: The constructor's argument of that name.
 
     A plain run leaves these at their initial values:
         accumulation, presence, batch_sizes: For steps that have several batches.
         clipping: For a loop that clips the gradients under "tracked".
-        deferred: For steps that a fused Adam takes before the host has read them.
+        ddp_finds_unused: Whether DDP has `find_unused_parameters`; None until that is needed.
         has_stacks: Whether very many names have been joined into a vector.
         join: Inside a `Join` block, the hook that knows which ranks are still training.
     """
@@ -110,15 +109,16 @@ class Run:
     ) -> None:
         self.inner, self.switch, self.settings = inner, switch, settings
         self.estimators: Estimators = {}
-        self.evidence, self.diagnostics, self.growth = Evidence(), Diagnostics(), GrowthCheck()
-        self.solution, self.window = Solution(inner, output), AveragingWindow()
+        self.statistics, self.diagnostics, self.growth = Statistics(), Diagnostics(), GrowthCheck()
+        self.solution = Solution(inner, output)
         self.use(self.new_strategy(switch))
         self.check_hooks: list[Callable[[Report], None]] = []
         self.process_group = process_group
 
         self.accumulation, self.presence = Accumulation(inner), Presence()
         self.batch_sizes, self.clipping = BatchSizes(), Clipping()
-        self.deferred, self.has_stacks = DeferredReads(), False
+        self.ddp_finds_unused: bool | None = None
+        self.has_stacks = False
         self.join: Any = None
 
     def new_strategy(self, switch: Any) -> Strategy:
@@ -154,19 +154,6 @@ class Run:
             named = stacked(named, self.estimators)
             self.has_stacks |= any(isinstance(item, Stack) for item in named.values())
         return named
-
-    def restart_averaging(self) -> None:
-        """Forget the iterates so far, because training goes on from quite different weights."""
-        self.window.resize(0.0)
-        self.evidence.checks = {}
-        for state in self.evidence.filters.values():
-            state.restart()
-        if self.solution.output.tensors and not self.settings.average_from:
-            self.solution.output.replace(params_of(self.inner))
-
-    def estimators_while_swapped(self) -> Estimators:
-        """For `certify`, which asks which groups the model in front of it was trained on."""
-        return self.estimators if self.solution.is_swapped_in else {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "check_hooks": []}

@@ -1,212 +1,222 @@
-"""Swaps the solution into the model, and the training weights back.
+"""Which weights are the solution, and which weights are in the model.
 
-The *iterate* is the weights as training leaves them, and the *output* is the stored average of the
-iterates. A *repair* moves the swapped-in weights until they meet the constraints. `opt.finish` does
-that, and leaves the model swapped in and in eval mode. A *fingerprint* is a checksum of tensors.
+The *iterate* is the weights as a step leaves them, and the *output* is the stored average of the
+iterates. The *solution* is the output, with one exception: if the model's weights differ from what
+the last step or swap left there, then the user has written them. Those weights are then the
+solution, training goes on from them, and the average restarts from them.
 """
 
-from collections.abc import Iterator
+import copy
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchcsa._common import fingerprint
-from torchcsa._distributed import (
-    active_group,
-    any_sharded,
-    drop_gathered_weights,
-    gather,
-    local,
-)
-from torchcsa.domains.box import Box
-from torchcsa.feasibility.modules import Owners, Surroundings
-from torchcsa.optim import _masks
-from torchcsa.optim._average import Output
-from torchcsa.optim._edits import EditDetector
+from torchcsa._distributed import any_sharded, drop_gathered_weights, local
+from torchcsa.optim._average import AveragingWindow, Output
+from torchcsa.optim._digest import Digest, SavedDigest, checksum, digest_of
 from torchcsa.optim._inner import InnerOptimizers, params_of
 from torchcsa.optim._projection import bounded_params, enter_domains
+from torchcsa.repair.modules import ModuleState
 
 # A value for each of some parameters.
 Weights = dict[Tensor, Tensor]
+_SETS = ("written", "written_before", "rewritten")
 
 
 class Solution:
-    """The weights that the optimizer offers as its result, and whether they are in the model.
-
-    The solution is the algorithm's output, unless the user has loaded other weights since the
-    latest step: then the solution is those weights. `_edits.py` tells the two cases apart.
+    """The weights that the optimizer offers as its result.
 
     Attributes:
         output: The average of the iterates, or for CSPA one iterate.
-        edits: Detects the user's changes to the weights.
-        training_weights: The iterate, while the solution is swapped in; otherwise None.
-        surroundings: After `finish`, the modes and buffers that the model had in training.
-        restored_weights: The iterate from a checkpoint that was saved while swapped in. It is kept
-            until training resumes, because loading the model's own file would overwrite it.
-        masks, clamps: While swapped in, what the user's loop applies after each step.
+        window: Decides how many iterates the default output averages.
+        digest: The digest of the weights that the last step or swap left; None before the first.
+        training_weights: While the solution is swapped in, the weights that training goes on from.
+        training_state: After `finish`, the modes and buffers that the model had in training.
+        is_user_written: Whether the solution is weights that the user wrote, and not the output.
+        is_repaired: Whether a repair has succeeded since the last step.
+        written, written_before: The parameters that the user has written since the last step, and
+            between the last step and the step before it.
+        rewritten: The parameters that the user has ever written after two consecutive steps.
     """
 
+    digest: Digest | SavedDigest | None = None
+    training_weights: Weights | None = None
+    training_state: ModuleState | None = None
+    is_user_written = is_repaired = _swapped_before_any_step = False
+    written: frozenset[Tensor] = frozenset()
+    written_before: frozenset[Tensor] = frozenset()
+    rewritten: frozenset[Tensor] = frozenset()
+
     def __init__(self, inner: InnerOptimizers, output: Output) -> None:
-        self.inner, self.output = inner, output
-        self.edits, self._owners = EditDetector(), Owners()
-        self.training_weights: Weights | None = None
-        self.surroundings: Surroundings | None = None
-        self.restored_weights: Weights | None = None
-        self.masks: Weights = {}
-        self.clamps: dict[Tensor, Box] = {}
-        # These are noted at the swap. The fingerprint is empty unless the output is in the model.
-        self._fingerprint = b""
-        self._writes: list[int] = []
-        self._was_changed = False
+        self.inner, self.output, self.window = inner, output, AveragingWindow()
 
     @property
     def is_swapped_in(self) -> bool:
         return self.training_weights is not None
 
-    def models(self) -> list[nn.Module]:
-        """The outermost modules that hold the optimizer's parameters."""
-        return self._owners.of(params_of(self.inner))
+    # A step calls these two methods around the update of the weights.
 
-    def loaded_fingerprint(self) -> bytes | None:
-        """The fingerprint of the model's weights if the user has loaded them; otherwise None."""
+    def begin_step(self, changes: Sequence[float] | None, sharded: bool) -> bool:
+        """Restart the average if the user has written the weights, and return whether it did.
+
+        `changes` is the host's copy of `digest.changes()`.
+        """
+        if changes:
+            self._note_writes(changes)
+        self.written_before, self.written = self.written, frozenset()
+        restarts, self.is_user_written, self.is_repaired = self.is_user_written, False, False
+        if restarts:
+            self._restart()
+            self.output.add(params_of(self.inner), 1.0, sharded)
+        return restarts
+
+    def end_step(self, params: list[Tensor], sharded: bool) -> None:
+        """Record the weights that the optimizer itself has left in the model."""
+        tracked, stored = [], self.output.tensors
+        for param in params:
+            if param.requires_grad or param in stored:
+                tracked.append(param)
+        self.digest = Digest(tracked, sharded)
+
+    # Everything else first asks whether the user has written the weights.
+
+    def notice_writes(self) -> None:
+        """Make the model's weights the solution, if the user has written them."""
+        changes = None if self.digest is None else self.digest.changes()
+        if changes is None or not self._note_writes(changes.tolist()):
+            return
+        self.digest = digest_of(self._tracked())
         if self.training_weights is not None:
-            now = fingerprint(list(self.training_weights))
-            return None if now == self._fingerprint else now
-        return fingerprint(self._trained()) if self._was_loaded() else None
-
-    def complete_output(self) -> bool:
-        """If the model holds the latest iterate, add that to the output and return True."""
-        if self.training_weights is not None or self._was_loaded():
-            return False
-        if self.output.pending_share is None:
-            return True
-        params, output = params_of(self.inner), self.output
-        masks, clamps = self._find_masks_and_clamps(holds_iterate=True)
-        is_latest_only = isinstance(output.pending_share, float) and output.pending_share == 1
-        with torch.no_grad():
-            with self._in_eval_mode(is_latest_only and self.inner.has_modes):
-                output.add_pending(params, any_sharded(params))
-            # If a mask or a clamp began during training, the earlier iterates did not obey it.
-            for param, mean in output.tensors.items():
-                if param in masks:
-                    mean.masked_fill_(masks[param].to(mean.device), 0)
-                if param in clamps:
-                    mean.copy_(clamps[param].project(mean))
-        return True
+            self.training_weights = self._copies()
+            # Loaded weights come with buffers of their own.
+            self.training_state = self.training_state and self.training_state.without_buffers()
 
     def swap_in(self) -> None:
-        """Put the solution into the model, unless it is there already."""
+        """Put the solution into the model."""
+        self.notice_writes()
         if self.training_weights is not None:
+            # A parameter may have been added or unfrozen since the swap.
+            self.training_weights = self.training_weights | self._copies(self.training_weights)
             return
-        params, holds_iterate = params_of(self.inner), self.complete_output()
-        self._writes, self._was_changed = self.edits.writes(params), self.edits.finds_load(params)
-        self.masks, self.clamps = self._find_masks_and_clamps(holds_iterate)
-        if holds_iterate and self.restored_weights is not None:
-            write(self.restored_weights)
-        with torch.inference_mode(False):
-            self.training_weights = {param: param.detach().clone() for param in self._trained()}
-        self.restored_weights, self._fingerprint = None, b""
-        if holds_iterate:
-            write(self.output.tensors)
-            # Rounding can carry a long average slightly outside its domain.
-            bounded = bounded_params(self.inner.param_groups)
-            enter_domains([pair for pair in bounded if pair[0] in self.output.tensors])
-            self._fingerprint = fingerprint(list(self.training_weights))
+        self.training_weights, self._swapped_before_any_step = self._copies(), self.digest is None
+        with self._own_write():
+            if not self.is_user_written:
+                write(self._output_weights())
+                # Rounding can carry a long average slightly outside its domain.
+                bounded = bounded_params(self.inner.param_groups)
+                enter_domains([pair for pair in bounded if pair[0] in self.output.tensors])
 
     def swap_out(self) -> None:
-        """Put the training weights back, with the training modes and buffers after a `finish`."""
-        params = params_of(self.inner)
-        if self.training_weights is None:
-            self._writes = self.edits.writes(params)
-        write(self.restored_weights or self.training_weights or {})
-        if self.surroundings is not None:
-            self.surroundings.restore()
-        self.training_weights = self.restored_weights = self.surroundings = None
-        self.edits.set_writes(params, self._writes)
-        self.masks, self.clamps = {}, {}
+        """Put the training weights back."""
+        if self.training_weights is not None:
+            self.notice_writes()
+            with self._own_write():
+                write(self.training_weights)
+            if self._swapped_before_any_step and not (self.is_repaired or self.is_user_written):
+                # Weights that are loaded before the first step are only the starting point.
+                self.digest = None
+        self.training_weights = None
+
+    def restore_training_state(self) -> None:
+        """Put back the buffers and the modes that the model had before `finish`."""
+        if (state := self.training_state) is not None:
+            if next(iter(state.modes)).training:
+                # The user has called `model.train()` since, and those modes win.
+                state.modes = {}
+            state.restore()
+            self.training_state = None
 
     @contextmanager
     def swapped_in(self) -> Iterator[None]:
-        was_swapped_in = self.is_swapped_in
+        was_swapped_in, was_finished = self.is_swapped_in, self.training_state is not None
         try:
             self.swap_in()
             yield
         finally:
-            if self.is_swapped_in and not was_swapped_in:
+            if not was_swapped_in:
                 self.swap_out()
+                if not was_finished:
+                    self.restore_training_state()
 
-    def resume_training(self) -> bool:
-        """Swap out, unless the user has loaded other weights over the solution.
-
-        In that case the loaded weights stay, with their buffers, and the result is True.
-        """
-        params = params_of(self.inner)
-        if self.training_weights is not None:
-            changed = self.loaded_fingerprint() is not None and not holds(self.training_weights)
-            # One rank's shard may be empty, or happen to be unchanged.
-            if any(gather([changed], active_group(None) if any_sharded(params) else None)):
-                self.training_weights = self.surroundings = None
-                self.masks, self.clamps = {}, {}
-                self.edits.accept(params, params)
-                return True
-        if self.training_weights is not None or self.restored_weights is not None:
-            self.swap_out()
-        return False
-
-    def adopt_model_weights(self) -> None:
+    def adopt_repair(self) -> None:
         """After a repair of the swapped-in solution, make the model's weights the output."""
-        assert self.training_weights is not None
+        if self.is_user_written:
+            self._restart()
+        self.is_user_written, self.is_repaired = False, True
+        self.output.replace(params_of(self.inner))
+        self.digest = digest_of(self._tracked())
+
+    def with_writes_noticed(self) -> "Solution":
+        """A shallow copy that has noticed the user's writes. The run itself does not change."""
+        saved = copy.copy(self)
+        saved.notice_writes()
+        return saved
+
+    def state(self) -> dict[str, Any]:
+        """What a checkpoint keeps besides the tensors, with each parameter as its index."""
+        index = {param: number for number, param in enumerate(params_of(self.inner))}
+        tracked = [] if self.digest is None else self.digest.params
+        return {
+            "checksums": [[index[param], checksum(param)] for param in tracked],
+            "is_user_written": self.is_user_written,
+            "is_repaired": self.is_repaired,
+            **{name: sorted(map(index.__getitem__, getattr(self, name))) for name in _SETS},
+        }
+
+    def load(self, state: dict[str, Any]) -> None:
         params = params_of(self.inner)
-        if self._was_changed or self.edits.end is None:
-            # What the user had put into the model is repaired now, and must not override that.
-            self.edits.accept(params, [self.training_weights.get(p, p) for p in params])
-            self._writes = [0] * len(params)
-        self.output.replace(params)
-        self._fingerprint = fingerprint(list(self.training_weights))
+        checksums = {params[index]: saved for index, saved in state["checksums"]}
+        self.digest = SavedDigest(checksums) if checksums else None
+        self.is_user_written, self.is_repaired = (
+            bool(state["is_user_written"]),
+            bool(state["is_repaired"]),
+        )
+        for name in _SETS:
+            setattr(self, name, frozenset(params[index] for index in state[name]))
 
-    def require_restored_weights(self) -> None:
-        """Before training resumes from a checkpoint, check that the model holds its iterate."""
-        if self.restored_weights is not None and not holds(self.restored_weights):
-            raise RuntimeError(
-                "The checkpoint was saved with the solution swapped in, and loading the model "
-                "has overwritten the training weights that the optimizer restored. Call "
-                "opt.train() after loading both, or load the model before the optimizer."
-            )
-        self.restored_weights = None
+    def _note_writes(self, changes: Sequence[float]) -> bool:
+        assert self.digest is not None
+        changed = {param for param, flag in zip(self.digest.params, changes, strict=True) if flag}
+        self.written |= changed
+        self.rewritten |= changed & self.written_before
+        self.is_user_written |= bool(changed)
+        return bool(changed)
 
-    def _find_masks_and_clamps(self, holds_iterate: bool) -> tuple[Weights, dict[Tensor, Box]]:
-        params = params_of(self.inner)
-        edits, writes = self.edits.edits(params, holds_iterate), self.edits.usual_writes
-        written = [param for param, count in zip(params, writes, strict=False) if count]
-        average = self.output.tensors if holds_iterate else {}
-        return _masks.masks(edits, average), _masks.clamps(edits, written)
-
-    def _trained(self) -> list[Tensor]:
-        return [p for p in params_of(self.inner) if p.requires_grad or p in self.output.tensors]
-
-    def _was_loaded(self) -> bool:
-        # The model's own file may well hold the output itself.
-        is_changed = self.edits.finds_load(params_of(self.inner))
-        return is_changed and not (self.output.tensors and holds(self.output.tensors))
+    def _restart(self) -> None:
+        self.window.resize(0.0)
+        self.output.log_total = -math.inf
 
     @contextmanager
-    def _in_eval_mode(self, is_needed: bool) -> Iterator[None]:
-        """A schedule-free optimizer's result is not its iterate, but what its `eval()` gives."""
-        if not is_needed:
-            yield
-            return
-        params = params_of(self.inner)
-        iterate = {p: p.detach().clone() for p in self._trained()}
-        writes = self.edits.writes(params)
-        self.inner.switch_mode("eval")
+    def _own_write(self) -> Iterator[None]:
+        """What the block writes, even if it is interrupted, is not the user's write."""
         try:
             yield
         finally:
+            self.digest = digest_of(self._tracked())
+
+    def _tracked(self) -> list[Tensor]:
+        """The parameters that are or have been trainable. No other is averaged or swapped."""
+        return [p for p in params_of(self.inner) if p.requires_grad or p in self.output.tensors]
+
+    def _copies(self, but: Any = ()) -> Weights:
+        # A trainer may call this under inference mode, whose tensors cannot be updated later.
+        with torch.inference_mode(False):
+            return {param: param.detach().clone() for param in self._tracked() if param not in but}
+
+    def _output_weights(self) -> Weights:
+        """The output; or while nothing is averaged, what a schedule-free `eval()` gives."""
+        is_latest = self.output.log_total == -math.inf and self.window.newest_share == 1
+        if not (self.inner.has_modes and self.output.tensors and is_latest) or self.is_repaired:
+            return self.output.tensors
+        self.inner.switch_mode("eval")
+        try:
+            return self._copies()
+        finally:
             self.inner.switch_mode("train")
-            # The two switches cancel only up to rounding.
-            write(iterate)
-            self.edits.set_writes(params, writes)
 
 
 @torch.no_grad()
@@ -216,9 +226,3 @@ def write(weights: Weights) -> None:
         local(param).copy_(local(value))
     if any_sharded(weights):
         drop_gathered_weights()
-
-
-@torch.no_grad()
-def holds(weights: Weights) -> bool:
-    """Whether each parameter equals its value, as closely as the parameter's dtype can."""
-    return all(torch.equal(local(p), local(value).to(local(p))) for p, value in weights.items())

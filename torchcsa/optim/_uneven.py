@@ -4,8 +4,8 @@ from typing import Any
 
 from torchcsa._distributed import gather
 from torchcsa._state import Stateful
-from torchcsa.estimators.kinds import Estimators
-from torchcsa.switching.record import Plan, StepRecord
+from torchcsa.control.estimators import Estimators
+from torchcsa.control.strategy import Plan, StepRecord
 
 # The weight of one step in the moving average of the rows in a batch.
 ROWS_RATE = 0.1

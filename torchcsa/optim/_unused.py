@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcsa.switching.record import StepRecord
+from torchcsa.control.strategy import StepRecord
 
 
 class UnusedParameters:
@@ -110,10 +110,15 @@ def _search_skipped(record: StepRecord) -> frozenset[Tensor]:
 
 def _leaves(graphs: Sequence[Any]) -> set[Tensor]:
     """The parameters that a backward pass from these nodes reaches."""
+    return {node.variable for node in nodes(graphs) if hasattr(node, "variable")}
+
+
+def nodes(graphs: Sequence[Any]) -> set[Any]:
+    """The autograd nodes that a backward pass from these nodes reaches."""
     seen, waiting = set(), list(graphs)
     while waiting:
         node = waiting.pop()
         if node is not None and node not in seen:
             seen.add(node)
             waiting += [following for following, _ in node.next_functions]
-    return {node.variable for node in seen if hasattr(node, "variable")}
+    return seen

@@ -1,8 +1,7 @@
-"""The public methods of both optimizers, which call `_step`, `_judging` and `_checkpoint`."""
+"""The public methods of both optimizers, which hand their work to the other modules here."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,15 +10,16 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from torchcsa._distributed import refuse_flattened
-from torchcsa.constraints.constraint import Constraints
-from torchcsa.feasibility.margins import Margin
-from torchcsa.feasibility.report import Report
-from torchcsa.optim import _checkpoint, _judging, _step
+from torchcsa.constraints.constraint import Constraints, as_loss
+from torchcsa.optim import _checkpoint, _finish, _reporting, _step
 from torchcsa.optim._average import Output
 from torchcsa.optim._inner import InnerOptimizers, params_of, refuse_ascent
 from torchcsa.optim._join import UnevenInputs
 from torchcsa.optim._projection import bounded_params, enter_domains
 from torchcsa.optim._run import Run, Settings
+from torchcsa.repair.checks import require_module
+from torchcsa.repair.margins import Margin
+from torchcsa.repair.report import Report
 
 
 def _of_inner(name: str) -> Any:
@@ -67,7 +67,6 @@ class CooperativeOptimizer(Optimizer):
         until `select` has seen the batch.
         """
         run = self._run
-        _step.catch_up(run)
         if run.accumulation.records:
             plan = run.accumulation.records[-1].plan
         elif run.strategy.reads_current_batch:
@@ -86,7 +85,7 @@ class CooperativeOptimizer(Optimizer):
     ) -> Tensor:
         """Record a batch, and return the scalar to call `backward()` on.
 
-        The scalar is only a carrier of this step's gradient: log your own loss instead. Under
+        The scalar's gradient is this step's direction, but its value is not your loss. Under
         `no_grad`, or while the solution is swapped in, this records nothing and returns the
         objective.
 
@@ -99,19 +98,15 @@ class CooperativeOptimizer(Optimizer):
                 of its dict, may be a function. It is called when the step follows its gradient,
                 and now and then without gradients, to measure it.
         """
-        solution = self._run.solution
-        if not torch.is_grad_enabled() or solution.training_weights is not None:
-            return _step.as_loss(objective).clone()
-        if solution.restored_weights is not None:
-            solution.require_restored_weights()
+        if not torch.is_grad_enabled() or self._run.solution.training_weights is not None:
+            return as_loss(objective).clone()
         return _step.select(self._run, objective, constraints)
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Update the parameters from the batches selected since the last step.
 
-        A non-finite loss, constraint value or gradient skips the step, with one warning. With a
-        fused Adam, that warning and errors in inputs on a device may come up to eight steps later.
+        A non-finite loss, constraint value or gradient skips the step, with one warning.
 
         Args:
             closure: Clears the gradients, calls `select` and `backward`, and returns the loss.
@@ -124,7 +119,8 @@ class CooperativeOptimizer(Optimizer):
         if run.solution.training_weights is not None:
             raise RuntimeError(
                 "step() was called while the solution is swapped in. Leave the "
-                "`with opt.solution():` block, or call opt.train(), before you train on."
+                "`with opt.solution():` block, or call opt.train(), before you train on. That also "
+                "applies after finish, make_feasible, or loading a checkpoint saved after those."
             )
         if closure is not None:
             with torch.enable_grad():
@@ -156,8 +152,12 @@ class CooperativeOptimizer(Optimizer):
                 optimizer.zero_grad(set_to_none)
 
     def report(self) -> Report:
-        """Each constraint's value at the solution, its verdict and its multiplier."""
-        return _judging.report(self._run)
+        """Each constraint's running value on the training batches, and its multiplier.
+
+        The verdict is "violated" or "unknown". Only `finish`, `verify` and `make_feasible` measure
+        the solution, and their verdicts are in the `Report` that they return.
+        """
+        return _reporting.report(self._run)
 
     def multipliers(self) -> dict[str, Tensor]:
         """By name, the λ of objective + λ·value, shaped like the constraint, in your units.
@@ -166,37 +166,35 @@ class CooperativeOptimizer(Optimizer):
         the surrogate's weight. Under CSPA the objective does not act on x, so λ only tells the
         number of constraint steps per objective step.
         """
-        return _judging.multipliers(self._run)
+        return _reporting.multipliers(self._run)
 
     @contextmanager
     def solution(self) -> Iterator[None]:
-        """Put the algorithm's output into the model for the length of a `with` block.
+        """Put the solution into the model for the length of a `with` block.
 
-        It warns of each constraint whose verdict is unknown, or violated by a little. If you have
-        loaded other weights since the latest step, those are the solution, and they stay.
+        The solution is the average of the iterates. If you have written the weights since the
+        latest step or swap, those weights are the solution instead. So weights that you write
+        within the block stay after it.
 
         Raises:
-            NoFeasibleIterateError: If a constraint is clearly violated, or there is no output.
+            NoFeasibleIterateError: If there is no solution yet, or if a running value is clearly
+                over its limit and nothing has been repaired since the latest step.
         """
-        _judging.require_feasible(self._run)
-        with _judging.swapped_in(self._run):
+        _reporting.refuse_clear_violations(self._run)
+        with self._run.solution.swapped_in():
             yield
 
     def eval(self) -> None:
-        """Swap the output in, or keep the training weights if there is none yet. Never raises."""
-        _judging.swap_in(self._run)
+        """Swap the solution in, or keep the training weights if there is none yet. Never raises."""
+        self._run.solution.swap_in()
 
     def train(self) -> None:
         """Swap the training weights back, and after `finish` the buffers and modes too.
 
-        If you have loaded other weights in the meantime, it warns and keeps those.
+        If you have written the weights since the swap, training goes on from yours.
         """
-        if self._resume_training():
-            warnings.warn(
-                "The weights were changed while the solution was swapped in, so training goes "
-                "on from them. To undo a change, make it inside `with opt.solution():`.",
-                stacklevel=2,
-            )
+        self._run.solution.swap_out()
+        self._run.solution.restore_training_state()
         self._run.inner.switch_mode("train")
 
     def finish(
@@ -212,10 +210,12 @@ class CooperativeOptimizer(Optimizer):
     ) -> Report:
         """Make the model ready to save: the one call between training and `torch.save`.
 
-        The call puts the solution into the model, refreshes BatchNorm, and repairs the solution
-        within the domains until every constraint holds in eval mode. The model keeps those weights
-        and stays in eval mode until `opt.train()`. If you have loaded other weights, such as the
-        best epoch's, those weights are finished instead.
+        The call puts the solution into the model, and repairs the solution until every constraint
+        holds in eval mode. The model keeps those weights and stays in eval mode until
+        `opt.train()`, or until an enclosing `with opt.solution():` block ends. If you have written
+        other weights, such as the best epoch's, those weights are finished instead. The repair
+        keeps every domain and the exact zeros, and does not move a tensor that your code has
+        rewritten after two consecutive steps.
 
         Args:
             model: The module that holds the optimizer's parameters.
@@ -225,21 +225,20 @@ class CooperativeOptimizer(Optimizer):
 
         Raises:
             NoFeasibleIterateError: If no such weights are found. Nothing has changed then.
+            ValueError: If `evaluate` lacks a constraint, group or class that training saw.
         """
+        require_module(model)
         wanted = Margin(margin, confidence, unseen_rows)
-        return _judging.finish(self._run, model, evaluate, objective, batches, wanted)
+        return _finish.finish(self._run, [model], evaluate, objective, batches, wanted)
 
     def verify(self, evaluate: Callable[[], Any]) -> Report:
-        """Measure the constraints on the solution in eval mode, and change nothing in the model.
-
-        The verdicts stand, in `report()` and `solution()` too, until the next step or until the
-        model's weights or buffers change.
+        """Measure the constraints on the solution in eval mode, and change nothing.
 
         Args:
             evaluate: As for `torchcsa.make_feasible`. It is called twice, to see whether it is
                 random. Gradients are off unless it takes derivatives itself.
         """
-        return _judging.verify(self._run, evaluate)
+        return _finish.verify(self._run, [], evaluate)
 
     def make_feasible(
         self,
@@ -250,19 +249,16 @@ class CooperativeOptimizer(Optimizer):
         confidence: float | None = None,
         unseen_rows: int | None = None,
     ) -> Report:
-        """Move the solution as little as needed until every constraint holds in eval mode.
+        """`finish` for parameters without a module.
 
-        The arguments are those of `torchcsa.make_feasible`. The weights in the model do not change
-        unless the solution is swapped in, so save inside `with opt.solution():`, or use `finish`.
-
-        Raises:
-            NoFeasibleIterateError: If no such weights are found. The solution stays as it was.
+        As after `finish`, the parameters hold the repaired solution. Any module that `evaluate`
+        calls is measured in eval mode, and keeps its own mode and buffers.
         """
         wanted = Margin(margin, confidence, unseen_rows)
-        return _judging.make_feasible(self._run, evaluate, objective, wanted)
+        return _finish.finish(self._run, [], evaluate, objective, None, wanted)
 
     def state_dict(self) -> dict[str, Any]:
-        """The whole run, the output included. It loads with `weights_only=True`."""
+        """The whole run, the solution included. It loads with `weights_only=True`."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         state = _checkpoint.save(self._run)
@@ -271,7 +267,11 @@ class CooperativeOptimizer(Optimizer):
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume a run. A mismatched, damaged or newer state raises, and changes nothing."""
+        """Resume a run. A mismatched, damaged or newer state raises, and changes nothing.
+
+        The model's weights do not change, so load the model too, before or after. If both were
+        saved with the solution in the model, call `opt.train()` after both loads, before a step.
+        """
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
         _checkpoint.load(self._run, state_dict)
@@ -304,7 +304,6 @@ class CooperativeOptimizer(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # As in torch, hooks and a scheduler's patch of `step` stay with the original.
-        _step.read_pending(self._run)
         return {
             name: value
             for name, value in vars(self).items()
@@ -313,7 +312,6 @@ class CooperativeOptimizer(Optimizer):
 
     def _add_group(self, side: int, group: dict[str, Any]) -> None:
         run = self._run
-        _step.read_pending(run)
         known, optimizer = params_of(self), run.inner.sides[side][-1]
         optimizer.add_param_group(group)
         try:
@@ -325,47 +323,3 @@ class CooperativeOptimizer(Optimizer):
             optimizer.param_groups.pop()
             raise
         run.inner.unused.renumber(known, params_of(self))
-        run.solution.edits.renumber(known, params_of(self))
-
-    # The integrations use the following methods, and nothing else that is private.
-
-    def _resume_training(self) -> bool:
-        """`train()` without its warning. Returns whether training goes on from loaded weights."""
-        if was_loaded := self._run.solution.resume_training():
-            self._run.restart_averaging()
-        return was_loaded
-
-    def _swapped_in(self) -> AbstractContextManager[None]:
-        """`solution()` without its error and warnings."""
-        return _judging.swapped_in(self._run)
-
-    @property
-    def _is_swapped_in(self) -> bool:
-        return self._run.solution.is_swapped_in
-
-    def _require_feasible(self) -> None:
-        """The error and warnings of `solution()`, without its swap."""
-        _judging.require_feasible(self._run)
-
-    def _verify_model(self, model: nn.Module, evaluate: Callable[[], Any]) -> Report:
-        """`verify`, with all of `model` in eval mode too."""
-        return _judging.verify(self._run, evaluate, [model])
-
-    def _report_after_step(self) -> Report:
-        """`report()` for a step's post-hook, which need not wait for the step to finish."""
-        return _judging.report(self._run, is_after_step=True)
-
-    def _step_count(self, exact: bool) -> int:
-        """The steps taken. Unless `exact`, no device is read, and a skipped step may be counted."""
-        if exact:
-            _step.read_pending(self._run)
-        return _step.steps_taken(self._run)
-
-    @property
-    def _check_hooks(self) -> list[Callable[[Report], None]]:
-        """The functions that get the report of every `verify` and repair."""
-        return self._run.check_hooks
-
-    def _was_checked(self, name: str) -> bool:
-        """Whether a constraint has been measured on the solution since the latest step."""
-        return name in self._run.evidence.checks

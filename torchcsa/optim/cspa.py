@@ -13,7 +13,7 @@ from torchcsa.optim._inner import InnerOptimizers
 from torchcsa.optim._run import Settings
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.schedules import Policy
-from torchcsa.switching.rule import SwitchRule
+from torchcsa.switching import SwitchRule
 
 
 class CSPAOptimizer(CooperativeOptimizer):

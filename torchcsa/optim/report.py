@@ -1,5 +1,5 @@
-"""The public import path of reports, which live in `torchcsa.feasibility`."""
+"""The public import path of reports, which live in `torchcsa.repair`."""
 
-from torchcsa.feasibility.report import ConstraintReport, Report
+from torchcsa.repair.report import ConstraintReport, Report
 
 __all__ = ["ConstraintReport", "Report"]

@@ -9,17 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import counting_number, to_host
+from torchcsa._common import counting_number
 from torchcsa._distributed import gather
-from torchcsa.constraints._data_set import Named, joined, on_host
 from torchcsa.constraints._logit_checks import refuse_probabilities
-from torchcsa.constraints.constraint import Constraint, Constraints, by_name
+from torchcsa.constraints.constraint import Constraint, Constraints, as_loss, by_name
 from torchcsa.errors import NoFeasibleIterateError
-from torchcsa.feasibility.evidence import report_of
-from torchcsa.feasibility.verdicts import EXACT_SLACK, Finding, describe, worst_entry
 from torchcsa.optim._inner import params_of
 from torchcsa.optim._solution import write
 from torchcsa.optim.cspa import CSPAOptimizer
+from torchcsa.repair.evaluation import Batch, Named, joined, mean_loss, on_host
+from torchcsa.repair.report import Report, describe_violations
+from torchcsa.repair.verdicts import excesses, verdict_on
 
 Sample = Callable[[], tuple[Any, Constraints]]
 # A score's sampling error comes from the spread over this many equal parts of its samples.
@@ -47,13 +47,13 @@ class _Scored(NamedTuple):
     """A candidate with its weights, and what its samples show.
 
     Attributes:
-        findings: The worst entry of each constraint.
+        report: The worst entry of each constraint.
         least_excess: A lower confidence bound on the candidate's `constraint`.
     """
 
     candidate: Candidate
     weights: dict[Tensor, Tensor]
-    findings: dict[str, Finding]
+    report: Report
     least_excess: float
 
 
@@ -106,11 +106,8 @@ def two_phase_cspa(
                     opt.select(*sample()).backward()
                     opt.step()
                 try:
-                    # The scores below say more than a warning about the estimate could.
-                    with warnings.catch_warnings():
-                        warnings.simplefilter("ignore")
-                        with opt.solution():
-                            output = _snapshot(params)
+                    with opt.solution():
+                        output = _snapshot(params)
                 except NoFeasibleIterateError as error:
                     failure = error
                     continue
@@ -140,12 +137,12 @@ def two_phase_cspa(
 
 
 def _infeasible(nearest: _Scored, result: TwoPhaseResult) -> NoFeasibleIterateError:
-    violated = {n: item for n, item in nearest.findings.items() if item.verdict == "violated"}
+    violated = [name for name, item in nearest.report.constraints.items() if not item.holds]
     error = NoFeasibleIterateError(
         "No candidate met the constraints on its samples. For the nearest, "
-        f"{'; '.join(describe(name, item) for name, item in violated.items())}. Take more steps, "
-        "or loosen the limit. This error's weights holds that candidate.",
-        report_of(nearest.findings),
+        f"{describe_violations(nearest.report, violated)}. Take more steps, "
+        "or loosen the limit. The error's attribute `weights` holds that candidate.",
+        nearest.report,
     )
     vars(error).update(result=result, weights=list(nearest.weights.values()))
     return error
@@ -164,30 +161,26 @@ def _score(
     run: int, weights: dict[Tensor, Tensor], sample: Sample, samples: int, group: Any
 ) -> _Scored:
     """Score the candidate that is in the parameters."""
-    scored = []
+    own = []
     for _ in range(samples):
         objective, constraints = sample()
-        loss = float(objective() if callable(objective) else objective)
-        scored.append((loss, (on_host(by_name(constraints)), 1.0)))
-    losses, batches = zip(*gather(scored, group), strict=True)
-    parts = [joined(list(batches[k::PARTS])) for k in range(min(PARTS, len(batches)))]
-    findings, excesses, bounds = {}, [], []
-    for name, item in joined(list(batches)).items():
+        own.append(on_host(Batch(by_name(constraints), 1.0, as_loss(objective))))
+    batches = gather(own, group)
+    pooled, loss = joined(batches), mean_loss(batches)
+    parts = [joined(batches[k::PARTS]) for k in range(min(PARTS, len(batches)))]
+    for name, item in pooled.items():
         refuse_probabilities(name, item)
-        excesses.append(_nan_as_infinity(_excess(item)))
-        bounds.append(excesses[-1] - _sampling_error(name, parts))
-        finding = worst_entry(item, to_host(item.value).reshape(-1))
-        findings[name] = finding._replace(verdict="violated" if excesses[-1] > 0 else "unknown")
-    candidate = Candidate(run, max(excesses), _nan_as_infinity(sum(losses) / len(losses)))
-    return _Scored(candidate, weights, findings, max(bounds))
+    excess = {name: _excess(item) for name, item in pooled.items()}
+    return _Scored(
+        Candidate(run, max(excess.values()), loss if math.isfinite(loss) else math.inf),
+        weights,
+        Report(0, 0, loss, 1.0, 0.0, {name: verdict_on(item) for name, item in pooled.items()}),
+        max(excess[name] - _sampling_error(name, parts) for name in pooled),
+    )
 
 
 def _excess(item: Constraint) -> float:
-    return float((item.value.abs() - EXACT_SLACK if item.equality else item.value).max())
-
-
-def _nan_as_infinity(score: float) -> float:
-    return score if math.isfinite(score) else math.inf
+    return float(excesses(item).max(initial=-math.inf))
 
 
 def _sampling_error(name: str, parts: list[Named]) -> float:
@@ -195,8 +188,8 @@ def _sampling_error(name: str, parts: list[Named]) -> float:
     # SciPy's distributions are slow to import, and training does not need them.
     from scipy.stats import t
 
-    excesses = np.array([_excess(part[name]) for part in parts if name in part])
-    excesses = excesses[np.isfinite(excesses)]
-    if (count := len(excesses)) < 2:
+    found = np.array([_excess(part[name]) for part in parts if name in part])
+    found = found[np.isfinite(found)]
+    if (count := len(found)) < 2:
         return 0.0
-    return float(t.isf(FALSE_ALARM, count - 1) * excesses.std(ddof=1) / math.sqrt(count))
+    return float(t.isf(FALSE_ALARM, count - 1) * found.std(ddof=1) / math.sqrt(count))

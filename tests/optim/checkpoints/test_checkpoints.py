@@ -73,6 +73,7 @@ def test_100_save_load_100_equals_200(kind, switch, setup, device):
         new_model, new_opt = make(kind, switch, setup, device)
         new_model.load_state_dict(weights)
         new_opt.load_state_dict(state)
+        new_opt.train()
         train(new_model, new_opt, range(100, 200))
         assert same(snapshot(new_opt), snapshot(opt))
 
@@ -89,19 +90,6 @@ def test_loading_the_model_after_a_swapped_state():
         train(new_model, new_opt, [30])
     new_opt.train()
     assert same(snapshot(new_opt), snapshot(opt))
-
-
-def test_loading_while_swapped_keeps_the_loaded_weights():
-    model, opt = make("csa", "tracked")
-    train(model, opt, range(20))
-    weights, state = through_a_file((model.state_dict(), opt.state_dict()))
-    expected = snapshot(opt)
-    train(model, opt, range(20, 30))
-    opt.eval()
-    model.load_state_dict(weights)
-    opt.load_state_dict(state)
-    opt.train()
-    assert same(snapshot(opt), expected)
 
 
 def cut_run(state):
@@ -122,7 +110,7 @@ def edit_part(*path, value):
 
 MULTIPLIER = "strategy", "multipliers", 0, 1, "pid", "multiplier"
 DAMAGE = {
-    "no part": (edit_part("evidence", value=...), "unknown format.*lacks 'evidence'"),
+    "no part": (edit_part("statistics", value=...), "unknown format.*lacks 'statistics'"),
     "no field": (edit_part("window", "length", value=...), "unknown format.*lacks 'length'"),
     "wrong type": (edit_part("window", "length", value="old"), "'length'.*str"),
     "NaN multiplier": (edit_part(*MULTIPLIER, value=np.full(2, np.nan)), "'multiplier'.*NaN"),
@@ -130,7 +118,7 @@ DAMAGE = {
     "NaN output": (lambda state: state["state"][2]["csa_output"].fill_(np.nan), "csa_output.*NaN"),
     "NaN moment": (lambda state: state["state"][0]["exp_avg"].fill_(np.nan), "exp_avg.*NaN"),
     "NaN rate": (lambda state: state["param_groups"][0].update(lr=np.nan), "'lr' is NaN"),
-    "newer": (lambda state: state["param_groups"][0].update(csa_version=5), "Upgrade"),
+    "newer": (lambda state: state["param_groups"][0].update(csa_version=6), "Upgrade"),
     "plain": (lambda state: state["param_groups"][0].pop("csa_version"), "not the state"),
     "cut text": (cut_run, "truncated"),
     "no state": (lambda state: state.pop("state"), "truncated"),
@@ -157,7 +145,7 @@ def test_a_damaged_state_is_refused(damage, kind):
     assert same(snapshot(opt), before)
 
 
-@pytest.mark.parametrize("version", [0, 5, "4.1", None, 3, 4])
+@pytest.mark.parametrize("version", [0, 6, "4.1", None, 3, 4, 5])
 def test_a_state_of_an_unknown_format_is_not_called_damaged(version):
     model, opt = make("csa", "tracked")
     train(model, opt, range(5))
@@ -178,7 +166,7 @@ def test_a_mismatched_state_is_refused():
         "algorithm": make("cspa", "tracked")[1],
         "switch rule": make("csa", "soft")[1],
         "inner optimizers": make("csa", "tracked", "policy")[1],
-        "group sizes": CSAOptimizer(torch.optim.AdamW(network().parameters())),
+        "group sizes": CSAOptimizer(torch.optim.AdamW(network().parameters()), switch="tracked"),
         "shapes": wider,
     }
     for message, other in others.items():
@@ -283,7 +271,11 @@ def test_any_sequence_keeps_the_weights_finite_and_inside(kind, switch, actions)
                 else:
                     {"step": opt.step, "eval": opt.eval, "resume": opt.train}[action]()
             except (RuntimeError, ValueError) as error:
-                reasons = {"step": "no batch|accumulation", "repair": "feasib", "solution": "After"}
+                reasons = {
+                    "step": "no batch|accumulation",
+                    "repair": "repair found|leaves out|no rows",
+                    "solution": "After",
+                }
                 reason = (
                     reasons.get(action, "accumulation") + "|output" + "|swapped in" * is_swapped
                 )

@@ -1,4 +1,4 @@
-"""A plain run enters no optional layer, and makes few calls."""
+"""A plain run enters no optional feature, and makes few calls."""
 
 import sys
 from collections import Counter
@@ -10,23 +10,30 @@ import torchcsa
 from tests.helpers import build, network, train
 
 PACKAGE = str(Path(torchcsa.__file__).parent)
-LAYERS = "_accumulation _uneven _ranks _join _functions _deferred _projection _normal_cone stacked"
+OPTIONS = "_accumulation _uneven _ranks _join _clipping _functions _projection stacked"
 
 
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
-def test_a_plain_step_makes_at_most_80_calls_and_none_in_a_layer(rule):
-    model, calls = network(), Counter()
+def test_a_plain_step_makes_at_most_80_calls_and_none_in_an_optional_feature(rule):
+    model, calls, outside_probes = network(), Counter(), set()
     opt = build("csa", rule, model)
     train(model, opt, range(300))
 
     def count(frame, event, _):
         if event == "call" and frame.f_code.co_filename.startswith(PACKAGE):
-            calls[Path(frame.f_code.co_filename).stem] += 1
+            in_step[Path(frame.f_code.co_filename).stem] += 1
 
-    sys.setprofile(count)
-    try:
-        train(model, opt, range(300, 500))
-    finally:
-        sys.setprofile(None)
-    assert calls["pid"] and calls.keys().isdisjoint(LAYERS.split())
+    plans = []
+    opt.register_step_pre_hook(lambda *_: plans.append(opt._run.accumulation.records[0].plan))
+    for k in range(300, 500):
+        in_step = Counter()
+        sys.setprofile(count)
+        try:
+            train(model, opt, [k])
+        finally:
+            sys.setprofile(None)
+        calls += in_step
+        # A probe looks for clipping.
+        outside_probes.update(() if plans[-1].is_probe else in_step)
+    assert "pid" in outside_probes and outside_probes.isdisjoint(OPTIONS.split())
     assert calls.total() <= 80 * 200

@@ -1,0 +1,1 @@
+"""The estimators, the controller and the switch rules. They see numbers, and never parameters."""

@@ -1,1 +1,0 @@
-"""Whether the constraints hold: verdicts, reports, repair and certificates."""

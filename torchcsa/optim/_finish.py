@@ -1,0 +1,98 @@
+"""`verify` and `finish` on a run: swap the solution in, and call `torchcsa.repair`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import nn
+
+from torchcsa._distributed import active_group, drop_gathered_weights
+from torchcsa.control.estimators.estimator import Estimator, PlainEstimator
+from torchcsa.control.estimators.means import MeanEstimator
+from torchcsa.optim import _reporting
+from torchcsa.optim._inner import params_of
+from torchcsa.optim._run import Run
+from torchcsa.repair import normalisation
+from torchcsa.repair.coverage import Trained
+from torchcsa.repair.margins import Margin
+from torchcsa.repair.measurement import Measurement
+from torchcsa.repair.modules import ModuleState
+from torchcsa.repair.repair import repair
+from torchcsa.repair.report import Report
+from torchcsa.repair.verdicts import measured_report
+
+Function = Callable[[], Any]
+
+
+def verify(run: Run, models: list[nn.Module], evaluate: Function) -> Report:
+    """Measure the solution, and leave in the model the weights that it holds."""
+    data = _measurement(run, models, evaluate, None)
+    with run.solution.swapped_in():
+        data.measure()
+    return _announced(run, measured_report(data, run.statistics.tolerance))
+
+
+def finish(
+    run: Run,
+    models: list[nn.Module],
+    evaluate: Function,
+    objective: Function | None,
+    batches: Any,
+    margin: Margin,
+) -> Report:
+    """Swap the solution in, refresh the buffers of `models`, and repair. A failure undoes it all.
+
+    `models` holds the module that `finish` was given, and is empty for `make_feasible`.
+    """
+    solution, data = run.solution, _measurement(run, models, evaluate, margin)
+    for model in models:
+        if set(data.params).isdisjoint(model.parameters()):
+            raise ValueError(
+                "The model holds none of the optimizer's parameters. Pass the one that was "
+                "trained, or repair a copy with torchcsa.make_feasible(copy, evaluate)."
+            )
+    # Under CSPA only x, the first side, acts on the constraints.
+    groups = [group for optimizer in run.inner.sides[0] for group in optimizer.param_groups]
+    trainable = {p: g.get("domain") for g in groups for p in g["params"] if p.requires_grad}
+    was_swapped_in, before = solution.is_swapped_in, ModuleState(models)
+    try:
+        solution.swap_in()
+        for model in models:
+            normalisation.refresh(model, batches, data.group)
+        copies = solution.training_weights if solution.is_user_written else solution.output.tensors
+        report = repair(data, trainable, objective, solution.rewritten, copies)
+    except BaseException:
+        before.restore()
+        if not was_swapped_in:
+            solution.swap_out()
+        raise
+    solution.adopt_repair()
+    for model in models:
+        model.eval()
+        solution.training_state = solution.training_state or before
+    return _announced(run, report)
+
+
+def _measurement(
+    run: Run, models: list[nn.Module], evaluate: Function, margin: Margin | None
+) -> Measurement:
+    drop_gathered_weights()
+    params = params_of(run.inner)
+    # Frozen parameters, too, may show which ranks share a model by tensor parallelism.
+    group = active_group(run.process_group, params + [p for m in models for p in m.parameters()])
+    trained = {name: _trained(own) for name, own in _reporting.by_name(run).estimators.items()}
+    return Measurement(evaluate, params, models, group, margin, trained)
+
+
+def _trained(estimator: Estimator) -> Trained:
+    if isinstance(estimator, MeanEstimator):
+        groups = [key for key in estimator.seen_keys() if key is not None]
+        return Trained(groups, [column for column in estimator.columns if column])
+    return Trained(entries=estimator.size if isinstance(estimator, PlainEstimator) else 0)
+
+
+def _announced(run: Run, measured: Report) -> Report:
+    """`measured` with the run's steps and multipliers, after the loggers have seen it."""
+    report = _reporting.with_training(run, measured)
+    for hook in run.check_hooks:
+        hook(report)
+    return report
