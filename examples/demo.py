@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer
 from torch import Tensor, nn
 from tqdm import trange
 
-from torchcsa import CSAOptimizer
+from torchcsa import Constraint, CSAOptimizer
 from torchcsa.constraints import false_negative_rate
 from torchcsa.integrations.tensorboard import TensorBoardLogger
 
@@ -58,24 +58,23 @@ for x, y in batches("plain Adam"):
     F.binary_cross_entropy_with_logits(plain(x), y).backward()
     adam.step()
 
+
+def problem(x: torch.Tensor, y: torch.Tensor) -> tuple[torch.Tensor, Constraint]:
+    logits = model(x)
+    loss = F.binary_cross_entropy_with_logits(logits, y)
+    return loss, false_negative_rate(logits, y, at_most=LIMIT)
+
+
 model = new_model()
 opt = CSAOptimizer(torch.optim.Adam(model.parameters(), lr=3e-3))
 with TensorBoardLogger(opt, args.logs):
     for x, y in batches("torchcsa"):
-        logits = model(x)
-        loss = F.binary_cross_entropy_with_logits(logits, y)
         opt.zero_grad()
-        opt.select(loss, false_negative_rate(logits, y, at_most=LIMIT)).backward()
+        opt.select(*problem(x, y)).backward()
         opt.step()
-    opt.finish(
-        model,
-        lambda: false_negative_rate(model(features), malignant, at_most=LIMIT),
-        objective=lambda: F.binary_cross_entropy_with_logits(model(features), malignant),
-    )
+    report = opt.finish(model, lambda: problem(features, malignant))
 
-print(
-    f"\n{opt.report()}\n\nOn the {len(features)} training rows, with a limit of {LIMIT:.0%} missed:"
-)
+print(f"\n{report}\n\nOn the {len(features)} training rows, with a limit of {LIMIT:.0%} missed:")
 describe("plain Adam", plain)
 feasible = describe("torchcsa", model)
 print(f"\nSee the run: .venv/bin/tensorboard --logdir {args.logs}")

@@ -53,7 +53,7 @@ def main() -> None:
         opt.select(*problem(rows)).backward()
         opt.step()
     every_row = slice(None)
-    print(opt.finish(model, lambda: problem(every_row)[1], objective=lambda: problem(every_row)[0]))
+    print(opt.finish(model, lambda: problem(every_row)))
 
 
 if __name__ == "__main__":

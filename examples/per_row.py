@@ -43,7 +43,7 @@ for _ in range(args.epochs):
         opt.select(size(), fit(rows)).backward()
         opt.step()
     schedule.step()
-print(opt.finish(model, lambda: fit(torch.arange(ROWS)), objective=size))
+print(opt.finish(model, lambda: (size(), fit(torch.arange(ROWS)))))
 
 multipliers = opt.multipliers()["fit"]
 with torch.no_grad():
