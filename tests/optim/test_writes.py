@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.fixtures import format_4
 from tests.helpers import build, flat, loss_of, network, people, problem, swapped, take_step, train
 from torchcsa import CSAOptimizer, CSPAOptimizer
-from torchcsa.optim._digest import COLUMNS, SMALL, checksum, digest_of
+from torchcsa.optim._digest import COLUMNS, SMALL, Digest, checksum, digest_of
 
 DTYPES = [torch.float32, torch.float64, torch.bfloat16, torch.float16, torch.complex64]
 
@@ -160,3 +160,31 @@ def test_after_finish_and_a_load_only_train_restores_the_mode():
     assert not model.training
     opt.train()
     assert model.training
+
+
+REBINDINGS = {
+    "new memory": lambda x: setattr(x, "data", x.data + 1),
+    "other strides": lambda x: setattr(x, "data", x.data.t()),
+    "shared memory": lambda x: x.share_memory_().data.add_(1),
+}
+
+
+@pytest.mark.parametrize("size", [3, 100])
+@pytest.mark.parametrize("rebinding", REBINDINGS)
+def test_a_change_is_found_when_the_memory_moves(rebinding, size):
+    x = torch.nn.Parameter(torch.randn(size, size))
+    digest = digest_of([x])
+    REBINDINGS[rebinding](x)
+    assert digest.changes().item() > 0
+    assert Digest([x], False, digest).words.equal(digest_of([x]).words)
+
+
+def test_a_pickled_run_watches_its_own_weights(tmp_path):
+    model = network()
+    train(model, opt := build("csa", "auto", model), range(30))
+    torch.save((model, opt), tmp_path / "run.pt")
+    model, opt = torch.load(tmp_path / "run.pt", weights_only=False)
+    model[0].bias.data.add_(1)
+    written = flat(model)
+    with swapped(opt):
+        assert torch.equal(flat(model), written)

@@ -24,38 +24,70 @@ SMALL = 8192
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64, 16: torch.int64}
 
 
-class Digest:
-    """The digests of some parameters at one moment, as one vector on their device."""
+class _Views:
+    """Some parameters' memory, viewed as the integers that a digest reads.
+
+    Making the views takes longer than reading a small model, so the next digest reuses them.
+
+    Attributes:
+        parts: For a small parameter a vector; for a large one its full rows, and then the rest.
+        ends: Where each parameter's words end in the digest, after a leading 0.
+        addresses: Where each parameter's memory starts; None if the views cannot be reused.
+    """
 
     def __init__(self, params: list[Tensor], sharded: bool) -> None:
-        self.params, self.sharded, self.ends = params, sharded, [0]
-        parts = []
+        self.parts, self.ends, are_reusable = [], [0], not sharded
         for param in params:
             values = local(param.detach()) if sharded else param.data
+            # A kept view would hold on to a device's memory after the model has left the device.
+            are_reusable &= type(values) is Tensor and values.is_cpu and values.is_contiguous()
             words = values.flatten().view(_INTEGERS[values.itemsize])
             if (count := words.shape[0]) > SMALL:
                 full, count = count - count % COLUMNS, count % COLUMNS + COLUMNS
-                parts.append(words[:full].view(-1, COLUMNS).sum(0, dtype=words.dtype))
+                self.parts.append(words[:full].view(-1, COLUMNS))
                 words = words[full:]
-            parts.append(words)
+            self.parts.append(words)
             self.ends.append(self.ends[-1] + count)
+        self.addresses = list(map(Tensor.data_ptr, params)) if are_reusable else None
+
+
+class Digest:
+    """The digests of some parameters at one moment, as one vector on their device."""
+
+    def __init__(self, params: list[Tensor], sharded: bool, earlier: Any = None) -> None:
+        views = getattr(earlier, "views", None)
+        # `param.data = ...` gives a parameter other memory, or other strides.
+        if not (
+            views
+            and list(map(Tensor.data_ptr, params)) == views.addresses
+            and all(map(Tensor.is_contiguous, params))
+        ):
+            views = _Views(params, sharded)
+        self.params, self.sharded, self.ends = params, sharded, views.ends
+        self.views = views if views.addresses else None
+        parts = views.parts
+        if len(parts) > len(params):
+            parts = [part.sum(0, dtype=part.dtype) if part.ndim > 1 else part for part in parts]
         try:
             self.words = torch.cat(parts) if parts else torch.zeros(0)
         except RuntimeError:
             # The model is spread over several devices.
             self.words = torch.cat([part.to(parts[0].device) for part in parts])
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"views": None}
+
     def changes(self) -> Tensor | None:
         """For each parameter, above 0 if it has changed. This reads nothing from a device.
 
-        The result is None if the parameters are on the CPU, and none has changed.
+        As a shortcut on the CPU, the result may be None if no parameter has changed.
         """
-        now = Digest(self.params, self.sharded)
+        now = Digest(self.params, self.sharded, self)
+        if now.views and self.views and now.words.numpy().tobytes() == self.words.numpy().tobytes():
+            return None
         words, device = now.words, now.words.device
         if now.ends != self.ends:
             flags = torch.ones(len(self.params), device=device)
-        elif words.is_cpu and not self.sharded and torch.equal(words, self.words.cpu()):
-            return None
         else:
             counts = torch.nn.functional.pad((words != self.words.to(device)).cumsum(0), (1, 0))
             flags = counts[sent(np.array(self.ends), device)].diff().float()

@@ -80,7 +80,7 @@ class Solution:
         for param in params:
             if param.requires_grad or param in stored:
                 tracked.append(param)
-        self.digest = Digest(tracked, sharded)
+        self.digest = Digest(tracked, sharded, self.digest)
 
     # Everything else first asks whether the user has written the weights.
 
