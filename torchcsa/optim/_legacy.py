@@ -280,7 +280,6 @@ def _multipliers_3(old: Saved) -> Saved:
         "scale": {**_renamed(old["sensitivity"], _SCALE), "units": units, "is_growing": False},
         "averaged": _renamed(old["prices"], _AVERAGED),
         "stall": {"steps": 0, "entry": 0, "start": 0.0},
-        "divergence": {"steps": 0, "earlier": 0.0, "is_found": False},
     }
 
 

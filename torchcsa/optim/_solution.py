@@ -171,10 +171,8 @@ class Solution:
         params = params_of(self.inner)
         checksums = {params[index]: saved for index, saved in state["checksums"]}
         self.digest = SavedDigest(checksums) if checksums else None
-        self.is_user_written, self.is_repaired = (
-            bool(state["is_user_written"]),
-            bool(state["is_repaired"]),
-        )
+        self.is_user_written = bool(state["is_user_written"])
+        self.is_repaired = bool(state["is_repaired"])
         for name in _SETS:
             setattr(self, name, frozenset(params[index] for index in state[name]))
 
