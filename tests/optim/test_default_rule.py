@@ -2,12 +2,15 @@
 
 import copy
 
+import cvxpy
 import pytest
 import torch
 
 from tests.fixtures import format_4
 from tests.helpers import both_weights, network, people, problem, same, snapshot, take_step
-from torchcsa import CSAOptimizer, CSPAOptimizer
+from torchcsa import Constraint, CSAOptimizer, CSPAOptimizer
+from torchcsa.constraints import mean_gap
+from torchcsa.domains import Simplex
 from torchcsa.switching import Choice, SwitchRule
 
 
@@ -137,3 +140,32 @@ def test_a_rule_that_cannot_be_adopted_is_refused(saved, loading):
     with pytest.raises(ValueError, match="switch rule"):
         opt.load_state_dict(adam(model, switch=saved).state_dict())
     assert same(snapshot(opt), before)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fair_ranking_gains_most_of_what_the_linear_program_does(seed):
+    """Row i holds the probabilities of item i's positions, and two groups get equal exposure."""
+    size, gap = 12, 0.01
+    group = torch.arange(size) % 2
+    merit = 0.4 * group + 0.6 * torch.rand(size, generator=torch.Generator().manual_seed(seed))
+    views = torch.arange(2.0, size + 2).log2().reciprocal()
+    ranking = torch.full((size, size), 1 / size, requires_grad=True)
+
+    def evaluate():
+        exposure = ranking @ views
+        filled = Constraint(ranking.sum(0) - 1, equality=True)
+        return -merit @ exposure, {"filled": filled, "fair": mean_gap(exposure, group, gap)}
+
+    uniform = evaluate()[0].item()
+    opt = CSAOptimizer(torch.optim.Adam([{"params": [ranking], "domain": Simplex()}], 0.01))
+    for _ in range(1000):
+        take_step(opt, *evaluate())
+    found = opt.make_feasible(evaluate).objective
+
+    exact = cvxpy.Variable((size, size), nonneg=True)
+    exposure = exact @ views.numpy()
+    difference = cvxpy.mean(exposure[::2]) - cvxpy.mean(exposure[1::2])
+    limits = [exact.sum(0) == 1, exact.sum(1) == 1, cvxpy.abs(difference) <= gap]
+    best = cvxpy.Problem(cvxpy.Minimize(-merit.numpy() @ exposure), limits).solve()
+    assert uniform - found >= 0.8 * (uniform - best)
