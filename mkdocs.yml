@@ -51,6 +51,7 @@ nav:
       - benchmarks/problems.md
       - benchmarks/decisions.md
       - benchmarks/verdicts.md
+      - benchmarks/repairs.md
       - benchmarks/step-cost.md
       - benchmarks/portfolios.md
       - benchmarks/paper.md

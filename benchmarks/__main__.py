@@ -19,6 +19,7 @@ TOPICS = (
     "problems",
     "decisions",
     "verdicts",
+    "repairs",
     "language_model",
     "portfolios",
     "paper",
@@ -36,7 +37,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--cache", type=Path, default=ROOT / "runs/benchmarks", help="folder for finished runs")
     add("--docs", type=Path, default=ROOT / "docs", help="folder of the pages to write")
     add("--device", type=torch.device, default="cpu", help="step_cost: where the models run")
-    add("--against", type=Path, metavar="DIR", help="step_cost: another checkout to time as well")
+    add("--against", type=Path, metavar="DIR", help="step_cost, repairs: another checkout")
     args = parser.parse_args()
     if unknown := sorted(set(args.topics) - set(TOPICS)):
         parser.error(f"unknown topic {', '.join(unknown)}; choose from {', '.join(TOPICS)}")

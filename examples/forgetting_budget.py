@@ -28,9 +28,9 @@ class FineTuning:
     """`passes` counts the forward passes."""
 
     def __init__(
-        self, budget: float, rank: int = 8, name: str = MODEL, device: str = "cpu"
+        self, budget: float, rank: int = 8, name: str = MODEL, device: str = "cpu", seed: int = 0
     ) -> None:
-        torch.manual_seed(0)
+        torch.manual_seed(seed)
         model = AutoModelForCausalLM.from_pretrained(name).to(device)
         model = get_peft_model(model, LoraConfig(r=rank, fan_in_fan_out=True)) if rank else model
         # Dropout stays off, or it would count as drift.

@@ -24,7 +24,8 @@ class Runner:
     Attributes:
         data: The folder of the UCI tables. None selects the smoke test, on synthetic tables.
         cache: A file with one line of JSON for each finished job, or None to cache nothing.
-        device, against: The options of the step-cost topic.
+        device: Where the step-cost topic runs its models.
+        against: Another checkout, which the topics on cost measure as well.
         cpu_seconds: The total over the jobs, including those that were read from the cache.
     """
 

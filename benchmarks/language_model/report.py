@@ -2,75 +2,69 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+
+import numpy as np
 
 from benchmarks.common.pages import Block, Table, Text
 from benchmarks.common.runner import Runner
-from benchmarks.language_model.training import (
-    BUDGET,
-    TOLERANCE,
-    Result,
-    peak_bytes,
-    train,
-    train_in_turns,
-)
+from benchmarks.language_model.training import BUDGET, Result, peak_bytes, train
 
-COOPER_RATES, SWEEP_RUNS = (1.0, 10.0), 4
-HEADER = ["method", "steps", "passes in a step", "time of a step ÷ plain", "loss", "KL"]
+SEEDS, STEPS, SWEEP_RUNS = 3, 100, 3
+# This many steps of a fixed weight are timed, to find how many fit into a given time.
+TIMED_STEPS = 10
 
 
-def row(label: str, result: Result, time_ratio: float | None = None) -> list[Any]:
-    steps, passes, loss, kl = result
-    time = "not timed" if time_ratio is None else f"{time_ratio:.2f}"
-    mark = " ✗" * (kl > TOLERANCE * BUDGET)
-    return [label, steps, f"{passes:.2f}", time, f"{loss:.3f}", f"{kl:.4f}{mark}"]
+def sweep(steps: int, seed: int) -> list[tuple[float, Result]]:
+    """Runs with fixed weights, until one ends within the budget and uses nine tenths of it.
 
-
-def sweep(runner: Runner, steps: int, time_ratio: float) -> Iterator[list[Any]]:
-    """Rows for fixed weights, until one ends near the limit.
-
-    Each new weight aims at the limit along the power law through the last two runs.
+    Each new weight aims at the budget along the power law through the last two runs.
     """
-    weight, power, before = 1.0, 1.0, None
+    runs, weight, power = list[tuple[float, Result]](), 1.0, 1.0
     for _ in range(SWEEP_RUNS):
-        result = Result(*runner.map(train, [("LoRA", ("weight", weight), steps)])[0])
-        yield row(f"a fixed weight of {weight:.2g}", result, time_ratio)
-        used = result.kl / BUDGET
-        if 0.9 <= used <= TOLERANCE:
-            return
-        if before is not None:
-            power = min(max(math.log(before[1] / used) / math.log(weight / before[0]), 0.3), 2.0)
-        before, weight = (weight, used), weight * (used / 0.97) ** (1 / power)
+        runs.append((weight, result := train(weight, steps, seed)))
+        if 0.9 <= (used := result.kl / BUDGET) <= 1:
+            break
+        if len(runs) > 1:
+            slope = math.log(runs[-2][1].kl / result.kl) / math.log(weight / runs[-2][0])
+            power = min(max(slope, 0.3), 2.0)
+        weight *= (used / 0.97) ** (1 / power)
+    return runs
 
 
-def timed_rows(timed: dict[str, Any]) -> list[list[Any]]:
-    return [
-        row("plain fine-tuning", timed["plain"], 1.0),
-        row('`"tracked"`', timed["tracked"], timed["tracked time"]),
-    ]
+def compare(seed: int) -> tuple[Result, list[tuple[float, Result]]]:
+    """torchcsa's run, and a sweep in which each single run gets all of that run's time."""
+    ours, timed = train("auto", STEPS, seed), train(1e3, TIMED_STEPS, seed)
+    seconds = ours.training_seconds + ours.repair_seconds
+    return ours, sweep(math.ceil(seconds / timed.training_seconds * TIMED_STEPS), seed)
 
 
 def measure(runner: Runner) -> Iterator[Block]:
     if runner.quick:
         # The model would have to be downloaded. tests/test_examples.py runs the task on a tiny one.
         return
-    (timed,) = runner.map(train_in_turns, [("LoRA",)], is_timing=True)
-    steps, weight_time = Result(*timed["plain"]).steps, timed["weight time"]
-    equal_time = math.ceil(steps * timed["tracked time"] / weight_time)
-    jobs = [("LoRA", ("Cooper", rate), equal_time) for rate in COOPER_RATES]
-    *cooper, soft = runner.map(train, [*jobs, ("LoRA", "soft", steps)])
-    rows = [*timed_rows(timed), *sweep(runner, equal_time, weight_time)]
-    for rate, result in zip(COOPER_RATES, cooper, strict=True):
-        rows.append(row(f"Cooper's nuPI, dual rate {rate:g}", result))
-    yield Table("LoRA", HEADER, [*rows, row('`"soft"`', soft), *sweep(runner, steps, weight_time)])
+    rows, losses = [], []
+    for seed, (ours, swept) in enumerate(runner.map(compare, [(seed,) for seed in range(SEEDS)])):
+        runs = [("torchcsa", ours), *((f"a weight of {weight:.2g}", own) for weight, own in swept)]
+        results = [Result(*own) for _, own in runs]
+        for (label, _), own in zip(runs, results, strict=True):
+            time = sum(own[-2:]) / sum(ours[-2:])
+            numbers = f"{own.kl:.4f}", own.passes, f"{time:.2f}", f"{own.shipped_loss:.3f}"
+            rows.append([seed, label, own.steps, *numbers])
+        losses.append([results[0].shipped_loss, min(own.shipped_loss for own in results[1:])])
+    header = ["seed", "method", "steps", "KL before the repair", "passes of the repair"]
+    yield Table("LoRA", [*header, "time ÷ torchcsa's", "loss of the shipped model"], rows)
+    first, second = np.mean(losses, 0)
+    yield Text(
+        "summary",
+        f"The shipped model's mean loss is {first:.3f} with torchcsa, and {second:.3f} with the "
+        f"best weight of each sweep. torchcsa is lower on {sum(a < b for a, b in losses)} of "
+        f"{SEEDS} seeds.",
+    )
 
-    (timed,) = runner.map(train_in_turns, [("all weights",)], is_timing=True)
-    yield Table("all weights", HEADER, timed_rows(timed))
-
-    jobs = [(set_up, m) for set_up in ("LoRA", "all weights") for m in ("tracked", "plain")]
+    jobs = [(set_up, m) for set_up in ("LoRA", "all weights") for m in ("auto", "plain")]
     peaks = runner.map(peak_bytes, jobs)
     yield Text(
         "memory",
-        f'The peak memory under `"tracked"` is {peaks[0] / peaks[1]:.2f} times that of plain '
+        f"The peak memory in training is {peaks[0] / peaks[1]:.2f} times that of plain "
         f"fine-tuning with LoRA, and {peaks[2] / peaks[3]:.2f} times with all the weights.",
     )

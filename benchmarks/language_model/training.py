@@ -1,7 +1,7 @@
-"""Runs of the gallery's distilgpt2 under a KL limit, by each method, with no repair."""
+"""Runs of the gallery's distilgpt2 under a KL budget, each up to the model that a user ships."""
 
-import math
 import time
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -9,58 +9,64 @@ from torch.profiler import ProfilerActivity, profile
 from transformers import get_linear_schedule_with_warmup
 
 from benchmarks.common.memory import peak_tensor_bytes
-from benchmarks.common.peers import PEERS
 from examples.forgetting_budget import FineTuning
-from torchcsa import Constraint, CSAOptimizer
+from torchcsa import CSAOptimizer, make_feasible
 
-BUDGET, TOLERANCE = 0.05, 1.03
-# LoRA's rank, the learning rate and the steps.
-SET_UPS = {"LoRA": (8, 2e-3, 100), "all weights": (0, 1e-4, 60)}
+BUDGET = 0.05
+# LoRA's rank, and the learning rate.
+SET_UPS = {"LoRA": (8, 2e-3), "all weights": (0, 1e-4)}
 
 
 class Result(NamedTuple):
-    """`passes` is the mean number of forward passes in a step."""
+    """One run. `kl` is before the repair, and the losses are on unseen code.
+
+    Attributes:
+        passes: The repair's passes over the budget's passages.
+    """
 
     steps: int
-    passes: float
-    loss: float
     kl: float
+    loss: float
+    shipped_loss: float
+    passes: int
+    training_seconds: float
+    repair_seconds: float
 
 
 class Training:
-    """One run, which can take turns with others.
+    """One run. `method` is "plain", the name of a rule, or a fixed weight."""
 
-    `method` is "plain", a rule, ("weight", w) or ("Cooper", dual rate).
-    """
-
-    def __init__(self, set_up: str, method: Any, steps: int, budget: float = BUDGET) -> None:
-        rank, lr, _ = SET_UPS[set_up]
-        self.task = FineTuning(budget, rank)
-        self.method, self.steps, self.seconds = method, steps, 0.0
+    def __init__(
+        self, set_up: str, method: str | float, steps: int, seed: int, budget: float = BUDGET
+    ) -> None:
+        rank, lr = SET_UPS[set_up]
+        self.task, self.method, self.steps = FineTuning(budget, rank, seed=seed), method, steps
         self.opt: Any = self.task.optimizer(lr)
-        if method in ("tracked", "soft"):
+        if isinstance(method, str) and method != "plain":
             self.opt = CSAOptimizer(self.opt, switch=method)
         self.schedule = get_linear_schedule_with_warmup(self.opt, steps // 10, steps)
-        self.duals = PEERS["Cooper nuPI"](method[1], 10 * method[1]) if "Cooper" in method else None
-        self.random = torch.get_rng_state()
 
-    def step(self) -> None:
-        torch.set_rng_state(self.random)
-        task, started = self.task, time.process_time()
-        self.opt.zero_grad()
-        self._loss().backward()
-        torch.nn.utils.clip_grad_norm_(task.params, 1.0)
-        self.opt.step()
-        self.schedule.step()
-        if self.duals is not None:
-            self.duals.after_step()
-        self.seconds += time.process_time() - started
-        self.random = torch.get_rng_state()
+    def train(self) -> None:
+        for _ in range(self.steps):
+            self.opt.zero_grad()
+            self._loss().backward()
+            torch.nn.utils.clip_grad_norm_(self.task.params, 1.0)
+            self.opt.step()
+            self.schedule.step()
 
-    def result(self) -> Result:
-        passes = self.task.passes / self.steps
-        getattr(self.opt, "eval", lambda: None)()
-        return Result(self.steps, passes, *self.task.scores())
+    def repair(self) -> int:
+        """Bring the model within the budget, and return the number of passes that this took."""
+        calls = []
+
+        def evaluate() -> Any:
+            calls.append(None)
+            return self.task.all_drift()
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            finish = self.opt.finish if isinstance(self.opt, CSAOptimizer) else make_feasible
+            finish(self.task.model, evaluate)
+        return len(calls)
 
     def _loss(self) -> torch.Tensor:
         task = self.task
@@ -68,46 +74,30 @@ class Training:
             return self.opt.select(task.code_loss, task.drift)
         if self.method == "plain":
             return task.code_loss()
-        loss, excess = task.code_loss(), task.drift().surrogate
-        if self.duals is not None:
-            return self.duals(loss, {"drift": Constraint(excess)})
-        return loss + self.method[1] * excess
+        return task.code_loss() + self.method * task.drift().surrogate
 
 
-def train(set_up: str, method: Any, steps: int) -> Result:
-    run = Training(set_up, method, steps)
-    for _ in range(steps):
-        run.step()
-    return run.result()
-
-
-def train_in_turns(set_up: str) -> dict[str, Any]:
-    """The plain and the "tracked" run, and the CPU time of a step as a ratio to the plain one's.
-
-    The runs take turns, so that a change in the machine's speed affects all alike. A run with a
-    fixed weight joins every sixth turn, only to be timed.
-    """
-    steps = SET_UPS[set_up][2]
-    plain, tracked, weighted = (
-        Training(set_up, m, steps) for m in ("plain", "tracked", ("weight", 1.0))
-    )
-    for k in range(steps):
-        plain.step()
-        tracked.step()
-        if k % 6 == 0:
-            weighted.step()
-    return {
-        "plain": plain.result(),
-        "tracked": tracked.result(),
-        "tracked time": tracked.seconds / plain.seconds,
-        "weight time": weighted.seconds / math.ceil(steps / 6) * steps / plain.seconds,
-    }
+def train(method: str | float, steps: int, seed: int) -> Result:
+    """With LoRA. A fixed weight that ends over the budget gets the same repair as torchcsa."""
+    run = Training("LoRA", method, steps, seed)
+    started = time.process_time()
+    run.train()
+    training_seconds = time.process_time() - started
+    getattr(run.opt, "eval", lambda: None)()
+    loss, kl = run.task.scores()
+    if kl <= BUDGET and not isinstance(run.opt, CSAOptimizer):
+        return Result(steps, kl, loss, loss, 0, training_seconds, 0.0)
+    started = time.process_time()
+    passes = run.repair()
+    repair_seconds = time.process_time() - started
+    with torch.no_grad():
+        shipped = run.task.code_loss(run.task.unseen_code).item()
+    return Result(steps, kl, loss, shipped, passes, training_seconds, repair_seconds)
 
 
 def peak_bytes(set_up: str, method: str) -> int:
     """The peak size of all tensors, with the model and without the reference's stored logits."""
-    run = Training(set_up, method, 8, budget=1e-6)
+    run = Training(set_up, method, 8, 0, budget=1e-6)
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as recording:
-        for _ in range(run.steps):
-            run.step()
+        run.train()
     return sum(param.nbytes for param in run.task.model.parameters()) + peak_tensor_bytes(recording)

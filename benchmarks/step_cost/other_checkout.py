@@ -12,26 +12,16 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.common.runner import ROOT
+from benchmarks.common.other_checkout import command_in, result_in
 from benchmarks.step_cost.counts import python_calls
 from benchmarks.step_cost.loops import PLAIN, RULES, parity_stepper
 from benchmarks.step_cost.timing import Turn, take_turn
-
-# torchcsa is imported from the other checkout before this one's folder comes first on the path.
-CHILD = """
-import sys
-sys.path.insert(0, sys.argv[1])
-import torchcsa
-sys.path[0] = sys.argv[2]
-from benchmarks.step_cost import other_checkout
-getattr(other_checkout, sys.argv[3])(*other_checkout.json.loads(sys.argv[4]))
-"""
 
 
 @contextmanager
 def turns_in(checkout: Path, widths: tuple[int, ...], steps: int, device: str) -> Iterator[Turn]:
     """Yield a function that gives plain AdamW and each rule one turn in the child."""
-    command, pipe = _command(checkout, "_serve_turns", widths, steps, device), subprocess.PIPE
+    command, pipe = command_in(checkout, _serve_turns, widths, steps, device), subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True) as child:
 
         def turn() -> list[float]:
@@ -45,21 +35,14 @@ def turns_in(checkout: Path, widths: tuple[int, ...], steps: int, device: str) -
 
 def calls_in(checkout: Path, widths: tuple[int, ...], steps: int) -> list[float]:
     """`python_calls` for each rule."""
-    return json.loads(subprocess.check_output(_command(checkout, "_print_calls", widths, steps)))
-
-
-def _command(checkout: Path, function: str, *arguments: object) -> list[str]:
-    folders = str(checkout.resolve()), str(ROOT)
-    return [sys.executable, "-c", CHILD, *folders, function, json.dumps(arguments)]
+    return result_in(checkout, _calls, widths, steps)
 
 
 def _serve_turns(widths: list[int], steps: int, device: str) -> None:
-    torch.set_num_threads(1)
     steppers = [parity_stepper(method, tuple(widths), device) for method in (PLAIN, *RULES)]
     for _ in sys.stdin:
         print(json.dumps(take_turn(steppers, steps, torch.device(device))), flush=True)
 
 
-def _print_calls(widths: list[int], steps: int) -> None:
-    torch.set_num_threads(1)
-    print(json.dumps([python_calls(rule, tuple(widths), steps) for rule in RULES]))
+def _calls(widths: list[int], steps: int) -> list[float]:
+    return [python_calls(rule, tuple(widths), steps) for rule in RULES]

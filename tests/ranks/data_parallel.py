@@ -27,7 +27,7 @@ from tests.helpers import (
     took_both_branches,
 )
 from torchcsa import Constraint, CSAOptimizer, CSPAOptimizer, two_phase_cspa
-from torchcsa.constraints import demographic_parity, equal_to
+from torchcsa.constraints import at_most, demographic_parity, equal_to, mean_gap
 from torchcsa.domains import Box, L2Ball
 
 DOUBLE = torch.float64
@@ -306,6 +306,31 @@ def lightning_exports_all_of_a_sharded_model(kind, switch, folder):
     assert same(torch.load(folder / "solution.pt"), expected)
 
 
+def repairs_from_sketches(kind, switch, folder):
+    """Several limits and a loss take several backward passes through each batch's graph."""
+    rows = people(600, 999, 3, DOUBLE)
+    mesh = init_device_mesh("cpu", (2,))
+    found = []
+    for wrap in (None, DistributedDataParallel, lambda own: fully_shard(own, mesh=mesh)):
+        model = wrap(network(DOUBLE)) if wrap else network(DOUBLE)
+        opt = build(kind, switch, model, process_group=None if wrap else False)
+
+        own = own_part(rows) if wrap else rows
+
+        def evaluate(model=model, own=own):
+            for x, y, group in zip(*(column.chunk(2) for column in own), strict=True):
+                z = model(x)
+                yield (
+                    loss_of(z, y),
+                    {"gap": mean_gap(z, group, 0.01), "mean": at_most(z, -1)},
+                    len(x),
+                )
+
+        with mock.patch("torchcsa.repair.point.MOST_STORED", 0):
+            found.append(opt.finish(model, evaluate).objective)
+    assert found[1:] == pytest.approx([found[0]] * 2, rel=1e-3)
+
+
 def fsdp_with_domains_and_a_checkpoint(kind, switch, folder):
     def add_domains(opt):
         opt.param_groups[-1]["domain"] = Box(-0.6, 0.6)
@@ -367,5 +392,6 @@ SCENARIOS = {
     uneven_inputs: CSA,
     two_phase_pools_its_scores: [("cspa", "tracked")],
     fsdp_with_domains_and_a_checkpoint: EVERY,
+    repairs_from_sketches: CSA[:1],
     lightning_exports_all_of_a_sharded_model: CSA[:1],
 }

@@ -218,11 +218,11 @@ def test_a_caps_margin_is_the_sampling_error_of_a_rate_at_the_cap():
     assert (rows > output(opt, threshold)).sum() == 21
 
 
-def test_a_repair_that_ends_at_a_constant_says_so():
+def test_a_limit_that_only_a_constant_classifier_meets_is_an_error():
     x, groups = torch.linspace(-1, 1, 200), torch.arange(200) >= 150
     bias = torch.tensor(-0.6, requires_grad=True)
     opt = CSAOptimizer([bias], lr=0.01)
-    with pytest.warns(UserWarning, match="same answer"):
+    with pytest.raises(NoFeasibleIterateError, match="same answer"):
         opt.make_feasible(lambda: C.demographic_parity(x + bias, groups, 0.03))
 
 

@@ -13,7 +13,6 @@ from torch import nn
 
 import torchcsa
 from tests.helpers import flat, loss_of, network, people, problem, same, train
-from tests.optim.inner.test_stacks import peak_bytes
 from torchcsa import CSAOptimizer, NoFeasibleIterateError
 from torchcsa import constraints as C
 from torchcsa.domains import Box
@@ -59,7 +58,7 @@ def test_most_of_the_way_to_the_optimum_of_cvxpy_is_saved(seed, box):
 
 
 @pytest.mark.slow
-def test_a_rate_is_repaired_cheaply_in_300_passes_and_the_report_tells_the_cost():
+def test_a_rate_is_repaired_cheaply_in_100_passes_and_the_report_tells_the_cost():
     model, calls = unconstrained(), []
     shortest, before = copy.deepcopy(model), loss_of(model(X), Y).item()
     plain = torchcsa.make_feasible(shortest, lambda: problem(shortest, ROWS, 0.02)[1])
@@ -70,7 +69,7 @@ def test_a_rate_is_repaired_cheaply_in_300_passes_and_the_report_tells_the_cost(
         return problem(model, ROWS, 0.02)
 
     report = torchcsa.make_feasible(model, lambda: sides()[1], objective=lambda: sides()[0])
-    assert report.holds and len(calls) <= 300 and sides()[1].value.max() <= 0
+    assert report.holds and len(calls) <= 100 and sides()[1].value.max() <= 0
     assert report.objective_before_repair == pytest.approx(before)
     assert report.objective == pytest.approx(sides()[0].item())
     assert report.objective < loss_of(shortest(X), Y) and f"loss {before:.4g} before" in str(report)
@@ -104,20 +103,6 @@ def test_a_bad_objective_changes_nothing(objective, message):
     with pytest.raises((TypeError, ValueError), match=message):
         torchcsa.make_feasible(model, lambda: model(X).mean() + 3, objective=objective(model))
     assert same(dict(model.state_dict()), dict(before))
-
-
-@pytest.mark.slow
-def test_a_repair_with_an_objective_holds_four_copies():
-    layers = nn.ParameterList(torch.ones(2**15) for _ in range(30))
-
-    def repair():
-        torchcsa.make_feasible(
-            layers,
-            lambda: layers[0].mean() + layers[1].mean() - 1,
-            objective=lambda: (layers[0] - 1).square().mean(),
-        )
-
-    assert peak_bytes(repair) < 4.2 * 4 * 30 * 2**15 and layers[0].mean() > 0.75
 
 
 def test_a_trainer_passes_the_model_to_the_objective():

@@ -49,6 +49,7 @@ class MeanConstraint(Constraint):
         slope: The change in a row's mass·sample when its score turns positive; None for `mass`.
         logits, reference_logits: The user's logits, and those of a reference model. They are kept
             to check that they are not probabilities.
+        host_scores: In a rate's copy on the host, the scores, whose signs are the decisions.
         has_fixed_mass: False if the model decides which rows count, as it does for precision.
     """
 
@@ -59,6 +60,7 @@ class MeanConstraint(Constraint):
     slope: Tensor | None = None
     logits: Tensor | None = None
     reference_logits: Tensor | None = None
+    host_scores: Tensor | None = None
     is_rate = False
     has_fixed_mass = _knows_its_rows = True
 
@@ -227,6 +229,8 @@ class MeanConstraint(Constraint):
         clone = copy.copy(self)
         clone.samples = clone._differentiable = self.samples.cpu().double()
         clone.mass = self.mass.cpu().double()
+        if self.is_rate:
+            clone.host_scores = self._differentiable.detach().to("cpu", torch.float32, copy=True)
         clone.step_surrogate = clone.step_surrogate_among_several = clone.slope = None
         clone._checks = ()
         for name in LOGITS:
@@ -243,9 +247,9 @@ class MeanConstraint(Constraint):
         pooled = copy.copy(self)
         pooled.samples = pooled._differentiable = torch.cat([part.samples for part in parts])
         pooled.mass = torch.cat([part.mass for part in parts])
-        for name in LOGITS:
-            ranges = [own for part in parts if (own := getattr(part, name)) is not None]
-            setattr(pooled, name, torch.cat(ranges) if ranges else None)
+        for name in (*LOGITS, "host_scores"):
+            found = [own for part in parts if (own := getattr(part, name)) is not None]
+            setattr(pooled, name, torch.cat(found) if found else None)
         if self.is_grouped:
             known = {key for part in parts if not part.groups.as_rows for key in part.groups.keys}
             groups = [part.groups.read_like(known) for part in parts]

@@ -100,6 +100,10 @@ class Constraint:
         """The differentiable tensor that gives the gradient; None if `value` gives it."""
         return self._surrogate
 
+    @property
+    def _has_surrogate(self) -> bool:
+        return self._surrogate is not None or getattr(self, "is_rate", False)
+
     def _among_several(self) -> "Constraint":
         """This constraint, with the default surrogate for a run that has several constraints."""
         return self

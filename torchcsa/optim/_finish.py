@@ -28,6 +28,7 @@ def verify(run: Run, models: list[nn.Module], evaluate: Function) -> Report:
     data = _measurement(run, models, evaluate, None)
     with run.solution.swapped_in():
         data.measure()
+        data.test_for_noise()
     return _announced(run, measured_report(data, run.statistics.tolerance))
 
 

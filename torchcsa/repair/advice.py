@@ -3,14 +3,17 @@
 import copy
 import inspect
 import warnings
+from functools import partial
 
 import numpy as np
 
 from torchcsa._common import Array
-from torchcsa.constraints._forms import Pairs
 from torchcsa.constraints._means import MeanConstraint
-from torchcsa.repair.measurement import GRADIENT_SHARE, Measurement
-from torchcsa.repair.point import Point, Vector, sketch
+from torchcsa.repair.gradients import gradients_of
+from torchcsa.repair.measurement import Measurement
+from torchcsa.repair.point import Point, added, inner_product, norm
+from torchcsa.repair.rates import boundary_surrogates
+from torchcsa.repair.reading import GRADIENT_SHARE, Reading
 
 # A rate's violation is large above this. That of another mean is large if it exceeds the size of
 # the limit, and also this fraction of the standard deviation over the rows.
@@ -21,22 +24,16 @@ class Advice:
     """Examines the infeasible model of `data`'s latest measurement, and warns after its repair."""
 
     def __init__(self, data: Measurement, point: Point) -> None:
-        self.data, self.minority_shares = data, _minority_shares(data)
+        values = data.latest.values
         self.large_violations = {
-            name: float(data.values[name].max())
-            for name, constraint in _means(data).items()
-            if _is_far_from_met(constraint, data.values[name])
+            name: float(values[name].max())
+            for name, constraint in _means(data.latest).items()
+            if _is_far_from_met(constraint, values[name])
         }
         self.overfitted = _overfitted(data, point) if point.params else []
 
     def give(self, lowers_the_loss: bool) -> None:
-        """Call this when the latest measurement is that of the repaired model."""
-        for name, share in _minority_shares(self.data).items():
-            if share < self.minority_shares[name] / 10:
-                _warn(
-                    f"The repair met constraint {name!r} by giving nearly every row the same "
-                    "answer. Loosen the limit, give a margin more rows, or add a recall floor."
-                )
+        """Call this when the repair has succeeded."""
         for name in self.overfitted:
             _warn(
                 f"The repair met constraint {name!r} mostly by fitting the rows that evaluate "
@@ -50,16 +47,6 @@ class Advice:
                 "have raised the loss a great deal. Let evaluate give (loss, constraints), or with "
                 "confidence pass objective=, and the repair will keep that loss low."
             )
-
-
-def _minority_shares(data: Measurement) -> dict[str, float]:
-    """For each comparison of groups' rates, the share of the rows that get the rarer decision."""
-    shares = {}
-    for name, item in data.pooled.items():
-        if isinstance(item, MeanConstraint) and item.is_rate and isinstance(item.form, Pairs):
-            positive_rates = item.samples.mean(0)
-            shares[name] = float(positive_rates.minimum(1 - positive_rates).max())
-    return shares
 
 
 def _is_far_from_met(constraint: MeanConstraint, values: Array) -> bool:
@@ -92,57 +79,47 @@ def _overfitted(data: Measurement, point: Point) -> list[str]:
     sampling error e. To first order, the fraction ‖e‖² / ‖g‖² of the improvement on these rows does
     not appear on new rows. The gradients of two disjoint subsets of the rows estimate ‖e‖².
 
-    A violation within its sampling error costs no pass over the data. The others cost one pass,
-    and three more for each constraint.
+    A violation within its sampling error is not examined. Each other constraint costs one pass.
     """
     if data.margin.confidence is not None:
         # The repair already takes its gradients from some rows and is judged on the others.
         return []
-    violations = _clear_violations(data)[:MOST_EXAMINED]
-    if not violations:
-        return []
-    names, subsets = [], copy.copy(data)
-    subsets.holds_out_rows = True
-    subsets.measure()
-    for standard_errors, name, entry in violations:
-        weights = np.zeros(sum(map(len, data.sides.values())))
-        data.by_name(weights)[name][entry] = 1.0
-        halves = [_gradient(subsets, point, weights, half) for half in (0, 1)]
-        if not any((a * b).any() for a, b in zip(*halves, strict=True)):
-            # Each row has parameters of its own, as gates do, so there are no other rows.
-            continue
-        first, second = map(sketch, halves)
-        del halves
-        whole = sketch(_gradient(data, point, weights, None))
-        # The two halves sum to a mean over `GRADIENT_SHARE` of the rows, and their difference
-        # has the same variance as that sum.
-        noise = GRADIENT_SHARE * np.square(first - second).sum()
-        lost = min(noise / np.square(whole).sum(), 1.0) if whole.any() else 0.0
-        if lost > LARGEST_LOST_FRACTION and lost * standard_errors > STANDARD_ERRORS:
-            names.append(name)
+    names, reading = [], data.latest
+    subsets = Reading(reading.batches, reading.margin, holds_out_rows=True)
+    for standard_errors, name, entry in _clear_violations(reading)[:MOST_EXAMINED]:
+        weights = np.zeros(len(data.values))
+        reading.by_name(weights)[name][entry] = 1.0
+        surrogates = boundary_surrogates(reading, data.values, 1.0)
+        term = partial(subsets.weighted_sum, weights=weights, surrogates=surrogates)
+        halves = [partial(term, half=half) for half in (0, 1)]
+        first, second = gradients_of(halves, copy.copy(data).measure, point, data.group)
+        # Without an overlap, each row has parameters of its own, as gates do.
+        if overlap := inner_product(first, second):
+            # The two halves sum to a mean over `GRADIENT_SHARE` of the rows, and their difference
+            # has the same variance as that sum.
+            noise = GRADIENT_SHARE * norm(added(first, second, -1.0)) ** 2
+            lost = noise / (noise + max(4 * overlap, 0.0))
+            if lost > LARGEST_LOST_FRACTION and lost * standard_errors > STANDARD_ERRORS:
+                names.append(name)
+        del first, second
     return names
 
 
-def _means(data: Measurement) -> dict[str, MeanConstraint]:
+def _means(reading: Reading) -> dict[str, MeanConstraint]:
     """The inequalities that are means over several rows."""
     return {
         name: item
-        for name, item in data.pooled.items()
+        for name, item in reading.pooled.items()
         if isinstance(item, MeanConstraint) and item._knows_its_rows and not item.equality
     }
 
 
-def _clear_violations(data: Measurement) -> list[tuple[float, str, int]]:
+def _clear_violations(reading: Reading) -> list[tuple[float, str, int]]:
     """The violation in standard errors, the name and the worst entry; the largest comes first."""
     found = []
-    for name, constraint in _means(data).items():
-        entry = int(data.values[name].argmax())
-        violation, error = data.values[name][entry], constraint.standard_errors()[entry]
+    for name, constraint in _means(reading).items():
+        entry = int(reading.values[name].argmax())
+        violation, error = reading.values[name][entry], constraint.standard_errors()[entry]
         if 0 < STANDARD_ERRORS * error < violation < np.inf:
             found.append((float(violation / error), name, entry))
     return sorted(found, reverse=True)
-
-
-def _gradient(data: Measurement, point: Point, weights: Array, half: int | None) -> Vector:
-    data.backward(weights, half)
-    return point.take_gradient(data.group)

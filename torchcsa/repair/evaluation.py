@@ -150,4 +150,5 @@ def _limit_of(item: Constraint) -> tuple:
 def _with_value(template: Constraint, value: Tensor, rows: Any) -> Constraint:
     """A plain constraint with the settings of `template`, and this value and these row numbers."""
     index = None if rows is None else rows.reshape(value.shape)
-    return Constraint(value, equality=template.equality, index=index, size=template.size)
+    surrogate = value if template._has_surrogate else None
+    return Constraint(value, surrogate, equality=template.equality, index=index, size=template.size)

@@ -1,105 +1,135 @@
-"""The linearised constraints at one point, and the shortest step that satisfies them."""
+"""`Linearisation`: the gradients of the violated constraints, and of the loss, at one point."""
+
+from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from torchcsa._common import Array
+from torchcsa.constraints._surrogates import Surrogate
+from torchcsa.repair.gradients import Term, gradients_of, sum_of
 from torchcsa.repair.measurement import Measurement
-from torchcsa.repair.point import SKETCH_LENGTH, Point, Vector, denoised_sum, norm, sketch
+from torchcsa.repair.objective import Objective
+from torchcsa.repair.point import Point, Vector, added, denoised_sum, norm, sketch
 
-# The most gradients taken at one point. If more entries are violated, they are aggregated.
+# The most constraint gradients taken at one point. If more sides are violated, they are aggregated.
 MOST_GRADIENTS = 24
 
 
 class Linearisation:
-    """The normalised gradients of the active constraints.
+    """Makes one pass that measures the model and takes gradients, and one more for `objective=`.
 
-    Each gradient is that of an *aggregate*: one entry, or a weighted sum of violated entries.
+    Each constraint gradient is that of an *aggregate*: one side, or a weighted sum of violated
+    sides. Several gradients of a large model would not fit in memory, so only their sketches are
+    stored, and `combined` makes a further pass.
 
     Args:
-        values: Each entry's excess at the present weights.
-        active: A mask of the entries that are violated now, or were earlier in the search.
+        expected: The expected value of each side at the present weights.
+        active: A mask of the sides that have been violated at any time in this repair.
+        surrogates: By name, functions that replace the rates' own surrogates.
+        loss: The loss whose gradient is wanted too, if any.
 
     Attributes:
-        coefficients: (aggregates, entries), each aggregate's weights over its gradient's norm.
+        coefficients: (aggregates, sides), each aggregate's weights over its gradient's norm.
         sketches: (aggregates, length), the `sketch` of each unit gradient, for inner products.
         distances: Each aggregate's distance to its limit in weight space; negative if it is met.
+        loss_sketch: The sketch of the loss's gradient; None without `loss`.
     """
 
-    def __init__(self, data: Measurement, point: Point, values: Array, active: Array) -> None:
-        self.data, self.point = data, point
-        self.values = np.where(np.isfinite(values), values, 0.0)
-        wanted = _aggregates(values, active)
-        # To save memory, a large model's gradients are recomputed when they are needed.
-        can_store = len(wanted) == 1 or point.size <= SKETCH_LENGTH
-        self._aggregates: list[tuple[Array, Vector | None]] = []
-        coefficients, sketches = [], []
-        for weights in wanted:
-            direction, length = self._direction(weights)
-            if 0 < length < np.inf:
-                self._aggregates.append((weights, direction if can_store else None))
-                coefficients.append(weights / length)
-                sketches.append(sketch(direction))
-            del direction
-        self.coefficients, self.sketches = (
-            np.reshape(coefficients, (-1, len(values))),
-            np.array(sketches),
+    def __init__(
+        self,
+        data: Measurement,
+        point: Point,
+        expected: Array,
+        active: Array,
+        surrogates: Mapping[str, Surrogate],
+        loss: Objective | None = None,
+    ) -> None:
+        self._data, self._point, self._is_smooth = data, point, data.latest.is_smooth
+        self._term = partial(data.latest.weighted_sum, surrogates=surrogates)
+        aggregates = _aggregates(expected, active, data.latest.standard_errors)
+        # The loss of `evaluate` shares the constraints' pass.
+        self._loss_terms = [loss.term()] if loss is not None and loss.function is None else []
+        count = len(aggregates) + len(self._loss_terms)
+        self._keeps = count == 1 or point.has_room_for(count * (1 + data.holds_out_rows))
+        gradients = self._gradients(aggregates, self._keeps, self._loss_terms)
+
+        self._loss_gradient: Vector = []
+        self.loss_sketch: Array | None = None
+        if loss is not None and not self._loss_terms:
+            (self._loss_gradient,) = gradients_of([loss.term()], loss.visit, point, data.group)
+            self.loss_sketch = sketch(self._loss_gradient)
+        elif loss is not None:
+            self.loss_sketch = sketch(gradients[-1])
+            self._loss_gradient = gradients.pop() if self._keeps else []
+
+        excesses = aggregates @ np.where(np.isfinite(data.values), data.values, 0.0)
+        for gradient, excess in zip(gradients if self._keeps else (), excesses, strict=False):
+            point.project_gradient(gradient, abs(excess))
+        lengths = np.array([norm(gradient) for gradient in gradients[: len(aggregates)]])
+        used = np.flatnonzero((lengths > 0) & (lengths < np.inf))
+        self._lengths, self._kept = lengths[used], [gradients[i] for i in used]
+        self.coefficients = aggregates[used] / self._lengths[:, None]
+        self.sketches = np.array([sketch(gradients[i]) / lengths[i] for i in used])
+        self.distances = excesses[used] / self._lengths
+
+    def slopes(self, step_sketch: Array) -> Array:
+        """Each side's derivative along a step; NaN unless it is smooth and has its own gradient."""
+        slopes, is_alone = (
+            np.full(len(self._is_smooth), np.nan),
+            (self.coefficients != 0).sum(1) == 1,
         )
-        self.distances = self.coefficients @ self.values
+        own = self.coefficients[is_alone]
+        slopes[own.argmax(1)] = self.sketches[is_alone] @ step_sketch / own.max(1)
+        return np.where(self._is_smooth, slopes, np.nan)
 
-    def duals(self, targets: Array) -> Array:
-        """The dual solution λ ≥ 0 of: minimise ‖d‖² subject to uᵢ·d ≤ −targetᵢ.
-
-        The uᵢ are the unit gradients, and the step is d = −Σ λᵢ·uᵢ. A small ridge term keeps that
-        step bounded when entries conflict.
-        """
-        from scipy.optimize import nnls
-
-        gram = self.sketches @ self.sketches.T
-        factor = np.linalg.cholesky(gram + np.eye(len(gram)) * 1e-6 * gram.max())
-        return nnls(factor.T, np.linalg.solve(factor, targets), maxiter=100 * len(gram))[0]
-
-    def combined(self, factors: Array, total: Vector) -> Vector:
-        """Return `total`, which may be empty, plus Σ factors × unit gradients.
+    def combined(self, total: Vector, factors: Array, loss_factor: float) -> Vector:
+        """Return `total`, which may be empty, + Σ factors × unit gradients + loss_factor × ∇loss.
 
         This overwrites the stored gradients, so it can be called only once.
         """
-        for factor, (weights, stored) in zip(factors.tolist(), self._aggregates, strict=True):
-            if factor:
-                total = _added(total, stored or self._direction(weights)[0], factor)
-        self._aggregates = []
-        return total
+        if self._loss_gradient:
+            total, self._loss_gradient = added(total, self._loss_gradient, loss_factor), []
+        if self._keeps:
+            for factor in (factors / self._lengths).tolist():
+                total = added(total, self._kept.pop(0), factor)
+            return total
+        # The surrogates are made for lowering a side, so differentiate the negative of the sum.
+        weights = -factors @ self.coefficients
+        if self._loss_terms:
+            term = partial(self._term, weights=weights, half=None)
+            both = partial(sum_of, [(1.0, term), (-loss_factor, self._loss_terms[0])])
+            (gradient,) = self._gradients(np.empty(0), True, [both])
+        else:
+            (gradient,) = self._gradients(weights[None], True, [])
+        self._point.project_gradient(gradient)
+        return added(total, gradient, -1.0)
 
-    def _gradient(self, weights: Array, half: int | None = None) -> Vector:
-        if self.data.holds_out_rows and half is None:
-            return denoised_sum(self._gradient(weights, 0), self._gradient(weights, 1))
-        self.data.backward(weights, half)
-        return self.point.take_gradient(self.data.group)
-
-    def _direction(self, weights: Array) -> tuple[Vector, float]:
-        """An aggregate's unit gradient, projected for the domains; and the gradient's norm."""
-        gradient = self._gradient(weights)
-        if 0 < (length := norm(gradient)) < np.inf:
-            for part in gradient:
-                part.div_(length)
-            self.point.project_gradient(gradient, abs(float(weights @ self.values)) / length)
-        return gradient, length
+    def _gradients(self, aggregates: Array, keeps: bool, further: list[Term]) -> list[Vector]:
+        """One pass for the gradients of `aggregates`, and then those of the `further` terms."""
+        data = self._data
+        # With held-out rows the loss of `evaluate` is not lowered, so there is no further term.
+        halves = (0, 1) if data.holds_out_rows and keeps else (None,)
+        terms = [partial(self._term, weights=own, half=h) for own in aggregates for h in halves]
+        run = partial(gradients_of, run=data.measure, point=self._point, group=data.group)
+        if len(halves) == 2 and not self._point.has_room_for(3):
+            return [denoised_sum(*(run([term])[0] for term in terms))]
+        found = run([*terms, *further], keeps=keeps)
+        return list(map(denoised_sum, found[::2], found[1::2])) if len(halves) == 2 else found
 
 
-def _added(total: Vector, term: Vector, factor: float) -> Vector:
-    if not total:
-        return [part.mul_(factor) for part in term]
-    return [a.add_(b, alpha=factor) for a, b in zip(total, term, strict=True)]
+def _aggregates(values: Array, active: Array, errors: Array) -> Array:
+    """Each aggregate's weights on the sides. Active sides that are met fill any places left over.
 
-
-def _aggregates(values: Array, active: Array) -> list[Array]:
-    """Each aggregate's weights on the entries. Satisfied entries fill any places left over."""
-    violated = np.flatnonzero(values > 0)
+    Sides are compared in units of their standard `errors`, where those are known.
+    """
+    units = np.where(errors > 0, errors, 1.0)
+    sizes, violated = values / units, np.flatnonzero(values > 0)
     chunks = np.array_split(violated, min(len(violated), MOST_GRADIENTS)) if len(violated) else []
     met = np.flatnonzero(active & (values <= 0) & np.isfinite(values))
-    chunks += list(met[np.argsort(-values[met])][: MOST_GRADIENTS - len(chunks), None])
-    aggregates = []
-    for chunk in chunks:
-        weights = np.zeros(len(values))
-        weights[chunk] = values[chunk] / values[chunk].max() if len(chunk) > 1 else 1.0
-        aggregates.append(weights)
+    chunks += list(met[np.argsort(-sizes[met])][: MOST_GRADIENTS - len(chunks), None])
+    aggregates = np.zeros((len(chunks), len(values)))
+    for weights, chunk in zip(aggregates, chunks, strict=True):
+        own = sizes[chunk] / units[chunk] if len(chunk) > 1 else np.ones(1)
+        weights[chunk] = own / own.max()
     return aggregates

@@ -12,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from torchcsa._distributed import drop_gathered_weights, local
+from torchcsa.repair.backward_mode import ready_for_backward
 
 
 class ModuleState:
@@ -114,13 +115,13 @@ class Caller:
 
     Attributes:
         models: The modules that the user passed.
-        called: The modules that the latest call used.
+        called: The modules that any call has used, in the order of their first use.
         on_pass: A callback that runs after each call, for a progress bar.
     """
 
     def __init__(self, models: list[nn.Module], group: Any) -> None:
         self.models, self.group, self.passes = models, group, 0
-        self.called: Iterable[nn.Module] = ()
+        self.called: dict[nn.Module, None] = {}
         self.on_pass: Callable[[], Any] = lambda: None
         self._needs_gradients = False
 
@@ -129,11 +130,15 @@ class Caller:
         self.passes += 1
         try:
             with (
-                in_eval_mode(self.models, self.group) as self.called,
+                ready_for_backward([*self.models, *self.called] if wanted else []),
+                in_eval_mode(self.models, self.group) as called,
                 _with_gradients(wanted),
                 _seeded(seed),
             ):
-                result = function()
+                try:
+                    result = function()
+                finally:
+                    self.called |= called
         except RuntimeError as error:
             # The function calls autograd itself, as a physics-informed loss does, so retry.
             if wanted or "require grad" not in str(error).replace("requires", "require"):

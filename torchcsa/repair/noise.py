@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchcsa._common import Array
+from torchcsa.constraints._means import MeanConstraint
+from torchcsa.constraints.constraint import Constraint
 from torchcsa.repair.evaluation import NoBatchesError
+from torchcsa.repair.reading import Reading
 
 # A random `evaluate` is called this many times, and each limit must hold by this many standard
 # deviations of the results.
@@ -20,18 +23,6 @@ UNSEEDED = (
 )
 # By name, each entry's excess over its limit. An equality has one for each direction.
 Sides = dict[str, Array]
-
-
-class Draw(NamedTuple):
-    """One call of `evaluate`.
-
-    Attributes:
-        scores: The sum of the sizes of the scores behind the rates. Two random calls can give equal
-            rates by chance, but hardly equal scores.
-    """
-
-    sides: Sides
-    scores: float
 
 
 class Noise:
@@ -50,35 +41,77 @@ class Noise:
         self.is_unseeded = False
         self._seeds = count(1)
 
-    def estimate(self, first: Draw, draw: Callable[[int], Draw], sizes: dict[str, float]) -> None:
+    def estimate(self, first: Reading, read: Callable[[int], Reading]) -> None:
         """Update the attributes, at the present weights.
 
         Args:
-            first: The measurement under seed 0.
-            draw: Measures under a given seed.
-            sizes: Each constraint's scale, which sets the tolerance for rounding errors.
+            first: The reading under seed 0.
+            read: Measures under a given seed.
         """
         # `evaluate` may read a one-shot iterator, which is enough if the model needs no repair.
         with suppress(NoBatchesError):
-            second = draw(next(self._seeds))
-            is_same = np.isclose(first.scores, second.scores, rtol=1e-5, atol=0)
-            if self.margins or not (is_same and _agree(first.sides, second.sides, sizes)):
-                draws = [first, second, *(draw(next(self._seeds)) for _ in range(DRAWS - 2))]
-                self.is_unseeded = not _agree(first.sides, draw(0).sides, sizes)
-                table = [own.sides for own in draws]
-                self.margins = {name: _margin(name, table) for name in first.sides}
+            second = read(next(self._seeds))
+            # Two random calls can give equal rates by chance, but hardly equal scores.
+            is_same = np.isclose(_scores(first), _scores(second), rtol=1e-5, atol=0)
+            if self.margins or not (is_same and _agree(first, second)):
+                draws = [_bare_sides(first), _bare_sides(second)]
+                draws += [_bare_sides(read(next(self._seeds))) for _ in range(DRAWS - 2)]
+                self.is_unseeded = not _agree(first, read(0))
+                self.margins = {name: _margin(name, draws) for name in first.pooled}
 
     def added_to(self, sides: Sides) -> Array:
         """All the values of `sides` plus their margins, as one vector."""
         return np.concatenate([own + self.margins.get(name, 0.0) for name, own in sides.items()])
 
 
-def _agree(first: Sides, second: Sides, sizes: dict[str, float]) -> bool:
+def require_same_order(first: Reading, second: Reading) -> None:
+    """Raise unless two readings at the same weights and seed have the same row in each place."""
+    for name, item in first.pooled.items():
+        rows, again = _rows(item), _rows(second.pooled[name])
+        # Kernels that are not deterministic can change the last digits.
+        rounding = 0.05 * np.abs(rows - rows.mean()).sum() + 1e-6 * np.abs(rows).sum()
+        if rows.shape != again.shape or np.abs(rows - again).sum() > rounding:
+            raise ValueError(
+                "evaluate gives its rows in another order on each call. With confidence, the "
+                "repair must keep the same rows out of its gradients on every call. Turn shuffling "
+                "off in the loader."
+            )
+
+
+def _rows(item: Any) -> Array:
+    """The number that the model gives each row: a rate's score, or the row's value."""
+    scores = getattr(item, "host_scores", None)
+    return np.nan_to_num((item._differentiable if scores is None else scores).numpy()).ravel()
+
+
+def _bare_sides(reading: Reading) -> Sides:
+    """The sides without margins and on all the rows, so that their order does not matter."""
+    return {
+        name: np.stack([own, -own], 1).ravel() if reading.pooled[name].equality else own
+        for name, own in reading.values.items()
+    }
+
+
+def _agree(first: Reading, second: Reading) -> bool:
     """Whether two calls differ by no more than summing in another order would make them."""
-    return first.keys() == second.keys() and all(
-        own.shape == second[name].shape
-        and np.allclose(own, second[name], rtol=1e-5, atol=1e-6 * sizes[name])
-        for name, own in first.items()
+    return first.values.keys() == second.values.keys() and all(
+        own.shape == second.values[name].shape
+        and np.allclose(own, second.values[name], 1e-5, 1e-6 * _size(first.pooled[name]))
+        for name, own in first.values.items()
+    )
+
+
+def _size(item: Constraint) -> float:
+    """The size of a constraint's limit, to which rounding errors are compared; 1 if unknown."""
+    limits = item.terms.offset if isinstance(item, MeanConstraint) else getattr(item, "limit", 0.0)
+    return float(np.abs(limits).max(initial=0.0)) or 1.0
+
+
+def _scores(reading: Reading) -> float:
+    """The sum of the sizes of the scores behind the rates."""
+    tables = (getattr(item, "host_scores", None) for item in reading.pooled.values())
+    return sum(
+        float(own.nan_to_num(0, 0, 0).abs().double().sum()) for own in tables if own is not None
     )
 
 

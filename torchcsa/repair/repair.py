@@ -4,35 +4,44 @@
 there is a loss and that point raises it, `descent.py` finds a better point from which to search.
 """
 
+import copy
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchcsa._common import Array
 from torchcsa._distributed import whole
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.repair.advice import Advice
-from torchcsa.repair.descent import Objective, descend
+from torchcsa.repair.constancy import Constancy
+from torchcsa.repair.descent import descend
+from torchcsa.repair.failure import Attempts
 from torchcsa.repair.measurement import Measurement
 from torchcsa.repair.movable import Domains, Movable
+from torchcsa.repair.noise import UNSEEDED
+from torchcsa.repair.objective import Objective
 from torchcsa.repair.point import Point, Vector
 from torchcsa.repair.report import Report
-from torchcsa.repair.search import FeasibilitySearch
+from torchcsa.repair.search import search
 from torchcsa.repair.verdicts import measured_report
 
-# A repair with an objective aims for this many passes over the data in all. The descent gets at
-# least the second number of them, and at least the third is reserved for the search that follows.
-PASS_BUDGET, FEWEST_DESCENT_PASSES, FEWEST_SEARCH_PASSES = 300, 100, 60
-# The descent is skipped if the shortest repair raises the loss by less than this fraction.
-NEGLIGIBLE_RISE = 0.002
-# If `evaluate` is random, the search is run at most this many times.
-MOST_SEARCHES = 4
+# The descent is skipped if the shortest repair raises the loss by less than the first fraction.
+NEGLIGIBLE_RISE, LARGE_RISE = 0.007, 0.05
+# The descent ends at about this pass of the repair, for a rise below and above `LARGE_RISE`. It is
+# always given the third number of passes.
+LAST_PASS, LAST_PASS_IF_LARGE, FEWEST_PASSES = 27, 86, 14
+# If `evaluate` is random, the search is repeated at most this many times.
+MOST_REPEATS = 4
+_CONSTANT = (
+    "The repair could meet constraint {!r} only with a constant classifier, which gives nearly "
+    "every row the same answer."
+)
 
 
 @torch.no_grad()
@@ -64,19 +73,21 @@ def repair(
         on_failure.callback(outside.write, given := outside.read())
         outside.combine(lambda here, _: here, given, given)
 
-        values = _first_measurement(data, sum(param.numel() for param in trainable))
-        loss.before = loss.after = loss.measure()
-        if not (values <= 0).all():
+        _first_measurement(data, sum(param.numel() for param in trainable))
+        if (data.values <= 0).all() and (data.test_for_noise() <= 0).all():
+            before = after = loss.measure()
+        else:
             movable = Movable(trainable, rewritten, [*data.call.models, *data.call.called])
             point = Point(movable.domains)
             on_failure.callback(point.write, start := point.read(copies))
+            _set_gradients(data.params, [None] * len(data.params))
             try:
-                _move(FeasibilitySearch(data, point), loss, start, values)
+                before, after = _Move(data, loss, point, start).run()
             except NoFeasibleIterateError as error:
                 error.args = (f"{error}{movable.note()}",)
                 raise
         on_failure.pop_all()
-    return replace(measured_report(data), objective=loss.after, objective_before_repair=loss.before)
+    return replace(measured_report(data), objective=after, objective_before_repair=before)
 
 
 def _set_gradients(params: list[Tensor], gradients: list[Any]) -> None:
@@ -84,50 +95,113 @@ def _set_gradients(params: list[Tensor], gradients: list[Any]) -> None:
         param.grad = gradient
 
 
-def _first_measurement(data: Measurement, parameters: int) -> Array:
+def _first_measurement(data: Measurement, parameters: int) -> None:
+    # A repair fits the rows that give its gradients, so a confidence bound on those rows would be
+    # too optimistic. With at most two parameters that effect is ignored.
+    data.holds_out_rows = data.margin.confidence is not None and parameters > 2
     try:
-        data.hold_out_rows(parameters)
-        return data.measure()
+        data.measure()
     except NoFeasibleIterateError as error:
         # A margin was refused, so the only model that was measured is the given one.
         error.report = measured_report(data)
         raise
 
 
-def _move(search: FeasibilitySearch, loss: Objective, start: Vector, values: Array) -> None:
-    """Keep the shortest repair or the repair that follows the descent, whichever has less loss."""
-    data, point = search.data, search.point
-    advice = Advice(data, point)
-    _shortest_repair(search, start, values)
-    loss_of_shortest = loss.after = loss.measure()
-    if loss.may_be_lowered and loss.after > loss.before + NEGLIGIBLE_RISE * abs(loss.before):
-        point.write(start)
-        data.surrogate = None
-        reserved = max(data.call.passes, FEWEST_SEARCH_PASSES) + 20
-        passes = max(PASS_BUDGET - data.call.passes - reserved, FEWEST_DESCENT_PASSES)
+class _Move:
+    """The repair of an infeasible model, whose weights are `start` and reading `data.latest`."""
+
+    def __init__(self, data: Measurement, loss: Objective, point: Point, start: Vector) -> None:
+        self.data, self.loss, self.point, self.start = data, loss, point, start
+        self.first_reading, self.constancy = data.latest, Constancy(data.latest)
+        self.attempts = Attempts(data, self.constancy, first_pass=0)
+
+    def run(self) -> tuple[float, float]:
+        """Leave the model at a feasible point, and return the loss before and after."""
+        data, loss = self.data, self.loss
+        data.test_the_order()
+        before, advice = loss.measure_first(), Advice(data, self.point)
+        try:
+            search(data, self.point, self.attempts)
+        except NoFeasibleIterateError:
+            self._return_to_start()
+            data.test_for_noise()
+            self._require_seeded()
+            raise
+        after = loss.measure()
+        if loss.may_be_lowered and after > before + NEGLIGIBLE_RISE * abs(before):
+            after = self._lower_the_loss(before, after)
+        was_constant = self._avoid_a_constant()
+        if self._outgrow_the_noise() or was_constant:
+            after = loss.measure()
+        if names := self.constancy.constant_names(data.latest):
+            raise self.attempts.error(_CONSTANT.format(names[0]))
+        advice.give(lowers_the_loss=loss.may_be_lowered)
+        return before, after
+
+    def _lower_the_loss(self, before: float, shortest: float) -> float:
+        """Keep the shortest repair or the repair that follows the descent, and return its loss."""
+        data, point = self.data, self.point
+        reading, stored = data.latest, point.read() if point.has_room_for(4) else None
+        to_beat = np.inf if self.constancy.constant_names(reading) else shortest
+        is_large = shortest > before + LARGE_RISE * abs(before)
+        last_pass = LAST_PASS_IF_LARGE if is_large else LAST_PASS
+        self._return_to_start()
         with suppress(NoFeasibleIterateError):
-            _shortest_repair(search, descend(data, loss, point, passes), data.measure())
-            loss.after = loss.measure()
-        if not loss.after < loss_of_shortest:
-            # Finding the shortest repair again is slower than storing it, but needs no memory.
-            point.write(start)
-            data.surrogate = None
-            _shortest_repair(search, start, data.measure())
-            loss.after = loss.measure()
-    advice.give(lowers_the_loss=loss.may_be_lowered)
+            last_pass = max(last_pass, data.call.passes + FEWEST_PASSES)
+            descend(data, self.loss, point, shortest - before, last_pass)
+            self._search()
+            after = self.loss.measure()
+            if after < to_beat and not self.constancy.constant_names(data.latest):
+                return after
+        if stored is not None:
+            point.write(stored)
+            data.latest = reading
+            return shortest
+        # Finding the shortest repair again is slower than storing it, but needs no memory.
+        self._return_to_start()
+        self._search()
+        return self.loss.measure()
 
+    def _avoid_a_constant(self) -> bool:
+        """If the classifier has become constant, search again under limits on its overall rates.
 
-def _shortest_repair(search: FeasibilitySearch, start: Vector, values: Array) -> None:
-    """Move from `start`, where the measurement gave `values`, to a feasible point nearby.
+        Return whether that moved the model.
+        """
+        if not (names := self.constancy.constant_names(self.data.latest)):
+            return False
+        self._return_to_start()
+        extended = copy.copy(self.data)
+        extended.extend = self.constancy.with_overall_rates
+        try:
+            extended.measure()
+            search(extended, self.point, Attempts(extended, self.constancy, first_pass=0))
+        except NoFeasibleIterateError:
+            raise self.attempts.error(_CONSTANT.format(names[0])) from None
+        self.data.measure()
+        return True
 
-    If `evaluate` is random, the search can overfit the one draw that it sees. The result is
-    therefore checked on other draws, and the search is repeated if that check fails.
-    """
-    for _ in range(MOST_SEARCHES):
-        search.run(start, values)
-        if ((values := search.data.measure_with_noise()) <= 0).all():
-            return
-    raise ValueError(
-        "evaluate is random, and no repair held on further calls of it. Turn drop_last off, or "
-        "average over more samples."
-    )
+    def _outgrow_the_noise(self) -> bool:
+        """Search on until the limits hold on other draws too. Return whether that moved the model.
+
+        If `evaluate` is random, a search can overfit the one draw that it sees.
+        """
+        for repeats in range(MOST_REPEATS + 1):
+            if (self.data.test_for_noise() <= 0).all():
+                return repeats > 0
+            self._require_seeded()
+            self._search()
+        raise ValueError(
+            "evaluate is random, and no repair held on further calls of it. Turn drop_last off, or "
+            "average over more samples."
+        )
+
+    def _search(self) -> None:
+        search(self.data, self.point, Attempts(self.data, self.constancy, self.data.call.passes))
+
+    def _return_to_start(self) -> None:
+        self.point.write(self.start)
+        self.data.latest = self.first_reading
+
+    def _require_seeded(self) -> None:
+        if self.data.noise.is_unseeded:
+            raise ValueError(UNSEEDED) from None

@@ -13,7 +13,8 @@ from torchcsa._common import Array
 from torchcsa.constraints import _forms as forms
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.repair.measurement import Measurement, entries_of, tolerances
+from torchcsa.repair.measurement import Measurement
+from torchcsa.repair.reading import entries_of, tolerances
 from torchcsa.repair.report import REPAIR, ConstraintReport, Report
 
 _WITHIN_THE_NOISE = (
@@ -25,7 +26,7 @@ _WITHIN_THE_NOISE = (
 def measured_report(data: Measurement, eta: float = 0.0) -> Report:
     """The report on the latest measurement of `data`. Every limit is widened by `eta`."""
     constraints = {}
-    for name, item in data.pooled.items():
+    for name, item in data.latest.pooled.items():
         constraints[name] = found = verdict_on(item, eta)
         if found.holds and (margins := data.noise.margins.get(name)) is not None:
             # An equality has a margin on each of its two sides.
@@ -33,7 +34,7 @@ def measured_report(data: Measurement, eta: float = 0.0) -> Report:
             if (excesses(item) + margins > eta).any():
                 doubt = {"holds": False, "verdict": "unknown", "advice": _WITHIN_THE_NOISE}
                 constraints[name] = replace(found, **doubt)  # type: ignore[arg-type]
-    return Report(0, 0, data.loss, 1.0, eta, constraints)
+    return Report(0, 0, data.latest.loss, 1.0, eta, constraints)
 
 
 def excesses(item: Constraint) -> Array:

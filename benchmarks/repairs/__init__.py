@@ -1,0 +1,1 @@
+"""The passes that a repair takes, and the loss at which it ends."""
