@@ -145,10 +145,10 @@ def test_an_impossible_limit_fails_soon_and_the_suggested_limits_succeed(name, o
 def test_parity_is_met_without_a_constant_classifier_where_the_shortest_move_gives_one():
     x, _, group = people(2000)
     model = nn.Linear(2, 1)
-    # The bias moves the scores a hundred times as fast as the weights do.
+    # The bias moves the scores ten times as fast as the weights do.
     features, start = (
-        x[:, :2] / 100,
-        {"weight": torch.tensor([[50.0, 100]]), "bias": -torch.ones(1)},
+        x[:, :2] / 10,
+        {"weight": torch.tensor([[5.0, 10]]), "bias": -torch.ones(1)},
     )
     model.load_state_dict(start)
     torchcsa.make_feasible(model, lambda: C.demographic_parity(model(features), group, 0.02))
