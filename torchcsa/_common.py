@@ -108,9 +108,11 @@ def counting_number(name: str, value: Any) -> int:
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
-    """`rows` as text, in aligned columns."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    """`rows` as text, in aligned columns. An empty column is left out."""
+    columns = [column for column in zip(*rows, strict=True) if any(column)]
+    widths = [max(map(len, column)) for column in columns]
+    lines = ("  ".join(map(str.ljust, row, widths)) for row in zip(*columns, strict=True))
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def in_pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:

@@ -143,11 +143,3 @@ def test_five_limits_that_fail_with_confidence_get_one_models_values_and_usable_
     for name, limit in re.findall(r"'(\w+)' was .* to about ([\d.]+)", str(caught.value)):
         asked[name] = float(limit) + (-0.003 if name == "recall" else 0.003)
     assert repair(**asked).holds
-
-
-def test_a_band_that_is_narrower_than_its_margin_has_both_bounds_named():
-    x, shift = torch.randn(400), nn.ParameterList([torch.zeros(())])
-    with pytest.raises(NoFeasibleIterateError, match="likewise for 1 more of its bounds"):
-        torchcsa.make_feasible(
-            shift, lambda: C.within(x - x.mean() + shift[0], -0.01, 0.01), confidence=0.95
-        )

@@ -15,10 +15,13 @@ The functions share these arguments:
   DataLoader's columns, unless its rows match the groups of the other batches better. There may be
   up to 10,000 groups. A comparison of up to 32 groups has an entry for each ordered pair, and a
   comparison of more has two entries for each group. In both cases the largest entry is the excess
-  of the worst pair.
+  of the worst pair. A function that compares no groups takes `groups=` as a keyword, and then
+  applies its limit to each group. That limit may be a dict from each group to its own limit, in
+  which a tuple names a combination of columns.
 - `where`: A mask of the rows that count, as bools or as 0 and 1. The other rows may hold anything,
   including NaN.
-- `weights`: A sample weight for each row, finite and not negative.
+- `weights`: A sample weight for each row: finite, not negative, and without a gradient. For weights
+  that the model learns, use `ratio`.
 - `classes`: The classes to constrain; by default, all. A limit may be a list with one number for
   each class.
 - `ignore_index`: Rows with this label or this group are left out.
@@ -35,6 +38,7 @@ The functions share these arguments:
   several constraints.
 """
 
+from torchcsa.constraints._ratio import ratio
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.divergence import kl_divergence
 from torchcsa.constraints.fairness import (
@@ -75,6 +79,7 @@ __all__ = [
     "mean_gap",
     "positive_rate",
     "precision",
+    "ratio",
     "recall",
     "within",
 ]

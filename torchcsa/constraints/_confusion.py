@@ -21,6 +21,7 @@ from torchcsa.constraints._classifier import Batch
 from torchcsa.constraints._counting import CountedRate
 from torchcsa.constraints._decisions import Binary, Exclusive, Independent
 from torchcsa.constraints._forms import Form, Limits, Pairs
+from torchcsa.constraints._groups import Groups
 from torchcsa.constraints._means import MeanConstraint, RateShortcut
 from torchcsa.constraints._surrogates import (
     Surrogate,
@@ -103,17 +104,17 @@ def _dense(
     batch: Batch,
     decisions: Independent,
     rates: Sequence[Rate],
-    floors: Any = None,
+    columns: Any = slice(None),
 ) -> MeanConstraint:
-    """The general constraint on `rates`. For precision, `floors` overrides the limits of `form`."""
+    """The general constraint on `rates`. `decisions` has these of the `columns` of `form`."""
     if rates[0].among == "predicted":
         # Precision ≥ p exactly when Σ predicted·(truth − p) ≥ 0, a sum over all rows.
-        scores, predicted, truth, mass, columns = decisions
+        scores, predicted, truth, mass, labels = decisions
         assert truth is not None
-        slope = mass * (truth - to_device(np.array(floors or form.low), truth))
-        precision = _from_parts(
-            name, form, batch, [truth, mass * predicted, scores, slope], columns
-        )
+        precision = _from_parts(name, form, batch, [truth, mass * predicted, scores, None], labels)
+        groups = precision.groups if form.by_group else Groups()
+        floors = to_device(form.table(groups.keys or [None], 0)[:, columns], truth).nan_to_num()
+        precision.slope = mass * (truth - floors[0 if groups.indices is None else groups.indices])
         precision.has_fixed_mass = False
         return precision
     if len(rates) == 1:
@@ -213,12 +214,9 @@ class _ClassRates(RateShortcut):
             return self._softmax_sum(self.factors_for_own_groups(factors, keys), rows)
         table = factors.reshape(len(factors), len(self.rates), -1)
         active = np.flatnonzero(table.any((0, 1))).tolist() or [0]
-        floors = getattr(self.form, "low", None)
         batch = self.batch._replace(groups=self.groups)
         decisions = self.decisions.one_against_rest(active)
-        part = _dense(
-            "", self.form, batch, decisions, self.rates, floors and [floors[c] for c in active]
-        )
+        part = _dense("", self.form, batch, decisions, self.rates, active)
         return self._with_own_surrogate(part).weighted_sum(
             table[..., active].reshape(len(factors), -1), keys, rows, surrogate
         )

@@ -9,7 +9,7 @@ groups. Entries are ordered so that a new group only appends entries.
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,11 +85,34 @@ class Limits:
     Attributes:
         low, high: One limit for each column; None if that side has no limit.
         equality: Whether the mean must equal `high`.
+        by_group: If the groups have different limits, each one's key, `low` and `high`. The
+            attributes `low` and `high` are then those of the first group.
     """
 
     low: tuple[float, ...] | None
     high: tuple[float, ...] | None
     equality: bool = False
+    by_group: tuple[tuple[Any, Any, Any], ...] = ()
+
+    def table(self, keys: Sequence[Hashable], side: int) -> Array:
+        """The lower (side 0) or upper (1) limits as (groups, columns); NaN for an unknown group."""
+        common: Any = (self.low, self.high)[side]
+        if not self.by_group:
+            return np.tile(common, (len(keys), 1))
+        known, missing = (
+            {key: own[side] for key, *own in self.by_group},
+            np.full(len(common), np.nan),
+        )
+        return np.reshape([known.get(key, missing) for key in keys], (len(keys), len(common)))
+
+    def require_limits_for(self, keys: Sequence[Hashable]) -> None:
+        known = [key for key, *_ in self.by_group]
+        if known and (missing := set(keys).difference(known)):
+            raise ValueError(
+                f"There is no limit for the group(s) {sorted(missing, key=repr)[:5]}. The dict of "
+                f"limits has the keys {known[:12]}. Give every group a limit, or leave its rows "
+                "out with where=."
+            )
 
     @property
     def kind(self) -> str:
@@ -107,22 +130,22 @@ class Pairs:
     gap: float
     # Checkpoints contain this text.
     kind = "comparison of groups"
-    equality = False
+    equality, by_group = False, ()
 
 
 Form = Limits | Pairs
 
 
 @lru_cache(maxsize=64)
-def terms_of(form: Form, groups: int, columns: int) -> Terms:
-    """The coefficients of the entries of `form`, for a table of this size."""
+def terms_of(form: Form, keys: tuple[Hashable, ...], columns: int) -> Terms:
+    """The coefficients of the entries of `form`, for a table of these groups and columns."""
     if isinstance(form, Limits):
-        sides = [(1.0, form.high), (-1.0, form.low)]
-        offsets = np.stack([-sign * np.array(limits) for sign, limits in sides if limits], 1)
-        return _single_cell_terms([sign for sign, limits in sides if limits], offsets, groups)
-    if groups > MOST_PAIRED_GROUPS:
-        terms = _single_cell_terms([2 * form.ratio, -2.0], np.full((columns, 2), -form.gap), groups)
-        return terms._replace(centred=columns)
+        signs = [1.0] * bool(form.high) + [-1.0] * bool(form.low)
+        sides = [-sign * form.table(keys, sign > 0).ravel() for sign in signs]
+        return _single_cell_terms(signs, np.stack(sides, 1))
+    if (groups := len(keys)) > MOST_PAIRED_GROUPS:
+        offsets = np.full((groups * columns, 2), -form.gap)
+        return _single_cell_terms([2 * form.ratio, -2.0], offsets)._replace(centred=columns)
     later, earlier = (np.repeat(index, columns) for index in np.tril_indices(groups, -1))
     column = np.arange(len(later)) % columns
     pairs = np.stack([later, earlier], 1) * columns + column[:, None]
@@ -131,19 +154,26 @@ def terms_of(form: Form, groups: int, columns: int) -> Terms:
     return Terms(pairs.ravel(), form.ratio * ones, pairs[:, ::-1].ravel(), -ones, -form.gap * ones)
 
 
-def _single_cell_terms(factors: list[float], offsets: Array, groups: int) -> Terms:
-    """Terms in which each cell has one entry per factor. `offsets` is (columns, factors)."""
-    cells = np.repeat(np.arange(groups * len(offsets)), len(factors))
-    first_factor = np.tile(factors, groups * len(offsets))
-    return Terms(cells, first_factor, cells, 0 * first_factor, np.tile(offsets.ravel(), groups))
+def _single_cell_terms(factors: list[float], offsets: Array) -> Terms:
+    """Terms in which each cell has one entry per factor. `offsets` is (cells, factors)."""
+    cells, first_factor = (
+        np.arange(len(offsets)).repeat(len(factors)),
+        np.tile(factors, len(offsets)),
+    )
+    return Terms(cells, first_factor, cells, 0 * first_factor, offsets.ravel())
 
 
 class Statement(NamedTuple):
-    """An entry in the user's units, such as a recall of 0.812 that must be "at least" 0.8."""
+    """An entry in the user's units, such as a recall of 0.812 that must be "at least" 0.8.
+
+    Attributes:
+        band: The lower and the upper limit, if the quantity has both.
+    """
 
     quantity: float
     relation: str
     limit: float
+    band: tuple[float, float] | None = None
 
 
 def bare_statement(value: float, equality: bool, limit: float = 0.0) -> Statement:
@@ -161,13 +191,21 @@ def entry_statement(form: Form, terms: Terms, entry: int, value: float, means: A
         )
         higher = float(np.fmax.reduce(candidates))
         return Statement(form.ratio - value / higher if higher else 1.0, "at least", form.ratio)
+    # The two bounds of a mean are neighbouring entries, with the upper one first.
+    high, low = terms.offset[entry // 2 * 2 :][:2].tolist() if form.kind == "band" else (0, 0)
+    band = (low, 0.0 - high) if form.kind == "band" else None
     if isinstance(form, Limits) and terms.first_factor[entry] < 0:
-        return Statement(offset - value, "at least", offset)
-    return bare_statement(value, form.equality, 0.0 - offset)
+        return Statement(offset - value, "at least", offset, band)
+    return bare_statement(value, form.equality, 0.0 - offset)._replace(band=band)
 
 
-def group_means(means: Array, keys: Sequence[Hashable], columns: Sequence[str]) -> dict[str, float]:
-    """A dict from each cell's label to its mean. It is empty if there are no groups."""
+def limit_in_words(relation: str, limit: float, band: tuple[float, float] | None) -> str:
+    """A limit as it is printed, such as "at most 0.05" or "between 0.1 and 0.3"."""
+    return f"{relation} {limit:.4g}" if band is None else "between {:.4g} and {:.4g}".format(*band)
+
+
+def group_means(means: Array, keys: Sequence[Hashable], columns: Sequence[str]) -> dict[str, Any]:
+    """A dict from each cell's label to its mean or count. It is empty if there are no groups."""
     if list(keys) == [None]:
         return {}
     labels = (f"{key}, {column}" if column else str(key) for key in keys for column in columns)

@@ -247,7 +247,7 @@ def _encode(column: Any, ignore_index: int | None) -> Encoded:
     """Encode one column of numbers, strings or categories."""
     categorical = getattr(column, "cat", column)
     if hasattr(categorical, "categories"):
-        keys = [_key(name) for name in categorical.categories]
+        keys = [group_key(name) for name in categorical.categories]
         indices = np.array(categorical.codes, dtype=np.int64)
         if ignore_index in keys:
             indices[indices == keys.index(ignore_index)] = _IGNORED
@@ -261,12 +261,18 @@ def _encode(column: Any, ignore_index: int | None) -> Encoded:
     except TypeError:
         raise ValueError("groups mixes names with other values. Name every row's group.") from None
     indices = np.array([index_of.get(name, _MISSING) for name in array.flat], dtype=np.int64)
-    return [_key(name) for name in index_of], indices.reshape(array.shape)
+    return [group_key(name) for name in index_of], indices.reshape(array.shape)
 
 
-def _key(name: Any) -> int | str:
-    """A group's name as an int if it is a whole number, and otherwise as a string."""
-    is_whole = isinstance(name, int | np.integer) or (isinstance(name, float) and name.is_integer())
+def group_key(name: Any) -> int | str:
+    """A group's name as an int if it is a whole number, and otherwise as a string.
+
+    A tuple names a combination of several columns' values.
+    """
+    if isinstance(name, tuple):
+        return " & ".join(str(group_key(own)) for own in name)
+    name = name.item() if isinstance(name, np.generic | Tensor) else name
+    is_whole = isinstance(name, int) or (isinstance(name, float) and name.is_integer())
     return int(name) if is_whole else str(name)
 
 

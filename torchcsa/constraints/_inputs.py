@@ -6,19 +6,17 @@ reads it together with the step's other numbers, and raises in `step` before any
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import Array, finite, widen
+from torchcsa._common import Array, widen
 from torchcsa._distributed import gathered
-from torchcsa.constraints._forms import Limits
 from torchcsa.constraints.constraint import refuse_a_constraint
 
-Limit = float | Sequence[float] | Tensor
 # If the model's output and the groups share a last axis longer than this, that axis is probably a
 # sequence, and not a set of columns.
 FEW_COLUMNS = 4
@@ -167,6 +165,12 @@ class Rows:
         """Each row's *mass*, as (rows, 1): its sample weight, or 0 if the row does not count."""
         if weights is None:
             return self.cleaned(like.new_ones(self.count, 1))
+        if isinstance(weights, Tensor) and weights.requires_grad:
+            raise ValueError(
+                "weights has a gradient, but sample weights are constants, so training could not "
+                "change them. For weights that the model learns, use constraints.ratio(weights * "
+                "values, weights, ...). Otherwise pass weights.detach()."
+            )
         column = self.numbers("weights", weights)
         view = checkable(column)
         fault = self.any_kept(~((view >= 0) & (view < math.inf)))
@@ -218,32 +222,3 @@ def column_labels(table: Tensor) -> list[str]:
     """A label for each column of `table`. A single column has the empty label."""
     width = table.shape[1]
     return [""] if width == 1 else [f"column {column}" for column in range(width)]
-
-
-def read_limit(name: str, limit: Any, columns: int, rate: bool = False) -> tuple[float, ...]:
-    """One limit for each column, from a number or a sequence. With `rate`, none may exceed 1."""
-    if isinstance(limit, Tensor | np.ndarray):
-        limit = limit.tolist()
-    if isinstance(limit, float) or not isinstance(limit, Sequence):
-        limits = [finite(name, limit)]
-    elif len(limit) == columns:
-        limits = [finite(name, item) for item in limit]
-    else:
-        raise ValueError(f"{name} holds {len(limit)} limits. Pass one number, or {columns}.")
-    if rate and max(limits) > 1:
-        raise ValueError(f"{name} is a rate, at most 1 (0.05 means 5%), but it is {limit}.")
-    return tuple(limits) * (columns // len(limits))
-
-
-def read_limits(sides: dict[str, Any], columns: int, rate: bool = False) -> Limits:
-    """The `Limits` in `sides`, which maps argument names to the lower and then the upper limit."""
-    low, high = (
-        None if limit is None else read_limit(name, limit, columns, rate)
-        for name, limit in sides.items()
-    )
-    low_name, high_name = sides
-    if low is None and high is None:
-        raise ValueError(f"There is no limit. Give {low_name} or {high_name} a number.")
-    if low and high and any(a > b for a, b in zip(low, high, strict=True)):
-        raise ValueError(f"{low_name} is above {high_name}, so nothing could meet both. Swap them.")
-    return Limits(low, high)

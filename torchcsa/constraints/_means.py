@@ -61,7 +61,7 @@ class MeanConstraint(Constraint):
     logits: Tensor | None = None
     reference_logits: Tensor | None = None
     host_scores: Tensor | None = None
-    is_rate = False
+    is_rate = needs_means = False
     has_fixed_mass = _knows_its_rows = True
 
     def __init__(
@@ -76,6 +76,10 @@ class MeanConstraint(Constraint):
         self._default_name, self._differentiable, self._checks = name, scores, checks
         self.form, self.equality, self.columns = form, form.equality, tuple(columns)
         self.is_grouped, self.given_groups = groups is not None, groups or Groups()
+        if form.by_group and groups is None:
+            raise ValueError(f"{name} has a dict of limits, but no groups. Pass groups=.")
+        if form.by_group and isinstance(groups, Groups) and not groups.as_rows:
+            form.require_limits_for(groups.keys)  # type: ignore[union-attr]
 
     def of_values(self, mass: Tensor) -> "MeanConstraint":
         """Make this a constraint on the means of the scores themselves, and return it."""
@@ -122,6 +126,8 @@ class MeanConstraint(Constraint):
         """The rows' groups, which are read from the device on first use."""
         if isinstance(self.given_groups, GroupsOnDevice):
             self.given_groups = self.given_groups.read()
+            if isinstance(self.form, Limits):
+                self.form.require_limits_for(self.given_groups.keys)
         return self.given_groups
 
     @property
@@ -130,7 +136,7 @@ class MeanConstraint(Constraint):
 
     @property
     def terms(self) -> Terms:
-        return terms_of(self.form, len(self.groups.keys), len(self.columns))
+        return terms_of(self.form, self.groups.keys, len(self.columns))
 
     def label(self, entry: int) -> str:
         return entry_label(self.terms, entry, self.groups.keys, self.columns)
@@ -197,30 +203,55 @@ class MeanConstraint(Constraint):
         indices = [known.get(key, -1) for key in self.groups.keys]
         return padded(factors, len(keys) + 1)[indices or [-1]]
 
+    def linearised_at(self, means: Array, keys: Sequence[Hashable]) -> "MeanConstraint":
+        """The constraint on which to call `weighted_sum`, given a (keys, columns) table of means.
+
+        Only a ratio's gradient depends on its means, and sets `needs_means`.
+        """
+        return self
+
+    def cell_rows(self) -> Array:
+        """The number of rows that count in each cell."""
+        return to_host(self.by_group((self.mass > 0).to(self.mass.dtype))).ravel().astype(int)
+
     def cell_means(self) -> Array:
         return to_host(self.by_group(self.samples * self.mass) / self.by_group(self.mass)).ravel()
 
-    def standard_errors(self, least: bool = False) -> Array:
+    def influences(self) -> Tensor:
+        """Each row's share of its cell's sampling error, to first order, as (rows, columns)."""
+        mass, indices = self.by_group(self.mass), self.groups.indices
+        mass = mass.masked_fill(mass == 0, 1.0)
+        means, rows = (
+            self.by_group(self.samples * self.mass) / mass,
+            0 if indices is None else indices,
+        )
+        return (self.samples - means[rows]) * self.mass / mass[rows]
+
+    def standard_errors(self, least: bool = False, factors: Any = 1.0) -> Array:
         """Each entry's standard error, assuming independent rows.
 
-        With `least`, the smallest error that any rate could have on this number of rows.
+        With `least`, the smallest error that any rate could have on this number of rows. `factors`
+        multiply the cells' variances.
         """
         mass = self.by_group(self.mass)
         means = self.by_group(self.samples * self.mass) / mass
         rows = mass * mass / self.by_group(self.mass * self.mass)
-        if self.is_rate:
+        # A mean of zeros and ones is a rate too, whichever function has stated its limit.
+        fractions = (self.mass * self.samples * (1 - self.samples)).abs().sum()
+        if is_rate := self.is_rate or bool(
+            self.rows > 1 and fractions <= 1e-6 * mass.sum() and self.samples.any()
+        ):
             # Agresti and Coull's two extra hits and misses, so that a rate of 0 has an error too.
             rates = (2 if least else means * rows + 2) / (rows + 4)
             variances = rates * (1 - rates) / rows
         else:
-            centres = means if self.groups.indices is None else means[self.groups.indices]
-            variances = self.by_group(((self.samples - centres) * self.mass) ** 2) / (mass * mass)
-        cells, terms = to_host(variances).ravel(), self.terms
+            variances = self.by_group(self.influences() ** 2) + 0 * means
+        cells, terms = to_host(variances).ravel() * factors, self.terms
         first = cells[terms.first]
-        if self.is_rate and isinstance(self.form, Limits):
+        if is_rate and isinstance(self.form, Limits):
             # Use the variance at the limit if it is larger, since that is the case to rule out.
-            limits = np.abs(terms.offset)
-            first = np.maximum(first, limits * (1 - limits) / to_host(rows).ravel()[terms.first])
+            limits, scales = -terms.offset * terms.first_factor, factors / to_host(rows).ravel()
+            first = np.maximum(first, limits * (1 - limits) * scales[terms.first])
         return np.sqrt(terms.first_factor**2 * first + terms.second_factor**2 * cells[terms.second])
 
     def on_host(self) -> "MeanConstraint":
@@ -255,6 +286,8 @@ class MeanConstraint(Constraint):
             groups = [part.groups.read_like(known) for part in parts]
             keys = tuple(sorted({key for own in groups for key in own.keys}, key=repr))
             require_few(len(keys))
+            if isinstance(self.form, Limits):
+                self.form.require_limits_for(keys)
             index_of = {key: i for i, key in enumerate(keys)}
             indices = [
                 own.indices.new_tensor([index_of[key] for key in own.keys] or [0])[own.indices]
@@ -296,7 +329,7 @@ class MeanConstraint(Constraint):
         A cell with a positive factor is taken from `to_lower`, and a cell with a negative factor
         from `to_raise`. `means` gives the centre, if the comparison has one.
         """
-        terms = terms_of(self.form, len(means) // len(self.columns), len(self.columns))
+        terms = terms_of(self.form, self.groups.all_keys or self.groups.keys, len(self.columns))
         both, offset = torch.cat([to_lower, to_raise]), terms.offset
         if terms.centred:
             offset = offset + terms.shift(np.nan_to_num(terms.centre(to_host(means))))

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import wide_dtype
-from torchcsa.constraints._inputs import Rows, read_limits, require_floats
+from torchcsa.constraints._inputs import Rows, require_floats
+from torchcsa.constraints._limits import read_limits
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 

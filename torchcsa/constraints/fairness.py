@@ -15,7 +15,7 @@ from torchcsa.constraints._classifier import (
 )
 from torchcsa.constraints._confusion import Rate, rate_constraint
 from torchcsa.constraints._forms import Pairs
-from torchcsa.constraints._inputs import read_limit
+from torchcsa.constraints._limits import Limit, read_limit
 from torchcsa.constraints._surrogates import Surrogate
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.general import mean_constraint
@@ -117,12 +117,12 @@ def equalized_odds(
 
 @torch.compiler.disable
 def group_loss(
-    losses: Tensor, groups: Any, at_most: float, *, where: Any = None, weights: Any = None
+    losses: Tensor, groups: Any, at_most: Limit, *, where: Any = None, weights: Any = None
 ) -> Constraint:
     """Require every group's mean loss to be at most `at_most`.
 
-    `losses` holds one loss per row, as computed with `reduction="none"`. `torchcsa.constraints`
-    describes the other arguments.
+    `losses` holds one loss per row, as computed with `reduction="none"`. This is
+    `at_most(losses, limit, groups=groups)` under another name.
     """
     limits = {"at_least": None, "at_most": at_most}
     return mean_constraint("group_loss", losses, limits, where, weights, _require_groups(groups))

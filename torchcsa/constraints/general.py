@@ -7,73 +7,82 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import non_negative
-from torchcsa.constraints._forms import Form, Limits
+from torchcsa.constraints._forms import Form
 from torchcsa.constraints._groups import read_groups
-from torchcsa.constraints._inputs import (
-    Limit,
-    column_labels,
-    read_limit,
-    read_limits,
-    read_values,
-    shape_of,
-)
+from torchcsa.constraints._inputs import column_labels, read_values, shape_of
+from torchcsa.constraints._limits import Limit, read_limits, with_tolerance
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 
 
 @torch.compiler.disable
-def at_most(values: Tensor, limit: Limit, *, where: Any = None, weights: Any = None) -> Constraint:
+def at_most(
+    values: Tensor, limit: Limit, *, groups: Any = None, where: Any = None, weights: Any = None
+) -> Constraint:
     """Require the mean of `values` to be at most `limit`.
 
     Args:
         values: A scalar, one value per row, or (rows, columns) for a limit on each column.
-        limit: A number, or one number for each column.
+        limit: A number, or one number for each column. With `groups`, it may be a dict of those.
+        groups: Each row's group. The limit then applies to each group's mean.
         where: A mask of the rows that count.
         weights: A sample weight for each row.
 
     Examples:
         >>> at_most(torch.tensor([1.0, 2.0, 6.0]), 2.0).value
         tensor(1.)
+        >>> at_most(torch.tensor([1.0, 2.0, 6.0]), {"a": 1, "b": 9}, groups=["a", "a", "b"]).value
+        tensor([ 0.5000, -3.0000])
     """
-    return mean_constraint("at_most", values, {"low": None, "limit": limit}, where, weights)
+    return mean_constraint("at_most", values, {"low": None, "limit": limit}, where, weights, groups)
 
 
 @torch.compiler.disable
-def at_least(values: Tensor, limit: Limit, *, where: Any = None, weights: Any = None) -> Constraint:
+def at_least(
+    values: Tensor, limit: Limit, *, groups: Any = None, where: Any = None, weights: Any = None
+) -> Constraint:
     """Require the mean of `values` to be at least `limit`. The arguments are as in `at_most`."""
-    return mean_constraint("at_least", values, {"limit": limit, "high": None}, where, weights)
+    limits = {"limit": limit, "high": None}
+    return mean_constraint("at_least", values, limits, where, weights, groups)
 
 
 @torch.compiler.disable
 def within(
-    values: Tensor, low: Limit, high: Limit, *, where: Any = None, weights: Any = None
+    values: Tensor,
+    low: Limit,
+    high: Limit,
+    *,
+    groups: Any = None,
+    where: Any = None,
+    weights: Any = None,
 ) -> Constraint:
     """Require the mean of `values` to lie between `low` and `high`.
 
-    Each limit is a number, or one number for each column. The other arguments are as in `at_most`.
+    Both limits and the other arguments are as in `at_most`.
     """
-    return mean_constraint("within", values, {"low": low, "high": high}, where, weights)
+    return mean_constraint("within", values, {"low": low, "high": high}, where, weights, groups)
 
 
 @torch.compiler.disable
 def equal_to(
-    values: Tensor, target: Limit, tolerance: float = 0.0, *, where: Any = None, weights: Any = None
+    values: Tensor,
+    target: Limit,
+    tolerance: float = 0.0,
+    *,
+    groups: Any = None,
+    where: Any = None,
+    weights: Any = None,
 ) -> Constraint:
     """Require the mean of `values` to be within `tolerance` of `target`.
 
-    With a tolerance of 0 this is an equality constraint: each column has the single value mean −
+    With a tolerance of 0 this is an equality constraint: each mean has the single value mean −
     target, whose multiplier may have either sign. A measurement then allows 0.1% of the target, or
-    0.001 if the target is 0. `target` is a number, or one number for each column. The other
-    arguments are as in `at_most`.
+    0.001 if the target is 0. `target` and the other arguments are as in `at_most`.
     """
     tolerance = non_negative("tolerance", tolerance)
-    targets = read_limit(
-        "target", target, read_values("values", values, where, weights)[0].shape[1]
-    )
-    if not tolerance:
-        return mean_constraint("equal_to", values, Limits(None, targets, True), where, weights)
-    band = {"low": [t - tolerance for t in targets], "high": [t + tolerance for t in targets]}
-    return mean_constraint("equal_to", values, band, where, weights)
+    columns = read_values("values", values, where, weights, groups)[0].shape[1]
+    form = with_tolerance(read_limits({"low": None, "target": target}, columns), tolerance)
+    return mean_constraint("equal_to", values, form, where, weights, groups)
 
 
 def mean_constraint(

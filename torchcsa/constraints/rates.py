@@ -16,7 +16,9 @@ from torchcsa.constraints._classifier import (
 )
 from torchcsa.constraints._confusion import Rate, error_constraint, rate_constraint
 from torchcsa.constraints._decisions import Binary, Exclusive, Independent
-from torchcsa.constraints._inputs import Limit, as_array, checkable, read_limits, require_floats
+from torchcsa.constraints._groups import GroupsOnDevice
+from torchcsa.constraints._inputs import as_array, checkable, require_floats
+from torchcsa.constraints._limits import Limit, read_limits
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints._surrogates import Surrogate
 from torchcsa.constraints.constraint import Constraint
@@ -28,6 +30,7 @@ def false_positive_rate(
     labels: Any,
     at_most: Limit,
     *,
+    groups: Any = None,
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
@@ -49,7 +52,7 @@ def false_positive_rate(
         tensor(0.4000)
     """
     options = options_among(locals())
-    batch = read_batch(logits, labels, None, options)
+    batch = read_batch(logits, labels, groups, options)
     return _limit_rate("false_positive_rate", batch, Rate("negatives"), None, at_most)
 
 
@@ -59,6 +62,7 @@ def false_negative_rate(
     labels: Any,
     at_most: Limit,
     *,
+    groups: Any = None,
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
@@ -75,7 +79,7 @@ def false_negative_rate(
     `torchcsa.constraints` describes the other arguments.
     """
     options = options_among(locals())
-    batch = read_batch(logits, labels, None, options)
+    batch = read_batch(logits, labels, groups, options)
     return _limit_rate(
         "false_negative_rate", batch, Rate("positives", is_complement=True), None, at_most
     )
@@ -87,6 +91,7 @@ def recall(
     labels: Any,
     at_least: Limit,
     *,
+    groups: Any = None,
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
@@ -103,7 +108,7 @@ def recall(
     `torchcsa.constraints` describes the other arguments.
     """
     options = options_among(locals())
-    batch = read_batch(logits, labels, None, options)
+    batch = read_batch(logits, labels, groups, options)
     return _limit_rate("recall", batch, Rate("positives"), at_least, None)
 
 
@@ -113,6 +118,7 @@ def precision(
     labels: Any,
     at_least: Limit,
     *,
+    groups: Any = None,
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
@@ -130,7 +136,7 @@ def precision(
     describes the other arguments.
     """
     options = options_among(locals())
-    batch = read_batch(logits, labels, None, options)
+    batch = read_batch(logits, labels, groups, options)
     return _limit_rate("precision", batch, Rate("predicted"), at_least, None)
 
 
@@ -140,6 +146,7 @@ def error_rate(
     labels: Any,
     at_most: Limit,
     *,
+    groups: Any = None,
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
@@ -158,7 +165,9 @@ def error_rate(
     `torchcsa.constraints` describes the other arguments.
     """
     options = options_among(locals())
-    return _limit_errors("error_rate", read_batch(logits, labels, None, options), at_most, options)
+    return _limit_errors(
+        "error_rate", read_batch(logits, labels, groups, options), at_most, options
+    )
 
 
 @torch.compiler.disable
@@ -167,6 +176,7 @@ def churn(
     reference: Any,
     at_most: Limit,
     *,
+    groups: Any = None,
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
@@ -189,11 +199,11 @@ def churn(
     require_floats("logits", logits)
     reference = as_array(reference)
     if not (isinstance(reference, Tensor) and reference.is_floating_point()):
-        batch = read_batch(logits, reference, None, options, "reference")
+        batch = read_batch(logits, reference, groups, options, "reference")
         return _limit_errors("churn", batch, at_most, options)
     reference, options = reference.detach(), options._replace(pos_label=None)
     labels, has_nan = _predictions(reference, logits, options)
-    batch = read_batch(logits, labels, None, options, "reference")
+    batch = read_batch(logits, labels, groups, options, "reference")
     message = "reference holds NaN, which is no decision. Recompute it, or mask it with where=."
     batch.rows.refuse(has_nan, lambda: message)
     constraint = _limit_errors("churn", batch, at_most, options)
@@ -209,6 +219,7 @@ def positive_rate(
     at_most: Limit | None = None,
     at_least: Limit | None = None,
     *,
+    groups: Any = None,
     where: Any = None,
     weights: Any = None,
     classes: Classes = None,
@@ -224,7 +235,7 @@ def positive_rate(
     Give `at_most`, `at_least` or both. `torchcsa.constraints` describes the other arguments.
     """
     options = options_among(locals())
-    batch = read_batch(logits, UNLABELLED, None, options)
+    batch = read_batch(logits, UNLABELLED, groups, options)
     return _limit_rate("positive_rate", batch, Rate("all"), at_least, at_most)
 
 
@@ -245,6 +256,11 @@ def _limit_errors(name: str, batch: Batch, at_most: Limit, options: Options) -> 
     elif options.multilabel:
         tables: Any = (table.reshape(-1, 1) for table in decisions[:4])  # type: ignore[union-attr]
         batch = batch._replace(decisions=Independent(*tables, ("",)))  # type: ignore[call-arg]
+        if batch.groups is not None:
+            # Each of a row's decisions now counts as a row.
+            own = batch.groups.read() if isinstance(batch.groups, GroupsOnDevice) else batch.groups
+            indices = own.indices.repeat_interleave(len(decisions.columns))  # type: ignore[union-attr]
+            batch = batch._replace(groups=own._replace(indices=indices, as_rows=None))
     form = read_limits({"at_least": None, "at_most": at_most}, columns, rate=True)
     return error_constraint(name, form, batch)
 

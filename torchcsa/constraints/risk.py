@@ -4,19 +4,16 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchcsa._common import Array, finite, positive, probability, to_host
-from torchcsa.constraints._inputs import (
-    Limit,
-    above_zero,
-    column_labels,
-    read_limits,
-    read_values,
-)
+from torchcsa.constraints._groups import read_groups
+from torchcsa.constraints._inputs import above_zero, column_labels, read_values
+from torchcsa.constraints._limits import Limit, read_limits
 from torchcsa.constraints._means import MeanConstraint
-from torchcsa.constraints._surrogates import narrow_step
+from torchcsa.constraints._surrogates import Surrogate, narrow_step, read_surrogate
 from torchcsa.constraints.constraint import Constraint
 
 # The default width of a chance constraint's surrogate, as a fraction of the mean |value|.
@@ -61,22 +58,28 @@ def chance(
     values: Tensor,
     at_most: Limit,
     *,
+    groups: Any = None,
     scale: float | None = None,
     where: Any = None,
     weights: Any = None,
+    surrogate: str | Surrogate | None = None,
 ) -> Constraint:
     """Limit the probability that a row's value exceeds 0.
 
     Args:
         values: One value per row, or (rows, columns) for a limit on each column.
-        at_most: The largest allowed probability, or one for each column.
+        at_most: The largest allowed probability, or one for each column. With `groups`, it may be
+            a dict of those.
+        groups: Each row's group. The limit then applies to each group.
         scale: The width of the surrogate's smooth step, in the units of `values`. The default is
             half of the batch's mean |value|. Set it if micro-batches must give exactly the gradient
             of one large batch.
         where: A mask of the rows that count.
         weights: A sample weight for each row.
+        surrogate: As for the rates, as a function of `values` / `scale`.
     """
-    values, rows = read_values("values", values, where, weights)
+    values, rows = read_values("values", values, where, weights, groups)
+    row_groups = None if groups is None else read_groups(groups, rows)
     mass = rows.mass(values, weights)
     if scale is None:
         size = values.detach().abs().sum(0) / (mass > 0).sum().clamp(min=1)
@@ -84,8 +87,11 @@ def chance(
     else:
         scores = values / positive("scale", scale)
     form = read_limits({"at_least": None, "at_most": at_most}, values.shape[1], rate=True)
-    constraint = MeanConstraint("chance", form, scores, column_labels(values), None, rows.checks)
-    return constraint.of_rates(above_zero(values), mass.expand_as(values), narrow_step)
+    constraint = MeanConstraint(
+        "chance", form, scores, column_labels(values), row_groups, rows.checks
+    )
+    step = read_surrogate(surrogate) or narrow_step
+    return constraint.of_rates(above_zero(values), mass.expand_as(values), step)
 
 
 class TailConstraint(Constraint):
@@ -139,11 +145,15 @@ class TailConstraint(Constraint):
         mass = self.mass if rows is None else self.mass * rows.to(self.mass.device)
         return (mass * (self.losses - threshold).clamp(min=0)).sum() / self.tail
 
-    def standard_errors(self) -> Array:
-        """The standard error of the value, assuming independent rows."""
+    def standard_errors(self, factors: Any = 1.0) -> Array:
+        """The value's standard error for independent rows. `factors` multiplies its variance."""
+        return to_host(self.influences().norm().reshape(1)) * np.sqrt(factors)
+
+    def influences(self) -> Tensor:
+        """Each row's share of the value's sampling error, to first order, as (rows, 1)."""
         terms = (self.losses.detach() - self.threshold()).clamp(min=0) / self.tail
         shares = self.mass / self.mass.sum()
-        return to_host((shares * (terms - shares @ terms)).norm().reshape(1))
+        return (shares * (terms - shares @ terms)).unsqueeze(1)
 
     def on_host(self) -> "TailConstraint":
         """A copy on the CPU, in float64, that holds no autograd graph."""

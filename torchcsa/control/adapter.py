@@ -131,6 +131,7 @@ def _excess(
     vector = np.zeros(sum(map(len, slots.values())))
     for name, totals in record.totals.items():
         values, weight = estimators[name].values(*totals), (data_weights or {}).get(name)
+        values = values - estimators[name].target(0.0)
         sides = np.stack([values, -values], 1) if estimators[name].equality else values[:, None]
         excess = (sides - record.tolerance) * (1.0 if weight is None else weight[:, None])
         vector[slots[name]] = np.where(np.isnan(excess), 0.0, excess).ravel()

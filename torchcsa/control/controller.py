@@ -126,7 +126,7 @@ class Controller(Stateful, Strategy):
             elif probes.observe_constraint(
                 parts[name], latest, readings[name], self._probe_length()
             ) and not (estimators[name].has_surrogate or estimators[name].is_indexed):
-                kept = self._check_average(parts[name], filters[name], latest)
+                kept = self._check_average(parts[name], filters[name], latest, estimators[name])
 
         conditions = self._conditions(latest)
         for name, reading in readings.items():
@@ -254,7 +254,9 @@ class Controller(Stateful, Strategy):
         """The intended norm of a probe's gradient. An objective with no gradient counts as 1."""
         return c.PROBE_LENGTH * (max(self.usual_norm, 1e-6) if self.objective_peak else 1.0)
 
-    def _check_average(self, part: Multipliers, state: FilterState, probe: StepRecord) -> float:
+    def _check_average(
+        self, part: Multipliers, state: FilterState, probe: StepRecord, estimator: Estimator
+    ) -> float:
         """Estimate the probed entry at the averaged iterate, and return the window's part to keep.
 
         The estimate extrapolates from the iterate along the probe's gradient. On a curved path, or
@@ -262,7 +264,7 @@ class Controller(Stateful, Strategy):
         """
         # The probe's own batch may have brought new entries, to which it gave no weight.
         direction = padded(part.probe_weights(self.probes.direction, 1.0), state.size)
-        target = probe.tolerance * (not part.equality)
+        target = estimator.target(probe.tolerance)
         level, recent = state.level - target, state.moving_average - target
         at_average = direction @ level + probe.change_to_average / self.probes.amplitude
 

@@ -148,7 +148,7 @@ class Multipliers(Stateful):
         if (self.relative_weight > c.LARGE_WEIGHT or self.stall.steps) and not run.is_warming_up:
             entry = self.stall.entry if self.stall.steps else int(np.abs(relative).argmax())
             recent, mean = state.moving_average[entry], state.mean[entry]
-            target = inputs.target
+            target = np.broadcast_to(inputs.target, len(relative))[entry]
             self.stall.update(entry, relative[entry], recent - target, mean - target, state.steps)
         self._schedule_measurements(state, inputs.target, run.is_warming_up)
 
@@ -223,7 +223,7 @@ class Multipliers(Stateful):
 
         `share` is the fraction of the probed ratio that falls to one entry.
         """
-        scale, target = self.scale, 0.0 if self.equality else run.tolerance
+        scale, target = self.scale, estimator.target(run.tolerance)
         ratio = scale.ratio * (run.objective_norm * share)
         step_change: Any = scale.norm**2 * ratio / share if run.is_sgd else scale.l1_norm
         # A surrogate's gradient does not tell how far the true value moves.
@@ -257,7 +257,7 @@ class Multipliers(Stateful):
             windup_limit=1.0 if run.is_warming_up else c.ANTI_WINDUP_LIMIT,
         )
 
-    def _schedule_measurements(self, state: FilterState, target: float, warming_up: bool) -> None:
+    def _schedule_measurements(self, state: FilterState, target: Any, warming_up: bool) -> None:
         """Set `is_steady` and `max_unmeasured`, from how soon an entry might need attention.
 
         An entry is steady in either of two cases:

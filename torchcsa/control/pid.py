@@ -46,7 +46,7 @@ class PIDInputs(NamedTuple):
     """What an update needs besides the filter.
 
     Attributes:
-        target: The value at which the entry counts as met.
+        target: The value at which the entries count as met: a number, or one for each.
         norm_ratio: P. It is 0 until a probe has measured it.
         step_change: v, or 0 if that is unknown. Under Adam it is only an upper bound.
         is_sgd: Whether the inner optimizer's step is proportional to the gradient.
@@ -59,7 +59,7 @@ class PIDInputs(NamedTuple):
     """
 
     equality: bool
-    target: float
+    target: Any
     norm_ratio: Array
     step_change: Any
     is_sgd: bool

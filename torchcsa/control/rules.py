@@ -245,7 +245,7 @@ class Alternating(Controller):
         self.is_candidate = bool(latest.plan.objective) and all(
             part.equality
             or isinstance(part, RowMultipliers)
-            or bool((filters[name].level <= latest.tolerance).all())
+            or bool((filters[name].level <= estimators[name].target(latest.tolerance)).all())
             for name, part in self.parts.items()
         )
         self._summarize()

@@ -24,7 +24,7 @@ class TensorBoardLogger:
     """Logs a run from the optimizer's step hook, for the length of a `with` block.
 
     The Custom Scalars tab draws each constraint's running value against its limit. What `finish`,
-    `verify` and `make_feasible` measure inside the block is logged too. docs/tensorboard.md lists
+    `calibrate` and the like measure inside the block is logged too. docs/tensorboard.md lists
     the tags.
 
     Args:
@@ -82,9 +82,12 @@ class TensorBoardLogger:
             self._writer.add_scalar(tag, value, step)
 
     def _log_verification(self, report: Report) -> None:
+        metrics = report.metrics()
         for name, item in report.constraints.items():
-            if math.isfinite(item.quantity):
-                self._writer.add_scalar(f"constraints/{name}/measured", item.quantity, report.steps)
+            bound = metrics.get(f"constraints/{name}/bound", math.nan)
+            for tag, value in (("measured", item.quantity), ("bound", bound)):
+                if math.isfinite(value):
+                    self._writer.add_scalar(f"constraints/{name}/{tag}", value, report.steps)
         self._writer.add_scalar("all_constraints_verified", float(report.holds), report.steps)
         self._writer.add_text("checks", textwrap.indent(str(report), "    "), report.steps)
 
@@ -104,6 +107,9 @@ def _layout(report: Report) -> dict[str, Any]:
         tag = f"constraints/{re.escape(name)}"
         title = f"{name}: running value, its flat limit, and measurements"
         limits[title] = chart(f"{tag}/(quantity|limit|measured)")
+        limits[f"{name}: held-out bound from calibrate, and its flat limit"] = chart(
+            f"{tag}/(bound|limit)"
+        )
         if item.groups:
             groups[f"{name}: each group"] = chart(f"{tag}/groups/.*")
     return {

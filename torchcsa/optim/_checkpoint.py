@@ -75,6 +75,7 @@ def save(run: Run) -> dict[str, Any]:
         name: getattr(run, name).state() for name in ("strategy", "statistics", *_SIMPLE_PARTS)
     }
     parts["estimators"] = save_estimators(run.estimators)
+    parts["shifts"] = {n: e.shifts for n, e in run.estimators.items() if e.shifts is not None}
     parts["output"], parts["unused"] = solution.output.state(), inner.unused.state()
     parts["cones"] = [[i, inner.cones[p].state()] for i, p in enumerate(params) if p in inner.cones]
     parts["window"], parts["solution"] = solution.window.state(), solution.state()
@@ -97,6 +98,10 @@ def load(run: Run, saved: dict[str, Any]) -> None:
         with _refusing_other_layouts(version):
             state = migrated(meta, version, receiver.keeps_multipliers)
             estimators = load_estimators(state["estimators"])
+            for name, shifts in state["shifts"].items():
+                if len(shifts) > estimators[name].size or not np.isfinite(shifts).all():
+                    raise DamagedStateError(f"the shifts of constraint {name!r} do not fit it")
+                estimators[name].shifts = shifts
             strategy = receiver.from_state(state["strategy"], estimators)
             parts = {name: type(getattr(run, name))().load(state[name]) for name in _SIMPLE_PARTS}
             parts["statistics"] = Statistics.from_state(state["statistics"], estimators)

@@ -1,4 +1,4 @@
-"""`verify` and `finish` on a run: swap the solution in, and call `torchcsa.repair`."""
+"""`verify`, `calibrate` and `finish` on a run: swap the solution in, and call `torchcsa.repair`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ from torch import nn
 from torchcsa._distributed import active_group, drop_gathered_weights
 from torchcsa.control.estimators.estimator import Estimator, PlainEstimator
 from torchcsa.control.estimators.means import MeanEstimator
-from torchcsa.optim import _reporting
+from torchcsa.optim import _calibration, _reporting
 from torchcsa.optim._inner import params_of
 from torchcsa.optim._run import Run
 from torchcsa.repair import normalisation
@@ -29,7 +29,26 @@ def verify(run: Run, models: list[nn.Module], evaluate: Function) -> Report:
     with run.solution.swapped_in():
         data.measure()
         data.test_for_noise()
-    return _announced(run, measured_report(data, run.statistics.tolerance))
+    return _announced(run, measured_report(data.latest, data.noise, run.statistics.tolerance))
+
+
+def calibrate(run: Run, model: nn.Module, evaluate: Function, margin: Margin) -> Report:
+    """Measure the solution with its margins, and set the shifts that training then aims at."""
+    data = _measurement(run, [model], evaluate, margin)
+    _require_our_parameters(data, [model])
+    with run.solution.swapped_in():
+        data.measure()
+        data.require_room(for_any_model=True)
+        # A second pass is needed only to say that a limit holds.
+        if any(sides.max() <= 0 for sides in data.latest.sides.values()):
+            data.test_for_noise()
+    if message := margin.lack_of_room(data.latest.pooled, for_any_model=False):
+        # The spread of the values, and with it the margin, may still fall in training.
+        message += " Unless training makes the values less spread out, finish will refuse it."
+        run.diagnostics.warn("too few rows", "", message)
+    for name, shifts in _calibration.shifts_for(run, data.latest).items():
+        run.estimators[name].shifts = shifts
+    return _announced(run, measured_report(data.latest, data.noise))
 
 
 def finish(
@@ -45,12 +64,7 @@ def finish(
     `models` holds the module that `finish` was given, and is empty for `make_feasible`.
     """
     solution, data = run.solution, _measurement(run, models, evaluate, margin)
-    for model in models:
-        if set(data.params).isdisjoint(model.parameters()):
-            raise ValueError(
-                "The model holds none of the optimizer's parameters. Pass the one that was "
-                "trained, or repair a copy with torchcsa.make_feasible(copy, evaluate)."
-            )
+    _require_our_parameters(data, models)
     # Under CSPA only x, the first side, acts on the constraints.
     groups = [group for optimizer in run.inner.sides[0] for group in optimizer.param_groups]
     trainable = {p: g.get("domain") for g in groups for p in g["params"] if p.requires_grad}
@@ -71,6 +85,14 @@ def finish(
         model.eval()
         solution.training_state = solution.training_state or before
     return _announced(run, report)
+
+
+def _require_our_parameters(data: Measurement, models: list[nn.Module]) -> None:
+    if any(set(data.params).isdisjoint(model.parameters()) for model in models):
+        raise ValueError(
+            "The model holds none of the optimizer's parameters. Pass the one that was trained, "
+            "or repair a copy with torchcsa.make_feasible(copy, evaluate)."
+        )
 
 
 def _measurement(

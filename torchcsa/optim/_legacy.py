@@ -305,6 +305,7 @@ def _format_4_to_5(old: Saved) -> Saved:
         "unused": unused,
         "growth": {**old["growth"], "skips": 0},
         "clipping": {"steps": 0, **sums},
+        "shifts": {},
     }
 
 

@@ -118,15 +118,23 @@ def by_name(run: Run) -> ByName:
     return unstacked(run.estimators, run.statistics, corrected_for_clipping)
 
 
+def running_state(run: Run, view: ByName, name: str) -> FilterState:
+    """A constraint's filter as of the latest step. Its `mean` holds the running values."""
+    return view.statistics.filter_with_pending(name, view.estimators[name], _newest_share(run))
+
+
+def _newest_share(run: Run) -> float:
+    share = run.solution.window.newest_share if run.uses_window else 0.0
+    return share if isinstance(run.solution.output, Average) else 1.0
+
+
 def _running(run: Run, view: ByName, name: str) -> tuple[ConstraintReport, bool]:
     """The running value of a constraint's worst entry, and whether it is clearly violated.
 
     The verdict is "violated" if a lower confidence bound on some entry's excess is over its slack.
     """
     estimator, eta = view.estimators[name], view.statistics.mean_tolerance
-    share = run.solution.window.newest_share if run.uses_window else 0.0
-    share = share if isinstance(run.solution.output, Average) else 1.0
-    state = view.statistics.filter_with_pending(name, estimator, share)
+    share, state = _newest_share(run), running_state(run, view, name)
     if (note := estimator.single_group_note()) or not (state.total_weight > 0).any():
         advice = f"it compares groups, but {note}" if note else "no batch gave it a finite value"
         return ConstraintReport(math.nan, False, 0.0, math.nan, "", advice=advice), False

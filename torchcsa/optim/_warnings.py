@@ -41,7 +41,7 @@ class Diagnostics(Stateful):
         checks = []
         for name, constraint in named.items():
             if logits.come_from_a_sigmoid(constraint):
-                self._warn("probabilities", name, logits.probabilities_message(name))
+                self.warn("probabilities", name, logits.probabilities_message(name))
             if (flag := logits.lie_in_unit_range(constraint)) is not None:
                 checks.append(Check(flag, partial(self._found_in_range, name, steps)))
         return checks
@@ -51,7 +51,7 @@ class Diagnostics(Stateful):
         if self.in_range.get(name, 0) == RANGE_CHECKS.index(steps):
             self.in_range[name] = RANGE_CHECKS.index(steps) + 1
             if steps == RANGE_CHECKS[-1]:
-                self._warn("probabilities", name, logits.probabilities_message(name))
+                self.warn("probabilities", name, logits.probabilities_message(name))
 
     def observe(self, step: int, name: str, reading: Reading, steps: int) -> None:
         """Note whether the latest `steps` steps, up to `step`, had any data for a constraint."""
@@ -63,23 +63,24 @@ class Diagnostics(Stateful):
         """Give the warnings that are due. This is called every `REVIEW_EVERY` steps."""
         for name, (latest, count) in self.heard.items():
             if note := estimators[name].single_group_note():
-                self._warn(
+                self.warn(
                     "one group",
                     name,
                     f"Constraint {name!r} compares groups, but {note}, so it is not being "
                     "enforced. Check the column of groups, and shuffle the rows.",
                 )
             elif step - latest > max(MAX_STEPS_WITHOUT_DATA, 5 * latest / max(count, 1)):
-                self._warn(
+                self.warn(
                     "silence",
                     name,
                     f"Constraint {name!r} has had no evidence for {step - latest} steps, so it is "
                     "not being enforced. Pass it to select, on batches that hold its rows.",
                 )
         for name in stalled:
-            self._warn("stalled", name, _stall_message(name, step))
+            self.warn("stalled", name, _stall_message(name, step))
 
-    def _warn(self, kind: str, name: str, message: str) -> None:
+    def warn(self, kind: str, name: str, message: str) -> None:
+        """Give a warning, unless one of this kind has been given for `name` already."""
         if (key := f"{kind}: {name}") not in self.given:
             self.given = [*self.given, key]
             warnings.warn(message, stacklevel=2)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torchcsa._common import probability
 from torchcsa._distributed import refuse_flattened
 from torchcsa.constraints.constraint import Constraints, as_loss
 from torchcsa.optim import _checkpoint, _finish, _reporting, _step
@@ -154,8 +155,8 @@ class CooperativeOptimizer(Optimizer):
     def report(self) -> Report:
         """Each constraint's running value on the training batches, and its multiplier.
 
-        The verdict is "violated" or "unknown". Only `finish`, `verify` and `make_feasible` measure
-        the solution, and their verdicts are in the `Report` that they return.
+        The verdict is "violated" or "unknown". Only calls such as `finish` and `verify` measure the
+        solution, and their verdicts are in the `Report` that they return.
         """
         return _reporting.report(self._run)
 
@@ -230,6 +231,36 @@ class CooperativeOptimizer(Optimizer):
         require_module(model)
         wanted = Margin(margin, confidence, unseen_rows)
         return _finish.finish(self._run, [model], evaluate, objective, batches, wanted)
+
+    def calibrate(
+        self,
+        model: nn.Module,
+        evaluate: Callable[[], Any],
+        *,
+        confidence: float = 0.95,
+        unseen_rows: int | None = None,
+    ) -> Report:
+        """Measure the solution on held-out rows, and tighten the limits that training aims at.
+
+        Call it where you validate, about once an epoch, and on every rank. Each limit is tightened
+        by its margin, plus the amount by which the held-out value exceeds the training value, but
+        by at most twice the margin. Afterwards, call `finish` with the same rows and the same
+        `confidence`. No weight, buffer or mode changes.
+
+        Args:
+            model: The module that holds the optimizer's parameters.
+            evaluate, confidence, unseen_rows: As for `torchcsa.make_feasible`. The rows must not be
+                trained on.
+
+        Returns:
+            The report on these rows. A limit is "verified" if it holds by its margin.
+
+        Raises:
+            NoFeasibleIterateError: If a rate has too few rows for any model to meet its limit.
+        """
+        require_module(model)
+        wanted = Margin(0.0, probability("confidence", confidence), unseen_rows)
+        return _finish.calibrate(self._run, model, evaluate, wanted)
 
     def verify(self, evaluate: Callable[[], Any]) -> Report:
         """Measure the constraints on the solution in eval mode, and change nothing.

@@ -10,10 +10,11 @@ import numpy as np
 from torchcsa._common import Array
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.repair.gradients import gradients_of
+from torchcsa.repair.held_out import GRADIENT_SHARE
 from torchcsa.repair.measurement import Measurement
 from torchcsa.repair.point import Point, added, inner_product, norm
 from torchcsa.repair.rates import boundary_surrogates
-from torchcsa.repair.reading import GRADIENT_SHARE, Reading
+from torchcsa.repair.reading import Reading
 
 # A rate's violation is large above this. That of another mean is large if it exceeds the size of
 # the limit, and also this fraction of the standard deviation over the rows.

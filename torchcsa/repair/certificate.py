@@ -28,7 +28,7 @@ class Samples(NamedTuple):
     Attributes:
         cells: The samples of each cell, ordered by group and then by column.
         keys, columns: The labels of the groups and of the columns.
-        rows: The total number of rows.
+        rows: The number of rows that count.
         bounds: The range of any possible sample; None if that is unknown.
         binary: Whether every sample is 0 or 1.
     """
@@ -43,7 +43,7 @@ class Samples(NamedTuple):
 
     @property
     def terms(self) -> forms.Terms:
-        return forms.terms_of(self.form, len(self.keys), len(self.columns))
+        return forms.terms_of(self.form, tuple(self.keys), len(self.columns))
 
     def sides(self) -> set[tuple[int, float]]:
         """Each cell whose mean must be bounded, with +1 for above and −1 for below."""
@@ -68,7 +68,8 @@ def read_samples(name: str, item: Any, bounds: Bounds, groups: Sequence[Any] | N
     else:
         data = _read_values(name, item, bounds)
     if data.form.equality and isinstance(data.form, forms.Limits):
-        data = data._replace(form=forms.Limits(data.form.high, data.form.high))
+        by_group = tuple((key, high, high) for key, _, high in data.form.by_group)
+        data = data._replace(form=forms.Limits(data.form.high, data.form.high, False, by_group))
     _check_range(name, np.concatenate([np.zeros(0), *data.cells]), data.bounds)
     return data
 
@@ -103,15 +104,32 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) ->
     """The samples of a ready-made constraint. A required group without rows gets empty cells."""
     samples, mass = to_host(item.samples), to_host(item.mass)
     _check_range(name, mass, None)
-    if len(np.unique(mass[mass > 0])) > 1:
+    is_weighted = len(np.unique(mass[mass > 0])) > 1
+    if is_weighted and item.needs_means and bounds is not None:
+        raise ValueError(
+            f"{name!r} is a ratio whose denominators are not all 0 or 1, so bounds give no exact "
+            "result. Leave bounds out, or certify at_most(numerators - limit * denominators, 0.0)."
+        )
+    if is_weighted and item.needs_means:
+        # To first order, the ratio is the mean of these numbers over the rows that count.
+        groups_of_rows = 0 if item.groups.indices is None else item.groups.indices.numpy()
+        means, counts = (
+            own.reshape(-1, mass.shape[1])[groups_of_rows]
+            for own in (item.cell_means(), item.cell_rows())
+        )
+        samples = means + counts * to_host(item.influences())
+    elif is_weighted:
         raise ValueError(
             f"{name!r} has sample weights, for which there is no exact bound. Resample the rows "
             "by rejection in proportion to their weights, and leave the weights out."
         )
     keys, indices = item.groups[:2]
     if item.is_grouped:
-        keys = tuple(dict.fromkeys([*keys, *(() if groups is None else groups)]))
-    if not len(forms.terms_of(item.form, len(keys), len(item.columns)).first):
+        named = [key for key, *_ in item.form.by_group]
+        keys = tuple(dict.fromkeys([*keys, *named, *(() if groups is None else groups)]))
+    if isinstance(item.form, forms.Limits):
+        item.form.require_limits_for(keys)
+    if not len(forms.terms_of(item.form, keys, len(item.columns)).first):
         raise ValueError(f"{name!r} compares groups, but the rows hold fewer than two.")
     index = np.zeros(len(samples), int) if indices is None else indices.numpy()
     ends = np.bincount(index, minlength=len(keys)).cumsum()[:-1]
@@ -122,7 +140,9 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) ->
     ]
     refuse_probabilities(name, item)
     bounds = (0.0, 1.0) if item.is_rate else bounds
-    return Samples(cells, item.form, keys, item.columns, len(samples), bounds, item.is_rate)
+    return Samples(
+        cells, item.form, keys, item.columns, int(mass.any(1).sum()), bounds, item.is_rate
+    )
 
 
 def _check_range(name: str, values: Array, bounds: Bounds) -> None:
@@ -149,12 +169,14 @@ class CertifiedConstraint:
     Attributes:
         estimate: Its value on the samples.
         upper: The confidence bound on its expectation.
-        samples: The number of rows given.
+        samples: The number of rows that count. For a limit on each group, those of `entry`'s group.
         entry: Which entry has the highest bound.
         quantity: That entry on the samples, in your units, such as a recall of 0.812.
         relation: "at most" or "at least".
         limit: Its limit, in the same units.
         groups: The groups that the bound covers, each with its rate or mean.
+        group_rows: The number of rows that count in each of those groups.
+        band: The lower and the upper limit of a two-sided limit, of which `limit` is the nearer.
         approximate: Whether the bound rests on the central limit theorem.
     """
 
@@ -166,7 +188,9 @@ class CertifiedConstraint:
     quantity: float = math.nan
     relation: str = "at most"
     limit: float = 0.0
+    band: tuple[float, float] | None = None
     groups: dict[str, float] = field(default_factory=dict, hash=False)
+    group_rows: dict[str, int] = field(default_factory=dict, hash=False)
     approximate: bool = False
 
     @property
@@ -217,11 +241,15 @@ class Certificate:
         rows, notes = [("constraint", "samples", "found", "excess", bound, "verdict")], []
         for name, item in self.constraints.items():
             label = f"{name} ({item.entry})" if item.entry else name
-            found = f"{item.quantity:.4g}, {item.relation} {item.limit:.4g}"
+            found = (
+                f"{item.quantity:.4g}, {forms.limit_in_words(item.relation, item.limit, item.band)}"
+            )
             numbers = str(item.samples), found, f"{item.estimate:+.4g}", f"{item.upper:+.4g}"
             rows.append((label, *numbers, _verdict(item) + " (approximate)" * item.approximate))
             if item.groups:
-                notes.append(f"{name} covers these groups: {describe_groups(item.groups)}")
+                notes.append(
+                    f"{name} covers these groups: {describe_groups(item.groups, item.group_rows)}"
+                )
         return "\n".join([table(rows), *notes])
 
 
@@ -291,15 +319,17 @@ def _bound(data: Samples, risk: float) -> CertifiedConstraint:
 
     means = np.array([cell.mean() if len(cell) else np.nan for cell in data.cells])
     estimates, worst = terms.entries(means), int(uppers(1.0).argmax())
-    estimate = float(estimates[worst])
+    estimate, counts = float(estimates[worst]), np.array([len(cell) for cell in data.cells])
+    has_own_limit = isinstance(data.form, forms.Limits) and list(data.keys) != [None]
     return CertifiedConstraint(
         estimate,
         float(uppers(1.0)[worst]),
-        data.rows,
+        int(counts[terms.first[worst]]) if has_own_limit else data.rows,
         forms.entry_label(terms, worst, data.keys, data.columns),
         lambda growth: float(uppers(growth).max()),
         *forms.entry_statement(data.form, terms, worst, estimate, means),
         forms.group_means(means, data.keys, data.columns),
+        forms.group_means(counts, data.keys, data.columns),
         data.bounds is None,
     )
 

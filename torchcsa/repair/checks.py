@@ -33,7 +33,7 @@ def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
     data = _measurement(model, evaluate, None)
     data.measure()
     data.test_for_noise()
-    return measured_report(data)
+    return measured_report(data.latest, data.noise)
 
 
 def make_feasible(

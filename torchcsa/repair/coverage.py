@@ -63,6 +63,8 @@ def _lack(item: Constraint) -> str:
         return f"evaluate lacks {missing} of its {item.size} rows. Give it every row"
     if not isinstance(item, MeanConstraint):
         return ""
+    if absent := [key for key, *_ in item.form.by_group if key not in item.groups.keys]:
+        return f"evaluate has no rows of the group(s) {absent[:MOST_LISTED]}, which have limits"
     # The model decides which rows count towards precision, so an empty mean is no lack of data.
     empty = np.argwhere(to_host(item.by_group(item.mass)) == 0) if item.has_fixed_mass else ()
     if len(empty) or not item.groups.keys:

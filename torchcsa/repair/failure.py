@@ -1,16 +1,16 @@
 """Decides when a search has failed, and tells the user which limits would succeed."""
 
-import copy
 import math
 
 import numpy as np
 
-from torchcsa._common import Array, to_host
+from torchcsa._common import Array
 from torchcsa.constraints._forms import Pairs
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.repair.constancy import Constancy
+from torchcsa.repair.margins import entry_rows
 from torchcsa.repair.measurement import Measurement
 from torchcsa.repair.report import ConstraintReport
 from torchcsa.repair.verdicts import measured_report
@@ -61,10 +61,9 @@ class Attempts:
 
     def error(self, cause: str = "") -> NoFeasibleIterateError:
         """The error that describes the closest model. `cause` replaces its first sentence."""
-        data = copy.copy(self._data)
-        data.latest = closest = self._closest
-        report, lines = measured_report(data), []
-        for name, shortfalls in closest.by_name(data.values).items():
+        closest, noise = self._closest, self._data.noise
+        report, lines = measured_report(closest, noise), []
+        for name, shortfalls in closest.by_name(noise.added_to(closest.sides)).items():
             item, first = closest.pooled[name], self._start.sides[name].max(initial=-np.inf)
             gain, shortfall = first - shortfalls.max(initial=-1e300), shortfalls.max(initial=0.0)
             error = closest.by_name(closest.standard_errors)[name].max(initial=0.0)
@@ -129,12 +128,11 @@ def _causes(item: Constraint, shortfalls: Array) -> list[str]:
     if not isinstance(item, MeanConstraint) or not item.has_fixed_mass:
         return []
     lines, entry, terms = [], int(shortfalls.argmax()) // (1 + item.equality), item.terms
-    counts = to_host(item.by_group((item.mass > 0).double())).ravel()
     error = item.standard_errors()[entry] / (2 if terms.centred else 1)
     room = min(abs(terms.offset[entry]), 1 - abs(terms.offset[entry]))
     if item.is_rate and error >= max(room / 2, shortfalls.max() / 5) and room > 0:
         lines.append(
-            f"  Its {min(counts[terms.first[entry]], counts[terms.second[entry]]):.0f} rows are "
+            f"  Its {entry_rows(item, entry)} rows are "
             f"too few for this limit, since their sampling error is {error:.2g}. Use more rows, or "
             "merge small groups."
         )

@@ -12,12 +12,14 @@ from torch import Tensor, nn
 from torchcsa._common import Array
 from torchcsa._distributed import gather
 from torchcsa.constraints._logit_checks import refuse_probabilities
+from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.repair.coverage import Trained, require_coverage
 from torchcsa.repair.evaluation import Batch, batches_of, on_host
 from torchcsa.repair.margins import Margin
 from torchcsa.repair.modules import Caller, ParameterUse
 from torchcsa.repair.noise import Noise, require_same_order
 from torchcsa.repair.reading import Reading
+from torchcsa.repair.verdicts import measured_report
 
 # Takes a batch with its autograd graph, and the batch's number on this rank.
 Visit = Callable[[Batch, int], None]
@@ -59,6 +61,7 @@ class Measurement:
         self.margin, self.trained = margin or Margin(0.0, None, None), trained or {}
         self.call, self.noise = Caller(models, group), Noise()
         self.holds_out_rows = False
+        self._first: Reading | None = None
         self.extend: Callable[[Batch], Batch] = lambda batch: batch
 
     @property
@@ -68,11 +71,11 @@ class Measurement:
 
     def measure(self, visit: Visit | None = None) -> Array:
         """Make one pass, and return `values`. With `visit`, the pass records gradients."""
-        if self.call.passes:
+        if self._first is not None:
             self.latest = self.read(visit=visit)
             return self.values
         use = ParameterUse(self.params)
-        self.latest = self.read(use=use)
+        self.latest = self._first = self.read(use=use)
         if not any(gather([use.is_shown_by(self.call.called)], self.group)):
             raise ValueError(
                 "evaluate did not use this model's weights, so its values say nothing about them. "
@@ -83,6 +86,11 @@ class Measurement:
         for name, item in self.latest.pooled.items():
             refuse_probabilities(name, item)
         return self.values
+
+    def require_room(self, for_any_model: bool) -> None:
+        """Raise if the latest reading has too few rows for its margins, which saves the search."""
+        if message := self.margin.lack_of_room(self.latest.pooled, for_any_model):
+            raise NoFeasibleIterateError(message, measured_report(self.latest, self.noise))
 
     def test_for_noise(self) -> Array:
         """Estimate how much calls differ at the latest reading's weights, and return `values`."""
@@ -111,6 +119,6 @@ class Measurement:
             return found
 
         batches = gather(self.call(run, with_gradients=visit is not None, seed=seed), self.group)
-        reading = Reading(batches, self.margin, self.holds_out_rows)
+        reading = Reading(batches, self.margin, self.holds_out_rows, self._first)
         reading.recorded_gradients = visit is not None
         return reading

@@ -4,13 +4,11 @@ A *side* is an inequality "value ≤ 0" that a repair has to meet. An inequality
 and an equality's entry has two.
 """
 
-import copy
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcsa._common import Array, to_device, to_host
@@ -19,11 +17,9 @@ from torchcsa.constraints._surrogates import Surrogate
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.risk import TailConstraint
 from torchcsa.repair.evaluation import Batch, Named, joined, mean_loss
+from torchcsa.repair.held_out import gradient_rows, masked, unbiased_entries
 from torchcsa.repair.margins import Margin, ways_to_fail
 
-# With `confidence`, a repair takes its gradients from this fraction of the rows. The other rows are
-# held out, and only decide how far the repair goes.
-GRADIENT_SHARE = 1 / 3
 # An equality holds within this fraction of its target, or within this distance of a target of 0.
 EQUALITY_TOLERANCE = 0.001
 # A repair brings an equality within this fraction of its tolerance.
@@ -36,7 +32,8 @@ class Reading:
     Args:
         batches: Every rank's batches, on the host. Each comes with its number on its own rank.
         margin: How far below its limit each entry must be.
-        holds_out_rows: Whether gradients come from only `GRADIENT_SHARE` of the rows.
+        holds_out_rows: Whether gradients come from only some of the rows; see `held_out.py`.
+        start: The reading before the repair; None if this is that reading.
 
     Attributes:
         pooled: Each constraint over all the rows.
@@ -51,9 +48,14 @@ class Reading:
     recorded_gradients = False
 
     def __init__(
-        self, batches: list[tuple[int, Batch]], margin: Margin, holds_out_rows: bool
+        self,
+        batches: list[tuple[int, Batch]],
+        margin: Margin,
+        holds_out_rows: bool,
+        start: "Reading | None" = None,
     ) -> None:
         self.batches, self.margin, self.holds_out_rows = batches, margin, holds_out_rows
+        self._start = start
         self.pooled = joined([batch for _, batch in batches])
         self.loss = mean_loss([batch for _, batch in batches])
         self.values = {name: entries_of(item) for name, item in self.pooled.items()}
@@ -138,12 +140,15 @@ class Reading:
         pooled = self.for_gradients[name]
         part = part._among_several() if len(self.pooled) > 1 else part
         if isinstance(pooled, MeanConstraint | TailConstraint):
-            mask = _gradient_rows(part.rows, number, half) if self.holds_out_rows else None
+            mask = gradient_rows(part.rows, number, half) if self.holds_out_rows else None
         if isinstance(pooled, MeanConstraint):
             part.given_groups = part.groups.read_like(pooled.groups.keys)
             masses = self._masses[name]
             factors = pooled.terms.cell_factors(weights, masses.size).reshape(masses.shape)
             factors = factors / np.where(masses > 0, masses, 1.0)
+            if part.needs_means:
+                means = self.pooled[name].cell_means().reshape(masses.shape)  # type: ignore[attr-defined]
+                part = part.linearised_at(means, pooled.groups.keys)
             return part.weighted_sum(factors, pooled.groups.keys, mask, surrogate)
         if isinstance(pooled, TailConstraint):
             excess = part.excess(self._thresholds[name], mask)
@@ -169,18 +174,20 @@ class Reading:
     def _on_some_rows(self, for_gradients: bool) -> Named:
         if not self.holds_out_rows:
             return self.pooled
-        return joined([_masked(batch, number, for_gradients) for number, batch in self.batches])
+        return joined([masked(batch, number, for_gradients) for number, batch in self.batches])
 
     def _sides(self, name: str, risks: int) -> Array:
         """One constraint's sides plus their margins. `risks` is as in `Margin.of`."""
-        item, values = self.held_out[name], self.values[name]
+        item, values, start = self.pooled[name], self.values[name], self._start
         if item.equality:
             sides = np.stack([values, np.where(np.isfinite(values), -values, values)], 1)
             return (sides - EQUALITY_AIM * tolerances(item)[:, None]).ravel()
-        margins = np.nan_to_num(self.margin.of(name, item, risks))
-        if self.holds_out_rows:
-            return np.maximum(entries_of(item) + margins, values)
-        return values + margins
+        if not (self.holds_out_rows and start is not None and name in start.pooled):
+            return values + np.nan_to_num(self.margin.of(name, item, risks))
+        constraints = self.held_out[name], start.held_out[name], start.pooled[name]
+        estimates, factors = unbiased_entries(*constraints)
+        margins = np.nan_to_num(self.margin.of(name, item, risks, factors))
+        return np.fmax(np.where(np.isfinite(estimates), estimates, values) + margins, values)
 
 
 def entries_of(constraint: Constraint) -> Array:
@@ -199,20 +206,3 @@ def tolerances(equality: Constraint) -> Array:
         return np.full(equality.value.numel(), EQUALITY_TOLERANCE)
     targets = np.abs(equality.terms.offset)
     return EQUALITY_TOLERANCE * np.where(targets > 0, targets, 1.0)
-
-
-def _gradient_rows(rows: int, batch_number: int, half: int | None = None) -> Tensor:
-    """A random mask of a batch's rows that give gradients, which is the same on every call."""
-    draws = np.random.default_rng(batch_number).random(rows) / GRADIENT_SHARE
-    return torch.from_numpy(draws < 1 if half is None else (2 * draws).astype(int) == half)
-
-
-def _masked(batch: Batch, batch_number: int, for_gradients: bool) -> Batch:
-    """A copy of `batch` that counts only the gradient rows, or only the held-out rows."""
-    masked = dict(batch.named)
-    for name, item in batch.named.items():
-        if isinstance(item, MeanConstraint | TailConstraint):
-            kept = _gradient_rows(len(item.mass), batch_number) == for_gradients
-            clone = masked[name] = copy.copy(item)
-            clone.mass = item.mass * kept.reshape(-1, *[1] * (item.mass.dim() - 1))
-    return batch._replace(named=masked)

@@ -73,7 +73,11 @@ def repair(
         on_failure.callback(outside.write, given := outside.read())
         outside.combine(lambda here, _: here, given, given)
 
-        _first_measurement(data, sum(param.numel() for param in trainable))
+        # With at most two parameters, a repair can hardly fit the rows that give its gradients.
+        is_flexible = sum(param.numel() for param in trainable) > 2
+        data.holds_out_rows = data.margin.confidence is not None and is_flexible
+        data.measure()
+        data.require_room(for_any_model=False)
         if (data.values <= 0).all() and (data.test_for_noise() <= 0).all():
             before = after = loss.measure()
         else:
@@ -87,24 +91,14 @@ def repair(
                 error.args = (f"{error}{movable.note()}",)
                 raise
         on_failure.pop_all()
-    return replace(measured_report(data), objective=after, objective_before_repair=before)
+    return replace(
+        measured_report(data.latest, data.noise), objective=after, objective_before_repair=before
+    )
 
 
 def _set_gradients(params: list[Tensor], gradients: list[Any]) -> None:
     for param, gradient in zip(params, gradients, strict=True):
         param.grad = gradient
-
-
-def _first_measurement(data: Measurement, parameters: int) -> None:
-    # A repair fits the rows that give its gradients, so a confidence bound on those rows would be
-    # too optimistic. With at most two parameters that effect is ignored.
-    data.holds_out_rows = data.margin.confidence is not None and parameters > 2
-    try:
-        data.measure()
-    except NoFeasibleIterateError as error:
-        # A margin was refused, so the only model that was measured is the given one.
-        error.report = measured_report(data)
-        raise
 
 
 class _Move:

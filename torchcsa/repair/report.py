@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from torchcsa._common import table
+from torchcsa.constraints._forms import limit_in_words
 
 # With more groups than this, only the lowest and the highest are printed, and none is logged.
 MOST_GROUPS_SHOWN = 12
@@ -35,6 +36,12 @@ class ConstraintReport:
         slack: In a measurement, the tolerance of an equality. For a running value, the excess that
             does not yet count as a violation.
         advice: If the constraint does not hold, the reason and what to do next.
+        band: The lower and the upper limit of a two-sided limit, of which `limit` is the nearer.
+        margin: How far inside its limit the quantity has to be, for the `confidence` or the
+            `margin` that was asked for. `quantity` ± `margin` is the confidence bound.
+        standard_error: The measured quantity's sampling error, if the rows are independent. It is
+            NaN for a running value, and for a constraint that does not know its rows.
+        rows, group_rows: The number of measured rows that count: in all, and by each group's label.
     """
 
     estimate: float
@@ -50,12 +57,18 @@ class ConstraintReport:
     groups: dict[str, float] = field(default_factory=dict, hash=False)
     slack: float = 0.0
     advice: str = ""
+    band: tuple[float, float] | None = None
+    margin: float = 0.0
+    standard_error: float = math.nan
+    rows: int = 0
+    group_rows: dict[str, int] = field(default_factory=dict, hash=False)
     # The number of the worst entry, or its row number for an indexed constraint.
     _place: int = field(default=0, repr=False, compare=False)
 
     def __str__(self) -> str:
         within = f" within {self.slack:.2g}" if self.relation == "equal to" and self.slack else ""
-        return f"{self.quantity:.4g}, {self.relation} {self.limit:.4g}{within}, {self.verdict}"
+        limit = limit_in_words(self.relation, self.limit, self.band)
+        return f"{self.quantity:.4g}, {limit}{within}, {self.verdict}"
 
 
 @dataclass(frozen=True)
@@ -74,6 +87,9 @@ class Report:
         objective_before_repair: The measured loss before a repair; NaN without one.
         switch: The name of the switch rule that ran, such as "soft". It is "auto" until that
             default has seen a constraint, and empty for a model that was only measured.
+        rows: The number of rows that were measured; 0 if unknown, and for running values.
+        confidence: The probability with which the verdicts hold on new rows; None if they cover
+            only the measured rows.
     """
 
     steps: int
@@ -84,6 +100,10 @@ class Report:
     constraints: dict[str, ConstraintReport]
     objective_before_repair: float = math.nan
     switch: str = ""
+    rows: int = 0
+    confidence: float | None = None
+    _is_measured: bool = field(default=False, repr=False, compare=False)
+    _unseen_rows: float = field(default=math.inf, repr=False, compare=False)
     _smoothed_objective: float = field(default=math.nan, repr=False, compare=False)
 
     @property
@@ -102,6 +122,9 @@ class Report:
         for name, item in self.constraints.items():
             numbers = {key: getattr(item, key) for key in _LOGGED}
             numbers["threshold"] = self.tolerance
+            if self.confidence is not None:
+                sign = -1 if item.relation == "at least" else 1
+                numbers["bound"] = item.quantity + sign * item.margin
             if len(item.groups) <= MOST_GROUPS_SHOWN:
                 numbers |= {f"groups/{label}": mean for label, mean in item.groups.items()}
             tags |= {f"constraints/{name}/{key}": value for key, value in numbers.items()}
@@ -115,9 +138,10 @@ class Report:
         for name, item in self.constraints.items():
             multiplier = "" if math.isnan(item.multiplier) else f"multiplier {item.multiplier:.3g}"
             share = f"{item.share:.1%} of steps" if self.steps and takes_turns else ""
-            rows.append((f"{name} {item}", multiplier, share, _describe_entry(item.entry)))
+            facts = _precision(item), f"{item.rows:,} rows" * bool(item.rows), multiplier, share
+            rows.append((f"{name} {item}", *facts, _describe_entry(item.entry)))
             if item.groups:
-                notes.append(f"{name} by group: {describe_groups(item.groups)}")
+                notes.append(f"{name} by group: {describe_groups(item.groups, item.group_rows)}")
             if item.advice:
                 advised.setdefault(item.advice, []).append(name)
         notes += [f"{', '.join(names)}: {advice}." for advice, names in advised.items()]
@@ -129,7 +153,32 @@ class Report:
         rule = f' under the "{self.switch}" rule' if self.switch else ""
         head = f"{self.steps} steps{skipped}{rule}{share}{eta}"
         head = head if self.steps or self.skipped or not rows else ""
-        return "\n".join(filter(None, [head, table(rows), *notes]))
+        return "\n".join(filter(None, [head, table(rows), *notes, self._scope()]))
+
+    def _scope(self) -> str:
+        """The sentence that says which rows the verdicts are about."""
+        rows = f"these {self.rows:,} rows" if self.rows else "the rows of evaluate"
+        if self.confidence is not None:
+            unseen = self._unseen_rows
+            where = "in the population" if unseen == math.inf else f"on {unseen:,} new rows"
+            return (
+                f"With {100 * self.confidence:g}% confidence, the verified limits all hold "
+                f"{where}, if {rows} are a random sample that the model was not trained on."
+            )
+        if not self._is_measured:
+            return ""
+        expect = (
+            " On new rows, expect a difference of about the standard error, or more if the model "
+            "was fitted to these."
+        )
+        has_errors = any(item.standard_error > 0 for item in self.constraints.values())
+        return f"The verdicts cover {rows} only.{expect * has_errors}"
+
+
+def _precision(item: ConstraintReport) -> str:
+    if item.margin:
+        return f"margin {item.margin:.2g}"
+    return f"standard error {item.standard_error:.2g}" if item.standard_error > 0 else ""
 
 
 def describe_violations(report: Report, names: Iterable[str]) -> str:
@@ -145,10 +194,15 @@ def _describe_entry(entry: str) -> str:
     return f"worst: {entry}" if entry else ""
 
 
-def describe_groups(groups: dict[str, float]) -> str:
-    """The groups' means on one line. Of many groups, only the extremes are named."""
-    items = [item for item in groups.items() if not math.isnan(item[1])]
-    if len(items) <= MOST_GROUPS_SHOWN:
-        return "; ".join(f"{label}: {mean:.4g}" for label, mean in items)
-    (low, lowest), *_, (high, highest) = sorted(items, key=lambda item: item[1])
-    return f"{len(items)} groups, from {low}: {lowest:.4g} to {high}: {highest:.4g}"
+def describe_groups(groups: dict[str, float], rows: dict[str, int]) -> str:
+    """The groups' means and any counts on one line. Of many groups, only the extremes are named."""
+
+    def described(label: str) -> str:
+        return f"{label}: {groups[label]:.4g}" + (f" ({rows[label]:,} rows)" if rows else "")
+
+    labels = [label for label, mean in groups.items() if not math.isnan(mean)]
+    if len(labels) <= MOST_GROUPS_SHOWN:
+        return "; ".join(map(described, labels))
+    lowest, *_, highest = sorted(labels, key=groups.__getitem__)
+    fewest = f"; the smallest has {min(rows.values()):,} rows" if rows else ""
+    return f"{len(labels)} groups, from {described(lowest)} to {described(highest)}{fewest}"

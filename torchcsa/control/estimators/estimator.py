@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import Array, to_device, widen
+from torchcsa._common import Array, padded, to_device, widen
 from torchcsa._state import Stateful
 from torchcsa.constraints._forms import Statement, bare_statement
 from torchcsa.constraints._inputs import Check
@@ -49,6 +49,8 @@ class Estimator(Stateful, ABC):
         has_changed: Whether the limit or the entries' meaning has changed since the last `update`.
         renumbered: Whether the entries' meaning has changed, so that their history is void.
         limit_moved: Whether the last `update` found that the user had moved the limit.
+        shifts: How far inside its limit training aims each entry, as `calibrate` has set it; None
+            before that call. Entries that have appeared since have no shift.
     """
 
     SCHEMA = {"signature": str, "size": int, "equality": bool, "has_surrogate": bool}
@@ -57,6 +59,7 @@ class Estimator(Stateful, ABC):
     size: int
     equality = has_surrogate = is_rate = is_indexed = False
     has_changed = renumbered = limit_moved = False
+    shifts: Array | None = None
 
     @staticmethod
     @abstractmethod
@@ -130,6 +133,12 @@ class Estimator(Stateful, ABC):
     def shape(self) -> tuple[int, ...]:
         """The shape in which the user sees the entries."""
         return () if self.size == 1 else (self.size,)
+
+    def target(self, tolerance: float) -> Any:
+        """The value at which training counts the entries as met: a number, or one for each."""
+        if self.equality:
+            return 0.0
+        return tolerance if self.shifts is None else tolerance - padded(self.shifts, self.size)
 
     def rows_of(self, layout: Any) -> int:
         """The number of rows that a batch's entries are means over; 0 if that is unknown."""

@@ -49,7 +49,7 @@ class MeanEstimator(EstimatorWithLimit):
     Unlike sum/mass, that has no bias on few rows, and two groups need not share a batch to be
     compared. The gradient divides by the expected mass too, which makes it linear in the rows.
 
-    `form` holds the user's limits, and `_terms` turns them into each entry's formula:
+    `form` holds the user's limits, and `terms` turns them into each entry's formula:
     first_factor·cells[first] + second_factor·cells[second] + offset.
 
     Attributes:
@@ -145,17 +145,20 @@ class MeanEstimator(EstimatorWithLimit):
         """Append any new groups to the table, and note by how much any limit has moved."""
         keys, form = list(dict.fromkeys(self.keys + layout.keys + layout.unknown_keys)), layout.form
         require_few(len(keys))
+        if isinstance(form, forms.Limits):
+            form.require_limits_for(keys)
         self.is_rate = layout.is_rate
         if self.form is not None and form != self.form:
-            old, new = (forms.terms_of(f, 2, len(self.columns)) for f in (self.form, form))
+            some = tuple(self.keys) if form.by_group or self.form.by_group else (0, 1)
+            old, new = (forms.terms_of(f, some, len(self.columns)) for f in (self.form, form))
             move = (new.offset - old.offset + new.first_factor - old.first_factor).sum()
-            self._record_move(float(move or (new.offset - old.offset).max()))
+            self._record_move(float(move or (new.offset - old.offset).max(initial=0.0)))
         self.has_surrogate, self.keys = self.is_rate, keys
         self._set_form(form)
-        if self.size and self._terms.centred and not self.centred:
-            self.renumbered = self.has_changed = True
-        self.centred = bool(self._terms.centred)
-        self.size = len(self._terms.first)
+        if self.size and self.terms.centred and not self.centred:
+            self.renumbered, self.has_changed, self.shifts = True, True, None
+        self.centred = bool(self.terms.centred)
+        self.size = len(self.terms.first)
         for name in self._VECTORS:
             setattr(self, name, padded(getattr(self, name), self.cells))
         self._present = self._present_entries()
@@ -176,7 +179,7 @@ class MeanEstimator(EstimatorWithLimit):
     def values(self, totals: Array, batches: float) -> Array:
         """The entries from the plain ratios sum/mass; NaN where a cell is empty."""
         sums, masses = self._split(padded(totals, self.width))
-        return self._terms.entries(sums / np.where(masses > 0, masses, np.nan))
+        return self.terms.entries(sums / np.where(masses > 0, masses, np.nan))
 
     def update(self, totals: Array, batches: float, rate: float, steps: int) -> Reading:
         """Update the moving averages from the totals of `steps` steps, and return their samples.
@@ -206,7 +209,7 @@ class MeanEstimator(EstimatorWithLimit):
             running_rate / (1 - running_rate + running_rate * self._data_weights)
         )
         self.average = self.average + rate * (samples - self.average)
-        entries = self._terms.entries(samples, self._centre() if self.centred else None)
+        entries = self.terms.entries(samples, self._centre() if self.centred else None)
         return Reading(entries if self._present is None else entries * self._present, self._present)
 
     def rows_of(self, layout: Layout) -> int:
@@ -217,14 +220,14 @@ class MeanEstimator(EstimatorWithLimit):
 
     def data_weights(self) -> Array:
         """For each entry, the product of its cells' observed over expected masses."""
-        terms, cells = self._terms, self._data_weights
+        terms, cells = self.terms, self._data_weights
         return cells[terms.first] * np.where(terms.second_factor, cells[terms.second], 1.0)
 
     def weighted_sum(
         self, constraint: MeanConstraint, weights: Array, totals: Array | None
     ) -> Tensor:
         """Σ weights·entries, in which each cell's sum is divided by that cell's expected mass."""
-        terms = forms.terms_of(constraint.form, len(self.keys), len(self.columns))
+        terms = forms.terms_of(constraint.form, tuple(self.keys), len(self.columns))
         if len(weights) > len(terms.first):
             # The constraint has changed to one with fewer entries, so the weights no longer apply.
             return constraint._differentiable.flatten()[:0].sum()
@@ -242,17 +245,20 @@ class MeanEstimator(EstimatorWithLimit):
         factors = terms.cell_factors(weights, len(masses)) / masses
         if isinstance(constraint.given_groups, GroupsOnDevice):
             constraint = constraint.with_known_groups(self.keys)
+        if constraint.needs_means:
+            means = self.running if totals is None else self._split(totals)[0] / masses
+            constraint = constraint.linearised_at(means.reshape(-1, len(self.columns)), self.keys)
         return constraint.weighted_sum(factors.reshape(-1, len(self.columns)), self.keys)
 
     def label(self, entry: int) -> str:
         if self.form is None:
             return super().label(entry)
-        return forms.entry_label(self._terms, entry, self.keys, self.columns)
+        return forms.entry_label(self.terms, entry, self.keys, self.columns)
 
     def statement(self, entry: int, value: float) -> forms.Statement:
         if self.form is None:
             return super().statement(entry, value)
-        return forms.entry_statement(self.form, self._terms, entry, value, self.average)
+        return forms.entry_statement(self.form, self.terms, entry, value, self.average)
 
     def groups(self) -> dict[str, float]:
         means = np.where(self.sightings > 0, self.average, np.nan)
@@ -263,7 +269,7 @@ class MeanEstimator(EstimatorWithLimit):
     def limits(self) -> Array:
         if self.form is None:
             return super().limits()
-        limits = np.abs(self._terms.offset)
+        limits = np.abs(self.terms.offset)
         # A floor of 0.99 on a rate is a cap of 0.01 on its misses.
         return np.minimum(limits, 1 - limits) if self.is_rate else limits
 
@@ -286,13 +292,14 @@ class MeanEstimator(EstimatorWithLimit):
     def load(self, state: dict[str, Any]) -> Any:
         super().load(state)
         if (saved := state["form"]) is not None:
-            fields = [tuple(field) if isinstance(field, list) else field for field in saved[1:]]
-            self._set_form({"pairs": forms.Pairs, "limits": forms.Limits}[saved[0]](*fields))
+            self._set_form(
+                {"pairs": forms.Pairs, "limits": forms.Limits}[saved[0]](*_tuples(saved[1:]))
+            )
             self._present = self._present_entries()
         return self
 
     def _set_form(self, form: forms.Form) -> None:
-        self.form, self._terms = form, forms.terms_of(form, len(self.keys), len(self.columns))
+        self.form, self.terms = form, forms.terms_of(form, tuple(self.keys), len(self.columns))
         self._places = {key: place for place, key in enumerate(self.keys)}
 
     def _centre(self) -> Array:
@@ -301,7 +308,7 @@ class MeanEstimator(EstimatorWithLimit):
         drift = (self.mass_per_row * (self.running - self.average)).reshape(shape).sum(0)
         drift /= np.maximum(self.mass_per_row.reshape(shape).sum(0), 1e-300)
         means = np.where(self.last_seen > 0, self.average, np.nan).reshape(shape) + drift
-        return np.nan_to_num(self._terms.centre(means))
+        return np.nan_to_num(self.terms.centre(means))
 
     def _note_absences(self, sums: Array, masses: Array) -> None:
         """Update the records of which cells appear, for a step that lacks some cell."""
@@ -319,9 +326,14 @@ class MeanEstimator(EstimatorWithLimit):
         """Which entries have recent data in all their cells; None if every entry has."""
         recent = (self.steps - self.last_seen) * self.sightings <= MAX_ABSENCE * self.steps
         present = recent & (self.last_seen > 0)
-        return None if present.all() else present[self._terms.first] & present[self._terms.second]
+        return None if present.all() else present[self.terms.first] & present[self.terms.second]
 
     def _split(self, totals: Array) -> tuple[Array, Array]:
         """The cells' sums and their masses."""
         table = totals[1:].reshape(-1, 2, len(self.columns))
         return table[:, 0].ravel(), table[:, 1].ravel()
+
+
+def _tuples(saved: Any) -> Any:
+    """`saved` with tuples in place of the lists that JSON has made of them."""
+    return tuple(map(_tuples, saved)) if isinstance(saved, list | tuple) else saved
