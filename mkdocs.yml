@@ -52,6 +52,7 @@ nav:
       - benchmarks/decisions.md
       - benchmarks/verdicts.md
       - benchmarks/repairs.md
+      - benchmarks/new-rows.md
       - benchmarks/step-cost.md
       - benchmarks/portfolios.md
       - benchmarks/paper.md

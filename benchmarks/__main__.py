@@ -20,6 +20,7 @@ TOPICS = (
     "decisions",
     "verdicts",
     "repairs",
+    "new_rows",
     "language_model",
     "portfolios",
     "paper",
@@ -37,7 +38,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--cache", type=Path, default=ROOT / "runs/benchmarks", help="folder for finished runs")
     add("--docs", type=Path, default=ROOT / "docs", help="folder of the pages to write")
     add("--device", type=torch.device, default="cpu", help="step_cost: where the models run")
-    add("--against", type=Path, metavar="DIR", help="step_cost, repairs: another checkout")
+    add("--against", type=Path, metavar="DIR", help="a release to compare with, where a page does")
     args = parser.parse_args()
     if unknown := sorted(set(args.topics) - set(TOPICS)):
         parser.error(f"unknown topic {', '.join(unknown)}; choose from {', '.join(TOPICS)}")

@@ -73,6 +73,20 @@ def test_held_out_batches_keep_the_flips_on_test_rows_within_their_cap(run, tmp_
 
 
 @pytest.mark.slow
+def test_the_intervals_cover_the_test_rows_of_every_segment(run):
+    shares = re.findall(r"([\d.]+)%", run("intervals.py").partition("coverage is")[2])
+    assert len(shares) == 6 and all(90 <= float(share) <= 97 for share in shares)
+
+
+@pytest.mark.slow
+def test_the_selective_classifier_keeps_its_risk_on_test_rows(run, tmp_path):
+    write_adult(tmp_path, 8000, noise=8)
+    output = run("selective.py", "--data", tmp_path, "--epochs", 20)
+    overall, answered, risk = map(float, re.findall(r"([\d.]+)%", output.partition("Of all")[2]))
+    assert risk <= 6 < overall and answered > 40
+
+
+@pytest.mark.slow
 def test_the_portfolio_meets_its_limit(run, tmp_path):
     mean, risk = map(float, re.search(r"([\d.]+)%.* 5% ([\d.]+)%", run("portfolio.py")).groups())
     best = linear_program(PRICES.pct_change().dropna().to_numpy(), 0.025, 0.25)

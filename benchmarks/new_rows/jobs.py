@@ -87,16 +87,32 @@ def _pinball(errors: Tensor, level: float) -> Tensor:
     return torch.maximum(level * errors, (level - 1) * errors).mean()
 
 
-# An interval is given by its two ends.
+# An interval's outputs are its centre, and its half-width before a softplus.
 
 
 def _width(z: Tensor, rows: Rows) -> Tensor:
-    return (z[:, 1] - z[:, 0]).abs().mean()
+    return 2 * F.softplus(z[:, 1]).mean()
 
 
 def _coverage(z: Tensor, rows: Rows) -> dict[str, Any]:
-    outside = torch.maximum(z[:, 0] - rows.y, rows.y - z[:, 1])
+    outside = (rows.y - z[:, 0]).abs() / F.softplus(z[:, 1]) - 1
     return by_group("misses", lambda **own: C.chance(outside, 0.1, **own), rows)
+
+
+def _intervals(is_skewed: bool) -> Job:
+    def quantile_loss(z: Tensor, rows: Rows) -> Tensor:
+        low, high = rivals.ends_of(z).unbind(1)
+        return _pinball(rows.y - low, 0.05) + _pinball(rows.y - high, 0.95)
+
+    return Job(
+        lambda folder: _demand(is_skewed, folder),
+        (64, 64, 2),
+        lambda z, r: _width(z, r) + (z[:, 0] - r.y).abs().mean() / 2,
+        _coverage,
+        _width,
+        rivals.conformal_intervals,
+        quantile_loss,
+    )
 
 
 # A selective classifier's outputs are its logit, and a correction to the score of its gate.
@@ -119,15 +135,8 @@ def _share(is_true: Tensor) -> Tensor:
 
 
 JOBS = {
-    "Intervals: 90% coverage in six segments": Job(
-        lambda folder: _demand(False, folder),
-        (64, 64, 2),
-        lambda z, r: _width(z, r) + (z.mean(1) - r.y).abs().mean(),
-        _coverage,
-        _width,
-        rivals.conformal_intervals,
-        lambda z, r: _pinball(r.y - z[:, 0], 0.05) + _pinball(r.y - z[:, 1], 0.95),
-    ),
+    "Intervals: 90% coverage in six segments": _intervals(False),
+    "Intervals: the same, with skewed noise": _intervals(True),
     "Adult: at most 6% errors among accepted rows": Job(
         lambda folder: _table("adult", "sex", folder),
         (32, 2),

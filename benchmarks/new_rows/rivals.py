@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from scipy import stats
 from sklearn.base import BaseEstimator, RegressorMixin
 from torch import Tensor
@@ -46,23 +47,39 @@ class _Column(RegressorMixin, BaseEstimator):
         return x @ np.array(self.weights)
 
 
-def conformal_intervals(z: Tensor, rows: Rows) -> Adjustment:
-    """MAPIE's conformalised quantile regression in each segment.
+def ends_of(z: Tensor) -> Tensor:
+    """The intervals' two ends, from their centres and their half-widths before a softplus."""
+    return z[:, :1] + F.softplus(z[:, 1:]) * torch.tensor([-1, 1])
 
-    Its level is raised so that the coverage is 90% with 95% confidence, and not only on average.
+
+def conformal_intervals(z: Tensor, rows: Rows, is_split: bool = False) -> Adjustment:
+    """MAPIE's conformalised quantile regression in each segment, or its split conformal method.
+
+    The level is raised so that the coverage is 90% with 95% confidence, and not only on average.
     """
-    from mapie.regression import ConformalizedQuantileRegressor
+    from mapie.regression import ConformalizedQuantileRegressor, SplitConformalRegressor
 
     growth, keys = [], rows.group.unique().tolist()
+    low, high, centre = (_Column(weights) for weights in ((1, 0), (0, 1), (0.5, 0.5)))
     for key in keys:
-        own, y = z[rows.group == key].double().numpy(), rows.y[rows.group == key].double().numpy()
+        ends, y = (own[rows.group == key].double().numpy() for own in (ends_of(z), rows.y))
         level = 1 - (_allowed(len(y), 0.1, RISK / len(keys)) + 1) / (len(y) + 1)
-        ends = [_Column(weights) for weights in ((1, 0), (0, 1), (0.5, 0.5))]
-        mapie = ConformalizedQuantileRegressor(ends, confidence_level=level, prefit=True)
-        interval = mapie.conformalize(own, y).predict_interval(own[:1], symmetric_correction=True)
-        growth.append(interval[1][0, :, 0] - own[0])
-    table = torch.tensor(np.array(growth)).float()
-    return lambda z, rows: z + table[rows.group]
+        if is_split:
+            mapie = SplitConformalRegressor(centre, level, prefit=True).conformalize(ends, y)
+            intervals = mapie.predict_interval(np.zeros((1, 2)))[1]
+        else:
+            mapie = ConformalizedQuantileRegressor([low, high, centre], level, prefit=True)
+            mapie.conformalize(ends, y)
+            intervals = (
+                mapie.predict_interval(np.array([[-9.0, 9]]), symmetric_correction=True)[1] - 9
+            )
+        growth.append(float(intervals[0, 1, 0]))
+
+    def adjusted(z: Tensor, rows: Rows) -> Tensor:
+        half = F.softplus(z[:, 1]) * (not is_split) + torch.tensor(growth)[rows.group]
+        return torch.stack([z[:, 0], half.clamp(min=1e-6).expm1().log()], 1)
+
+    return adjusted
 
 
 def accept_the_confident(z: Tensor, rows: Rows, rate: float) -> Adjustment:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from benchmarks.decisions.tasks import minimise_and_average
 from benchmarks.new_rows.jobs import JOBS
 from torchcsa import CSAOptimizer, NoFeasibleIterateError
 
-CONFIDENCE, EPOCHS, BATCH, LR = 0.95, 16, 256, 3e-3
+CONFIDENCE, EPOCHS, BATCH, LR = 0.95, 24, 256, 5e-3
 
 
 class Result(NamedTuple):
@@ -24,7 +25,7 @@ class Result(NamedTuple):
 
 
 def run(name: str, method: str, seed: int, folder: Any, epochs: int = EPOCHS) -> Result:
-    """`method` is "calibrate", "finish" for `finish` alone, or "plain"."""
+    """`method` is "calibrate", "finish" for `finish` alone, "plain", or for intervals "split"."""
     job = JOBS[name]
     everyone = job.population(folder and Path(folder))
     torch.manual_seed(seed)
@@ -43,12 +44,13 @@ def run(name: str, method: str, seed: int, folder: Any, epochs: int = EPOCHS) ->
         is_new = torch.ones(len(outputs), dtype=torch.bool).index_fill(0, drawn, False)
         return Result(holds, float(job.cost(outputs[is_new], everyone.take(is_new))), len(calls))
 
-    if method == "plain":
+    if method in ("plain", "split"):
         batches = (train.take(index) for order in orders for index in order)
         losses = (on(rows, job.plain_loss or job.loss) for rows in batches)
         minimise_and_average(adam, losses, None, recency=8)
         with torch.no_grad():
-            return judged(on(held_out, job.adjust)(model(everyone.x), everyone))._replace(passes=1)
+            adjust = partial(job.adjust, is_split=True) if method == "split" else job.adjust
+            return judged(on(held_out, adjust)(model(everyone.x), everyone))._replace(passes=1)
 
     opt = CSAOptimizer(adam, switch="soft")
     with warnings.catch_warnings():

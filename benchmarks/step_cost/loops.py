@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from benchmarks.common.peers import Cooper, HumanCompatible
 from torchcsa import Constraint, CSAOptimizer
-from torchcsa.constraints import demographic_parity, recall
+from torchcsa.constraints import at_most, chance, demographic_parity, recall
 
 BATCH, FEATURES = 256, 107
 PLAIN, FIXED_PENALTY = "plain AdamW", "fixed penalty"
@@ -50,6 +50,37 @@ def _penalty(scores: Tensor, members: Tensor) -> Tensor:
     """The least that a parity term can do: no multiplier, no checks and no true rate."""
     others = 1 - members
     return (scores @ members / members.sum() - scores @ others / others.sum()).abs()
+
+
+SEGMENT_WAYS = {
+    "at_most": "`at_most(groups=)`",
+    "chance": "`chance(groups=)`",
+    "recall": "`recall(groups=)`",
+    "named": "as six names",
+}
+
+
+def segment_problem(way: str, device: Any, count: int = 6) -> Problem:
+    """The small network, with a binding limit on each segment's mean, miss rate or recall."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(FEATURES, 64), nn.ReLU(), nn.Linear(64, 1)).to(device)
+    groups = torch.randint(count, (2**16 // BATCH, BATCH), device=device)
+    features = torch.randn(*groups.shape, FEATURES, device=device)
+    labels = (features[..., 0] + torch.randn_like(features[..., 0]) > 0.5).float()
+    data = cycle(zip(features, labels, groups, strict=True))
+    ways = {
+        "at_most": lambda z, y, g: at_most(z, -1.0, groups=g),
+        "chance": lambda z, y, g: chance(z, 0.1, groups=g),
+        "recall": lambda z, y, g: recall(z, y, 0.8, groups=g),
+        "named": lambda z, y, g: {str(k): chance(z, 0.1, where=g == k) for k in range(count)},
+    }
+
+    def forward() -> tuple[Tensor, Any]:
+        x, y, group = next(data)
+        logits = model(x).squeeze(1)
+        return F.binary_cross_entropy_with_logits(logits, y), lambda: ways[way](logits, y, group)
+
+    return list(model.parameters()), forward
 
 
 def class_problem(classes: int, device: Any) -> Problem:

@@ -40,6 +40,15 @@ SCALING = {
             stepper("tracked", loops.bounds_problem(500, device, named)) for named in (False, True)
         ],
     ),
+    **{
+        f"six segments, {words} ÷ plain AdamW, on the small network": (
+            SMALL[1],
+            lambda device, way=way: [
+                stepper(method, loops.segment_problem(way, device)) for method in (PLAIN, "soft")
+            ],
+        )
+        for way, words in loops.SEGMENT_WAYS.items()
+    },
     "a recall floor on 50,000 classes ÷ plain AdamW": (
         1,
         lambda device: [
@@ -123,4 +132,4 @@ def measure(runner: Runner) -> Iterator[Block]:
     names, rounds = (list(SCALING)[1:3], 1) if runner.quick else (list(SCALING), 9)
     cells = runner.map(time_scaling, [(n, rounds, runner.device) for n in names], is_timing=True)
     rows = [[name, *own] for name, own in zip(names, cells, strict=True)]
-    yield Table("scaling", ['a step of `"tracked"`', "time"], rows)
+    yield Table("scaling", ["a step", "time"], rows)

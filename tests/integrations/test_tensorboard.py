@@ -91,3 +91,18 @@ def test_integrations_are_imported_only_on_use():
     heavy = {"tensorboard", "lightning", "transformers", "pandas", "scipy"}
     code = f"import sys, torchcsa; assert not {heavy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_each_held_out_bound_is_drawn_beside_its_limit(tmp_path):
+    model, rows, bounds = network(), people(2000, 999), {}
+    opt, tag = build("csa", "soft", model), "constraints/demographic_parity"
+    with TensorBoardLogger(opt, tmp_path):
+        for first in (0, 20):
+            train(model, opt, range(first, first + 20))
+            (item,) = opt.calibrate(model, lambda: problem(model, rows)).constraints.values()
+            bounds[first + 20] = item.quantity + item.margin
+    events = EventAccumulator(str(tmp_path)).Reload()
+    assert {own.step: own.value for own in events.Scalars(f"{tag}/bound")} == pytest.approx(bounds)
+    config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
+    (pattern,) = Layout.FromString(config).category[0].chart[0].multiline.tag
+    assert re.match(pattern, f"{tag}/bound") and re.match(pattern, f"{tag}/limit")

@@ -306,6 +306,20 @@ def lightning_exports_all_of_a_sharded_model(kind, switch, folder):
     assert same(torch.load(folder / "solution.pt"), expected)
 
 
+def calibrates_as_one_process(kind, switch, folder):
+    rows, runs = people(4000, 999, 4, DOUBLE), []
+    for part, wrap in ((list, None), (own_part, DistributedDataParallel)):
+        model = wrap(network(DOUBLE)) if wrap else network(DOUBLE)
+        opt = build(kind, switch, model, process_group=None if wrap else False)
+        for k in range(40):
+            take_step(opt, *problem(model, part(joint_batch(k))))
+            if k % 10 == 9:
+                opt.calibrate(model, lambda m=model, own=part: problem(m, own(rows)))
+        assert opt._run.estimators["demographic_parity"].shifts.any()
+        runs.append((model, opt))
+    assert_equal_runs(*runs)
+
+
 def repairs_from_sketches(kind, switch, folder):
     """Several limits and a loss take several backward passes through each batch's graph."""
     rows = people(600, 999, 3, DOUBLE)
@@ -393,5 +407,6 @@ SCENARIOS = {
     two_phase_pools_its_scores: [("cspa", "tracked")],
     fsdp_with_domains_and_a_checkpoint: EVERY,
     repairs_from_sketches: CSA[:1],
+    calibrates_as_one_process: CSA,
     lightning_exports_all_of_a_sharded_model: CSA[:1],
 }

@@ -103,22 +103,16 @@ def read_batch(
     row_groups = None if groups is None else read_groups(groups, rows, options.ignore_index)
     surrogate = None if options.surrogate is None else read_surrogate(options.surrogate)
     # The common case, which `CountedRate` handles in NumPy.
+    is_plain = options.weights is None and options.threshold == 0.5 and width == 1
     if (
-        width == 1
-        and (rows.keep is None and options.weights is None and options.threshold == 0.5)
+        is_plain
         and not (options.probabilities or options.multilabel)
-        and (_inputs.is_on_host(logits) and logits.dtype.itemsize >= 4 and type(logits) is Tensor)
-        and not (isinstance(row_groups, GroupsOnDevice) or rows.checks)
-        and not (row_groups and row_groups.as_rows)
+        and can_count(logits, rows, row_groups)
     ):
         flat = logits.flatten() if axis is not None or not shape else logits
-        try:
-            return Batch(
-                Binary(flat, flat.numpy(force=True), labels), row_groups, logits, rows, surrogate
-            )
-        except RuntimeError:
-            # Inside a `torch.func` transform a tensor has no memory that NumPy could view.
-            pass
+        return Batch(
+            Binary(flat, flat.numpy(force=True), labels), row_groups, logits, rows, surrogate
+        )
 
     table = as_table(logits, axis)
     if options.probabilities:
@@ -132,6 +126,21 @@ def read_batch(
     else:
         decisions = _independent(widen(table), labels, known, chosen, rows, options)
     return Batch(decisions, row_groups, None if options.probabilities else table, rows, surrogate)
+
+
+def can_count(scores: Tensor, rows: Rows, groups: Groups | GroupsOnDevice | None) -> bool:
+    """Whether NumPy can view the scores, and every row counts and has its group on the host."""
+    if rows.keep is not None or rows.checks or isinstance(groups, GroupsOnDevice):
+        return False
+    is_plain = type(scores) is Tensor and scores.dtype.itemsize >= 4 and _inputs.is_on_host(scores)
+    if not is_plain or (groups and groups.as_rows):
+        return False
+    try:
+        scores.numpy(force=True)
+    except RuntimeError:
+        # Inside a `torch.func` transform a tensor has no memory that NumPy could view.
+        return False
+    return True
 
 
 def as_table(array: Any, axis: int | None) -> Any:

@@ -43,6 +43,7 @@ SLOPES: dict[Surrogate | None, Callable[[Array], Array]] = {
     surrogates.wide_step: _wide_step_slope,
     surrogates.sharp_step: lambda z: 5 * _wide_step_slope(5 * z),
     surrogates.log_loss: _sigmoid,
+    surrogates.soft_ramp: lambda z: 2 * _wide_step_slope(2 * z) + 0.25 * _sigmoid(2 * z),
     surrogates.sharp_ramp: lambda z: 5 * _wide_step_slope(5 * z) + 0.5 * _sigmoid(4 * z),
 }
 
@@ -70,8 +71,8 @@ class CountedRate(RateShortcut):
         general: Callable[[], MeanConstraint],
     ) -> None:
         assert isinstance(batch.decisions, Binary)
-        self.logits = batch.decisions.logits
-        super().__init__(name, form, self.logits, ("",), batch.groups, ())
+        self.logits = batch.logits
+        super().__init__(name, form, batch.decisions.logits, ("",), batch.groups, ())
         indices, self._scores = self.given_groups.indices, batch.decisions.scores
         self._group_indices = None if indices is None else indices.numpy()
         self._counted = None if counted is None else counted.numpy()

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, padded, to_device, to_host
-from torchcsa.constraints._forms import Form, Limits, Terms, entry_label, terms_of
+from torchcsa.constraints._forms import Form, Limits, Pairs, Terms, entry_label, terms_of
 from torchcsa.constraints._groups import Groups, GroupsOnDevice, require_few
 from torchcsa.constraints._inputs import Check
 from torchcsa.constraints._surrogates import Surrogate, signed_sum
@@ -25,6 +25,7 @@ from torchcsa.constraints.constraint import Constraint
 ENTRIES_MARK = "_csa_entries"
 # The attributes of a `MeanConstraint` that hold logits.
 LOGITS = ("logits", "reference_logits")
+NO_GROUPS = "groups is None. Pass each row's group."
 
 
 class MeanConstraint(Constraint):
@@ -76,7 +77,9 @@ class MeanConstraint(Constraint):
         self._default_name, self._differentiable, self._checks = name, scores, checks
         self.form, self.equality, self.columns = form, form.equality, tuple(columns)
         self.is_grouped, self.given_groups = groups is not None, groups or Groups()
-        if form.by_group and groups is None:
+        if groups is None and isinstance(form, Pairs):
+            raise TypeError(NO_GROUPS)
+        if groups is None and form.by_group:
             raise ValueError(f"{name} has a dict of limits, but no groups. Pass groups=.")
         if form.by_group and isinstance(groups, Groups) and not groups.as_rows:
             form.require_limits_for(groups.keys)  # type: ignore[union-attr]

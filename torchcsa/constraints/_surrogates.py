@@ -64,7 +64,7 @@ def stepped_log_loss(scores: Tensor) -> Tensor:
 
 
 def narrow_step(scores: Tensor) -> Tensor:
-    """A steep step with a slowly rising tail, the default for error rates and chance constraints.
+    """A steep step with a slowly rising tail, the default for error rates.
 
     There `log_loss` would often equal the objective. The tail keeps a gradient on the rows that
     are still on the wrong side of the boundary.
@@ -72,6 +72,15 @@ def narrow_step(scores: Tensor) -> Tensor:
     counted = scores.relu()
     rise = (8 * (scores - counted)).sigmoid() + (2 * counted).atan()
     return rise + 0.1 * counted.asinh() + TAIL_SLOPE * scores.asinh()
+
+
+def soft_ramp(scores: Tensor) -> Tensor:
+    """A sigmoid plus a smooth hinge, the default for chance constraints.
+
+    Rows well inside the boundary have a gradient too. Under a steep step only the rare rows at the
+    boundary would, and those spikes inflate Adam's second moment.
+    """
+    return torch.add(wide_step(2 * scores), F.softplus(scores, beta=2), alpha=0.25)
 
 
 NAMED: dict[str, Surrogate] = {

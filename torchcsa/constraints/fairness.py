@@ -16,6 +16,7 @@ from torchcsa.constraints._classifier import (
 from torchcsa.constraints._confusion import Rate, rate_constraint
 from torchcsa.constraints._forms import Pairs
 from torchcsa.constraints._limits import Limit, read_limit
+from torchcsa.constraints._means import NO_GROUPS
 from torchcsa.constraints._surrogates import Surrogate
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.general import mean_constraint
@@ -56,7 +57,7 @@ def demographic_parity(
         form = _cached_gap_form(gap) if type(gap) is float else _gap_form(gap)
     else:
         form = Pairs(read_limit("ratio", ratio, 1, rate=True)[0], 0.0)
-    batch = read_batch(logits, UNLABELLED, _require_groups(groups), options)
+    batch = read_batch(logits, UNLABELLED, groups, options)
     return rate_constraint("demographic_parity", form, batch, Rate("all"))
 
 
@@ -83,7 +84,7 @@ def equal_opportunity(
     `torchcsa.constraints` describes the other arguments.
     """
     options = options_among(locals())
-    batch = read_batch(logits, labels, _require_groups(groups), options)
+    batch = read_batch(logits, labels, groups, options)
     return rate_constraint("equal_opportunity", _gap_form(gap), batch, Rate("positives"))
 
 
@@ -110,7 +111,7 @@ def equalized_odds(
     `torchcsa.constraints` describes the other arguments.
     """
     options = options_among(locals())
-    batch = read_batch(logits, labels, _require_groups(groups), options)
+    batch = read_batch(logits, labels, groups, options)
     rates = Rate("positives", label="true positives"), Rate("negatives", label="false positives")
     return rate_constraint("equalized_odds", _gap_form(gap), batch, *rates)
 
@@ -124,8 +125,10 @@ def group_loss(
     `losses` holds one loss per row, as computed with `reduction="none"`. This is
     `at_most(losses, limit, groups=groups)` under another name.
     """
+    if groups is None:
+        raise TypeError(NO_GROUPS)
     limits = {"at_least": None, "at_most": at_most}
-    return mean_constraint("group_loss", losses, limits, where, weights, _require_groups(groups))
+    return mean_constraint("group_loss", losses, limits, where, weights, groups)
 
 
 @torch.compiler.disable
@@ -142,7 +145,7 @@ def mean_gap(
         tensor(4.)
     """
     form = Pairs(1.0, non_negative("gap", gap))
-    return mean_constraint("mean_gap", values, form, where, weights, _require_groups(groups))
+    return mean_constraint("mean_gap", values, form, where, weights, groups)
 
 
 def _gap_form(gap: Any) -> Pairs:
@@ -152,9 +155,3 @@ def _gap_form(gap: Any) -> Pairs:
 
 # A loop passes the same number on every step. A tensor might change in place, so is never cached.
 _cached_gap_form = lru_cache(maxsize=64)(_gap_form)
-
-
-def _require_groups(groups: Any) -> Any:
-    if groups is None:
-        raise TypeError("groups is None. Pass each row's group.")
-    return groups

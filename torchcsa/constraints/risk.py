@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from torchcsa._common import Array, finite, positive, probability, to_host
+from torchcsa.constraints._classifier import Batch, can_count
+from torchcsa.constraints._counting import CountedRate
+from torchcsa.constraints._decisions import Binary
 from torchcsa.constraints._groups import read_groups
 from torchcsa.constraints._inputs import above_zero, column_labels, read_values
 from torchcsa.constraints._limits import Limit, read_limits
 from torchcsa.constraints._means import MeanConstraint
-from torchcsa.constraints._surrogates import Surrogate, narrow_step, read_surrogate
+from torchcsa.constraints._surrogates import Surrogate, read_surrogate, soft_ramp
 from torchcsa.constraints.constraint import Constraint
 
 # The default width of a chance constraint's surrogate, as a fraction of the mean |value|.
@@ -80,18 +83,26 @@ def chance(
     """
     values, rows = read_values("values", values, where, weights, groups)
     row_groups = None if groups is None else read_groups(groups, rows)
-    mass = rows.mass(values, weights)
-    if scale is None:
-        size = values.detach().abs().sum(0) / (mass > 0).sum().clamp(min=1)
-        scores = values / (_STEP_WIDTH * size.masked_fill(size == 0, 1.0))
-    else:
-        scores = values / positive("scale", scale)
     form = read_limits({"at_least": None, "at_most": at_most}, values.shape[1], rate=True)
-    constraint = MeanConstraint(
-        "chance", form, scores, column_labels(values), row_groups, rows.checks
+    scale, step = (
+        None if scale is None else positive("scale", scale),
+        read_surrogate(surrogate) or soft_ramp,
     )
-    step = read_surrogate(surrogate) or narrow_step
-    return constraint.of_rates(above_zero(values), mass.expand_as(values), step)
+
+    def general() -> MeanConstraint:
+        mass = rows.mass(values, weights)
+        size = values.detach().abs().sum(0) / (mass > 0).sum().clamp(min=1)
+        scores = values / (scale or _STEP_WIDTH * size.masked_fill(size == 0, 1.0))
+        labels = column_labels(values)
+        constraint = MeanConstraint("chance", form, scores, labels, row_groups, rows.checks)
+        return constraint.of_rates(above_zero(values), mass.expand_as(values), step)
+
+    if weights is not None or values.shape[1] > 1 or not can_count(values, rows, row_groups):
+        return general()
+    array = values.numpy(force=True)[:, 0]
+    width = scale or _STEP_WIDTH * (float(np.abs(array).sum()) / max(len(array), 1) or 1.0)
+    batch = Batch(Binary(values.squeeze(1) / width, array / width, None), row_groups, None, rows)
+    return CountedRate("chance", form, batch, None, False, (step, step), general)
 
 
 class TailConstraint(Constraint):

@@ -223,7 +223,9 @@ class Multipliers(Stateful):
 
         `share` is the fraction of the probed ratio that falls to one entry.
         """
-        scale, target = self.scale, estimator.target(run.tolerance)
+        scale, target = self.scale, 0.0 if self.equality else run.tolerance
+        if estimator.shifts is not None:
+            target = estimator.target(run.tolerance)
         ratio = scale.ratio * (run.objective_norm * share)
         step_change: Any = scale.norm**2 * ratio / share if run.is_sgd else scale.l1_norm
         # A surrogate's gradient does not tell how far the true value moves.

@@ -105,11 +105,8 @@ def _layout(report: Report) -> dict[str, Any]:
     limits, groups = {}, {}
     for name, item in report.constraints.items():
         tag = f"constraints/{re.escape(name)}"
-        title = f"{name}: running value, its flat limit, and measurements"
-        limits[title] = chart(f"{tag}/(quantity|limit|measured)")
-        limits[f"{name}: held-out bound from calibrate, and its flat limit"] = chart(
-            f"{tag}/(bound|limit)"
-        )
+        title = f"{name}: running value, its flat limit, measurements and their bounds"
+        limits[title] = chart(f"{tag}/(quantity|limit|measured|bound)")
         if item.groups:
             groups[f"{name}: each group"] = chart(f"{tag}/groups/.*")
     return {

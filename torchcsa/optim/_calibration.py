@@ -22,7 +22,7 @@ from torchcsa.repair.reading import Reading
 
 # A shift is at most this many margins. A larger one would only drive a model that overfits to fit
 # its training rows harder, so the rest is left to the repair, which has held-out gradients.
-MOST_MARGINS = float(__import__("os").environ.get("MM", 2))
+MOST_MARGINS = 2.0
 # A shift takes at most this fraction of the room that the limit leaves, so training can meet it.
 MOST_ROOM = 0.9
 

@@ -138,5 +138,8 @@ def _causes(item: Constraint, shortfalls: Array) -> list[str]:
         )
     scores = item.samples if item.host_scores is None else item.host_scores
     if ((item.mass == 0) & (scores == 0)).any():
-        lines.append("  A mask has no gradient, so the repair cannot change which rows count.")
+        lines.append(
+            "  A mask has no gradient, so the repair cannot change which rows count. If the model "
+            "chooses those rows, state the limit with constraints.ratio."
+        )
     return lines

@@ -20,6 +20,9 @@ LARGEST_FACTOR = 4.0
 # with each trial that is not feasible.
 FIRST_SLACK = 0.0005
 
+# A violation that changes by less than this fraction along the whole line counts as constant.
+FLAT = 0.02
+
 # Maps the sides' values to one number for the line search to minimise.
 Merit = Callable[[Array], float]
 
@@ -56,7 +59,7 @@ class LineSearch:
         """About the shortest feasible length; or if none is found, the length of the least merit.
 
         Args:
-            longest: The longest length to predict, unless the values have not changed at all.
+            longest: The longest length to predict, unless the violations stay constant up to there.
             tolerances: A feasible point is final if a violated side ends this near its limit.
         """
         length, feasible, first, slack = 1.0, np.inf, self.values[0.0], FIRST_SLACK
@@ -77,10 +80,11 @@ class LineSearch:
                     break
             if boundary < np.inf and (feasible < np.inf or trial < MOST_GUESSES):
                 length = boundary * (1 + slack)
+            elif all(np.allclose(own[first > 0], first[first > 0], FLAT, 0) for own in predictions):
+                # A rate is piecewise constant, so the step may be too short to change any row.
+                length = longest = LARGEST_FACTOR * reach
             elif min(merits := list(map(merit, predictions))) < merit(first):
                 return float(grid[np.argmin(merits)])
-            elif np.array_equal(self.values[farthest], first):
-                length = longest = LARGEST_FACTOR * farthest
             elif trial < MOST_GUESSES:
                 length = shortest / LARGEST_FACTOR
             else:

@@ -28,6 +28,8 @@ STALLED = 0.9
 # Each stalled round switches to the next of these factors on the rows under a rate's kernel. Only a
 # narrow kernel tells opposing rates apart, and only a wide one leaves a local minimum.
 KERNEL_SIZES = (1.0, 0.5, 0.25, 4.0)
+# If the step has to work on held-out rows, the kernel covers this many times as many rows.
+HELD_OUT_SIZE = 4.0
 # A long step along an outdated gradient harms the model. So round k takes at most GROWTH^k times
 # its step. If the best length leaves more than the fraction LEFT of the merit, the constraints are
 # far from linear, and the round takes only k + 4 tenths of that length.
@@ -62,9 +64,10 @@ def search(data: Measurement, point: Point, attempts: Attempts) -> None:
     number, stalls, first_distance, last_square = 0, 0, 0.0, np.inf
     while point.params and (values < np.inf).all() and not attempts.have_stalled():
         active |= values > 0
-        surrogates = boundary_surrogates(
-            data.latest, values, KERNEL_SIZES[stalls % len(KERNEL_SIZES)]
+        size = KERNEL_SIZES[stalls % len(KERNEL_SIZES)] * (
+            HELD_OUT_SIZE if data.holds_out_rows else 1
         )
+        surrogates = boundary_surrogates(data.latest, values, size)
         linear = Linearisation(data, point, values, active, surrogates)
         values = attempts.note()
         if is_done():
