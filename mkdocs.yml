@@ -32,6 +32,8 @@ nav:
       - faq.md
   - Gallery:
       - gallery/five-limits.md
+      - gallery/intervals.md
+      - gallery/selective.md
       - gallery/held-out.md
       - gallery/fairness.md
       - gallery/which-limit.md

@@ -67,7 +67,7 @@ class Attempts:
             item, first = closest.pooled[name], self._start.sides[name].max(initial=-np.inf)
             gain, shortfall = first - shortfalls.max(initial=-1e300), shortfalls.max(initial=0.0)
             error = closest.by_name(closest.standard_errors)[name].max(initial=0.0)
-            allowance = max(ALLOWANCE * min(abs(gain), 2 * shortfall), error)
+            allowance = max(ALLOWANCE * min(max(gain, -gain / 2), 2 * shortfall), error)
             lines.append(_line(name, report.constraints[name], item, shortfalls, allowance))
             lines += _causes(item, shortfalls) if shortfalls.max(initial=0) > 0 else []
         cause = cause or "The repair found no weights that meet all the constraints and margins."
@@ -80,7 +80,8 @@ class Attempts:
     def _violations(self) -> Array:
         table = np.array(self._norms)
         largest = np.where(np.isfinite(table), table, 0.0).max(0)
-        return (table / np.where(largest > 0, largest, 1.0)).sum(1)
+        # A sum would prefer to give up one constraint entirely, and a norm prefers a compromise.
+        return np.linalg.norm(table / np.where(largest > 0, largest, 1.0), axis=1)
 
 
 def _line(

@@ -39,6 +39,7 @@ LIMITS = {
     "mean_gap": lambda z, y, g: C.mean_gap(z[:, 0], g, gap=0.01),
     "positive_rate": lambda z, y, g: C.positive_rate(z, at_most=0.2, where=g == 1),
     "precision": lambda z, y, g: C.precision(z, y, 0.95),
+    "ratio": lambda z, y, g: C.ratio(z[:, 0], z[:, 1].sigmoid(), at_least=2.0, groups=g),
     "recall": lambda z, y, g: C.recall(z, y, 0.95),
     "within": lambda z, y, g: C.within(z, 1.0, 2.0, where=g == 1),
 }
