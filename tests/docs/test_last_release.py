@@ -17,7 +17,7 @@ SECTIONS = {
 }
 (TABLE,), (API,) = SECTIONS.pop("The table of constraints"), SECTIONS.pop("The API reference")
 # The arguments whose new defaults CHANGELOG.md announces.
-NEW_DEFAULTS = {"switch"}
+NEW_DEFAULTS = {"switch", "finish"}
 # The arguments whose removal CHANGELOG.md announces.
 REMOVED = {"torchcsa.switching.Choice": ["shares", "max_norm", "stretch"]}
 

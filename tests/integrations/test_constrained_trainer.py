@@ -36,7 +36,7 @@ def trainer_for(folder, model=None, constraints=rare_first_token, ours=None, **o
         train_dataset=[{"input_ids": row, "labels": row, "group": int(row[0]) % 2} for row in TEXT],
         eval_dataset=[{"input_ids": row, "labels": row} for row in TEXT],
         constraints=constraints,
-        **ours or {},
+        **{"finish": False} if ours is None else ours,
     )
 
 
@@ -179,7 +179,9 @@ def test_finish_repairs_the_model_that_is_saved(tmp_path, capsys):
 
 
 def test_a_model_that_evaluate_finds_over_its_limit_is_saved_only_after_a_repair(tmp_path):
-    trainer = trainer_for(tmp_path, ours={"evaluate": on_all_the_text}, max_steps=1)
+    trainer = trainer_for(
+        tmp_path, ours={"evaluate": on_all_the_text, "finish": False}, max_steps=1
+    )
     trainer.train()
     assert share_of(trainer.model) > 0.05 and not trainer.report.holds
     with pytest.raises(NoFeasibleIterateError, match="finish=True"):

@@ -188,7 +188,7 @@ def test_the_best_checkpoint_is_within_the_limit(top_k, last, tmp_path):
     module.training_step = lambda batch: module.opt.select(
         *problem(module.model, batch, 0.05 if module.current_epoch < 5 else 0.9)
     )
-    trainer = fit(module, tmp_path, 9, more=[keeper], ours={"evaluate": parity})
+    trainer = fit(module, tmp_path, 9, more=[keeper], ours={"evaluate": parity, "finish": False})
     for path in (keeper.best_model_path, *keeper.best_k_models):
         assert excess_in(torch.load(path)["state_dict"]) <= 0
     assert excess_in(module.state_dict()) > 0
@@ -214,7 +214,7 @@ def test_a_crash_while_over_the_limit_can_be_resumed(options, name, tmp_path):
 
     def run(module, **more):
         keeper = ModelCheckpoint(tmp_path, monitor="loss", **options)
-        ours = {"evaluate": impossible}
+        ours = {"evaluate": impossible, "finish": False}
         fit(module, tmp_path, 3, more=[keeper], ours=ours, **more)
         assert not keeper.best_model_path
 
@@ -223,8 +223,7 @@ def test_a_crash_while_over_the_limit_can_be_resumed(options, name, tmp_path):
     with pytest.raises(ZeroDivisionError):
         run(module)
     assert torch.load(tmp_path / name)["global_step"] == 40
-    with pytest.warns(UserWarning, match="no best checkpoint"):
-        run(resumed := Module("csa", "tracked"), resume=tmp_path / name)
+    run(resumed := Module("csa", "tracked"), resume=tmp_path / name)
     fit(whole := Module("csa", "tracked"), tmp_path / "whole", 3)
     assert torch.equal(flat(resumed), flat(whole))
 

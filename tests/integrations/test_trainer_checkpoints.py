@@ -1,13 +1,9 @@
 """Which checkpoints the Transformers `Trainer` writes, ranks as best, and uploads."""
 
 import json
-from concurrent.futures import Future
-from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 import torch
-from huggingface_hub import HfApi
 from transformers import GPT2LMHeadModel, Trainer, TrainerCallback
 
 from tests.helpers import flat
@@ -41,7 +37,8 @@ def feasible_at(steps, form, folder, **options):
         return {"token": 0 * model.lm_head.weight.sum() + (-1.0 if is_feasible else 1.0)}
 
     feasible = []
-    trainer = trainer_for(folder, None, inactive_limit, {"evaluate": evaluate}, **options)
+    ours = {"evaluate": evaluate, "finish": False}
+    trainer = trainer_for(folder, None, inactive_limit, ours, **options)
     if form == "callback":
         csa = CSAOptimizer(torch.optim.AdamW(trainer.model.parameters(), 0.02))
         trainer = OwnTrainer(
@@ -50,7 +47,7 @@ def feasible_at(steps, form, folder, **options):
             train_dataset=trainer.train_dataset,
             eval_dataset=trainer.eval_dataset,
             optimizers=(csa, None),
-            callbacks=[SolutionCallback(evaluate=evaluate)],
+            callbacks=[SolutionCallback(**ours)],
         )
         trainer.csa = csa
     return trainer
@@ -109,22 +106,6 @@ def test_saving_only_the_best_still_writes_checkpoints_while_infeasible(form, tm
     assert checkpoints(tmp_path) == [4, 8, 12, 16, 20] and trainer.state.best_global_step == 20
     saved = json.loads((tmp_path / "checkpoint-16/trainer_state.json").read_text())
     assert saved["best_model_checkpoint"] is saved["best_metric"] is None
-
-
-@pytest.fixture
-def uploads(monkeypatch):
-    """Each upload to the mocked Hub, as its path in the repository and its commit message."""
-
-    def upload_folder(self, *, folder_path, commit_message, path_in_repo="", **options):
-        assert (Path(folder_path) / "model.safetensors").exists()
-        made.append((path_in_repo, commit_message))
-        (job := Future()).set_result(None)
-        return job
-
-    made = []
-    monkeypatch.setattr(HfApi, "create_repo", lambda *_, **__: SimpleNamespace(repo_id="a/model"))
-    monkeypatch.setattr(HfApi, "upload_folder", upload_folder)
-    return made
 
 
 @pytest.mark.parametrize(

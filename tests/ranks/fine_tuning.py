@@ -58,6 +58,20 @@ def a_model_without_an_optimizer(wrapper, folder):
         assert -1.01 < model(rows[0]).mean() <= -1
 
 
+def rows_that_every_rank_gives_count_once(wrapper, folder):
+    rows, found = people(500, dtype=DOUBLE), []
+    for model, options in (
+        (WRAP[wrapper](network(DOUBLE)), {}),
+        (network(DOUBLE), {"process_group": False}),
+    ):
+        opt = build("csa", "soft", model, **options)
+        report = opt.finish(
+            model, lambda m=model: torchcsa.constraints.at_most(m(rows[0]), -1.0), confidence=0.9
+        )
+        found.append((report.rows, report.constraints["at_most"].margin))
+    assert found[0] == pytest.approx(found[1]) and found[0][0] == 500
+
+
 def a_skipped_overflow_costs_one_step(kind, switch, folder):
     model = sharded(network(DOUBLE))
     opt = build(kind, switch, model)
@@ -84,6 +98,7 @@ def fsdp1_is_refused(switch, folder):
 SCENARIOS = {
     functions_and_finish: [(wrapper, rule) for wrapper in WRAP for _, rule in CSA],
     a_model_without_an_optimizer: [(wrapper,) for wrapper in WRAP],
+    rows_that_every_rank_gives_count_once: [(wrapper,) for wrapper in WRAP],
     a_skipped_overflow_costs_one_step: CSA,
     fsdp1_is_refused: [("tracked",)],
     tensor_parallel: CSA,

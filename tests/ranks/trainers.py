@@ -156,6 +156,12 @@ def lightning_checkpoints_within_an_epoch(sharding, folder):
     torch.testing.assert_close(saved, torch.load(folder / "solution.pt"), rtol=0, atol=0)
 
 
+def the_promise(library, cell, folder):
+    from tests.integrations import test_promise
+
+    getattr(test_promise, f"test_{library}")(cell, folder)
+
+
 FORMS = ("shared", "own")
 SCENARIOS = {
     a_trainer_can_disable_the_adapter: [(f, mode) for mode in ("eager", "compiled") for f in FORMS],
@@ -163,5 +169,7 @@ SCENARIOS = {
     activation_checkpointing: [("shared", "reentrant")]
     + [("own", mode) for mode in ("reentrant", "non-reentrant", "static")],
     an_infeasible_model_is_saved_but_is_not_the_best: [()],
+    the_promise: [("lightning", cell) for cell in ("default", "monitored", "early stopping")]
+    + [("transformers", cell) for cell in ("default", "best", "early stopping", "LoRA")],
     lightning_checkpoints_within_an_epoch: [("DDP",), ("FSDP2",)],
 }

@@ -16,7 +16,6 @@ from tests.helpers import flat, loss_of, network, people, problem, same, train
 from torchcsa import CSAOptimizer, NoFeasibleIterateError
 from torchcsa import constraints as C
 from torchcsa.domains import Box
-from torchcsa.integrations._shared import Checker
 
 ROWS = X, Y, GROUP = people(1500, 999, dtype=torch.float64)
 
@@ -103,14 +102,6 @@ def test_a_bad_objective_changes_nothing(objective, message):
     with pytest.raises((TypeError, ValueError), match=message):
         torchcsa.make_feasible(model, lambda: model(X).mean() + 3, objective=objective(model))
     assert same(dict(model.state_dict()), dict(before))
-
-
-def test_a_trainer_passes_the_model_to_the_objective():
-    model = unconstrained()
-    opt = CSAOptimizer(model.parameters(), 0.01)
-    finish = {"objective": lambda m: problem(m, ROWS)[0]}
-    report = Checker(lambda m: problem(m, ROWS, 0.3)[1], finish).finish(opt, model, prints=False)
-    assert report.objective == pytest.approx(loss_of(model(X), Y).item())
 
 
 @pytest.mark.slow

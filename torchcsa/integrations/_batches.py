@@ -1,11 +1,15 @@
-"""Carrying a data set's extra columns, which the `Trainer` would drop, to a constraint."""
+"""The batches that a constraint gets, with the extra columns that the `Trainer` would drop."""
 
-from collections.abc import Callable, Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sized
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from torch import Tensor
+from torch.utils.data import IterableDataset
 
 _EXTRA_COLUMNS = "csa_columns"
 
@@ -86,9 +90,10 @@ class _Columns(dict):
 
     def __missing__(self, name: str) -> Any:
         raise KeyError(
-            f"The batch has no column {name!r}, only {list(self)}. When ranks share a streaming "
-            "data set, accelerate sends them only numeric columns of a fixed shape. To get the "
-            'others, pass accelerator_config={"dispatch_batches": False} to TrainingArguments.'
+            f"The batch has no column {name!r}, only {list(self)}. Add it to the training and "
+            "the evaluation data. When ranks share a streaming data set, accelerate sends them "
+            "only numeric columns of a fixed shape. To get the others, pass "
+            'accelerator_config={"dispatch_batches": False} to TrainingArguments.'
         )
 
 
@@ -107,3 +112,18 @@ def split_columns(inputs: Any) -> tuple[Any, Any]:
             columns[name] = column["values"]
     columns.update(model_inputs)
     return model_inputs, columns
+
+
+def own_batches(dataset: Any, size: int, group: Any) -> Iterator[list[Any]]:
+    """This rank's share of the rows, in batches of about `size`. No row is repeated or dropped.
+
+    If the data set has a length, every rank gets equally many batches, as FSDP2 and TRL need.
+    """
+    rank, ranks = (0, 1) if group is None else (dist.get_rank(group), dist.get_world_size(group))
+    if isinstance(dataset, IterableDataset) or not isinstance(dataset, Sized):
+        rows = islice(dataset, rank, None, ranks)
+        yield from iter(lambda: list(islice(rows, size)), [])
+        return
+    count = max(min(math.ceil(len(dataset) / (size * ranks)), len(dataset) // ranks), 1)
+    for places in np.array_split(np.arange(rank, len(dataset), ranks), count):
+        yield [dataset[place] for place in places.tolist()]  # type: ignore[index]

@@ -8,14 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-# Configuration fields with which a model transforms its logits after the output layer.
-_LOGIT_TRANSFORMS = (
-    "logit_scale",
-    "logits_scaling",
-    "final_logit_softcapping",
-    "output_multiplier",
-    "lm_head_multiplier",
-)
+from torchcsa.repair.modules import in_eval_mode
 
 
 class ModelProxy:
@@ -69,7 +62,9 @@ class OutputRecorder:
     fused output layer builds no logits, so they are computed from the last hidden states.
     """
 
-    outputs: Any = None
+    def __init__(self, has_plain_head: bool) -> None:
+        self.has_plain_head = has_plain_head
+        self.outputs: Any = None
 
     @contextmanager
     def recording(self, model: Any) -> Iterator[None]:
@@ -85,7 +80,9 @@ class OutputRecorder:
                 return
             self.outputs = outputs
             if keywords.get("fused_lm_head"):
-                outputs["logits"] = outputs.logits = _logits(inner, hidden)
+                outputs["logits"] = outputs.logits = _logits(
+                    inner, hidden if self.has_plain_head else []
+                )
 
         with ExitStack() as stack:
             stack.callback(model.register_forward_hook(keep_outputs, with_kwargs=True).remove)
@@ -105,10 +102,24 @@ def _backbone(model: Any) -> nn.Module | None:
     return backbone if isinstance(backbone, nn.Module) and backbone is not plain else None
 
 
+def has_plain_head(model: Any) -> bool:
+    """Whether the model's logits are its output layer's result, with no scaling or capping.
+
+    This is tested on one token, whose hidden state is made so large that a cap would show.
+    """
+    backbone, head, hidden = _backbone(model), model.get_output_embeddings(), list[Tensor]()
+    if backbone is None or head is None or head.weight.is_meta:
+        return False
+    hook = backbone.register_forward_hook(lambda _, __, out: hidden.append(out[0].mul_(1000)))
+    with hook, torch.no_grad(), in_eval_mode([model], None):
+        logits = model(input_ids=torch.zeros(1, 1, dtype=torch.long, device=head.weight.device))[0]
+        plain = head(hidden[0].to(head.weight.dtype)).to(logits)
+    return plain.shape == logits.shape and bool((plain - logits).norm() <= 0.01 * plain.norm())
+
+
 def _logits(model: Any, hidden: list[Tensor]) -> Tensor:
-    config, head = model.config.get_text_config(), model.get_output_embeddings()
-    is_transformed = any(getattr(config, name, None) not in (None, 1) for name in _LOGIT_TRANSFORMS)
-    if is_transformed or not hidden or hasattr(head.weight, "device_mesh"):
+    head = model.get_output_embeddings()
+    if not hidden or hasattr(head.weight, "device_mesh"):
         raise ValueError(
             "This trainer's forward pass builds no logits, and for this model they cannot be "
             "computed from the hidden states. Pass constraints as a function of (model, inputs) "

@@ -1,107 +1,132 @@
 """The callback that connects a torchcsa optimizer to the Transformers `Trainer`."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from torch import nn
+import torch
+from huggingface_hub import HfApi
 from transformers import TrainerCallback
 from transformers.integrations.integration_utils import TensorBoardCallback
 
 from torchcsa._distributed import unsupported
-from torchcsa.integrations._shared import (
-    NO_FEASIBLE_CHECKPOINT,
-    Checker,
-    require_feasible,
-    scalars,
-    unwrapped,
-)
-from torchcsa.optim.base import CooperativeOptimizer
+from torchcsa.integrations._policy import Finish, Policy
+from torchcsa.integrations._shared import gathered_state, scalars, unwrapped
 from torchcsa.repair.report import Report
+
+_BEST = ("best_metric", "best_global_step", "best_model_checkpoint")
 
 
 class SolutionCallback(TrainerCallback):
-    """Makes the `Trainer` save the solution instead of the training weights, and logs constraints.
+    """Makes the `Trainer` save the solution, and deliver a model that meets its limits.
 
     Use it with a `Trainer` of your own that calls `select`; `ConstrainedTrainer` does not need it.
-    The constraints go to `trainer.state.log_history`, and to TensorBoard under `report_to`. Only
-    a feasible solution can become the best checkpoint. When training ends, a model that
-    `evaluate` finds over its limits raises `NoFeasibleIterateError`. Without `evaluate`, a running
-    value that is clearly over its limit does.
-
-    A callback cannot cancel an upload. With `push_to_hub=True` it therefore needs
-    `hub_strategy="end"`, since any other strategy would upload models that are over their limits.
+    With `evaluate`, the model after `train`, the best checkpoint and the final upload meet the
+    limits on its rows, or the call raises. The constraints go to `trainer.state.log_history`, and
+    to TensorBoard under `report_to`. With `push_to_hub=True` it needs `hub_strategy="end"`.
 
     Args:
-        evaluate: Takes the model, and returns or yields its constraints on held-out rows. It is
-            called for each candidate for the best checkpoint, for each upload, and when training
-            ends. If None, the running values from training are used.
-        finish: Call `opt.finish` with `evaluate` when training ends, and print its report. Pass a
-            dict for its keywords.
-
-    Attributes:
-        report: After training, the `Report` that `finish` returned, or without `finish` that of
-            `verify`. It is None without `evaluate`.
+        evaluate, finish: As for Lightning's `SolutionCallback`, as functions of the model.
     """
 
-    _is_standalone = True
+    # The `ConstrainedTrainer` that owns this callback, if any.
+    _trainer: Any = None
 
     def __init__(
-        self,
-        *,
-        evaluate: Callable[[Any], Any] | None = None,
-        finish: bool | Mapping[str, Any] = False,
+        self, *, evaluate: Callable[[Any], Any] | None = None, finish: Finish = None
     ) -> None:
-        self._checker, self._is_training = Checker(evaluate, finish), False
-        self.report: Report | None = None
+        self._policy, self._is_training = Policy(evaluate, finish), False
         self._tensorboard: Any = None
-        self._previous_best: _PreviousBest | None = None
+        # The record of the best checkpoint while an infeasible model is being kept out of it.
+        self._best: dict[str, Any] = {}
+        self._withholds_upload = False
+
+    @property
+    def report(self) -> Report | None:
+        """After `train`, the report on the final model; None if nothing measures the limits."""
+        return self._policy.report
 
     def on_init_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
         refuse_flat_shards(args)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        if self._is_standalone and args.push_to_hub and args.hub_strategy != "end":
+        self._best, self._is_training = {}, True
+        self._restore(args, state)
+        if self._trainer is None and args.push_to_hub and args.hub_strategy != "end":
             raise ValueError(
                 "The Trainer would upload models during training, even those that are over their "
                 'limits. Pass hub_strategy="end", or use ConstrainedTrainer, which uploads only '
                 "feasible models."
             )
-        self._restore_best()
-        self.report, self._is_training = None, True
+        also = ", or an eval_dataset with constraints that take a batch" * (
+            self._trainer is not None
+        )
+        self._policy.start(f"Pass evaluate{also}")
         unwrapped(parts["optimizer"]).train()
         # The Trainer's own reporters run before this callback, so they miss what it logs.
-        if "tensorboard" in args.report_to and self._is_standalone:
+        if "tensorboard" in args.report_to and self._trainer is None:
             self._tensorboard = TensorBoardCallback()
             self._tensorboard.on_train_begin(args, state, control)
 
+    def on_step_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        self._restore(args, state)
+
     def on_step_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        self._restore_best()
         if control.should_save or control.should_training_stop:
             unwrapped(parts["optimizer"]).eval()
+        self._gate_upload(args, control, parts)
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        self._restore_best()
+        self._restore(args, state)
         unwrapped(parts["optimizer"]).eval()
+        self._gate_upload(args, control, parts)
 
     def on_evaluate(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        """If an infeasible model is about to become the best, arrange to undo that choice."""
-        key, metrics = args.metric_for_best_model or "", parts["metrics"]
-        key = key if key.startswith("eval_") else f"eval_{key}"
-        if not (self._is_training and key in metrics):
+        """Calibrate, and keep an infeasible model from becoming the best."""
+        if not (self._is_training and state.global_step):
             return
-        self._restore_best()
+        opt, key = unwrapped(parts["optimizer"]), args.metric_for_best_model or ""
+        self._policy.validate(opt, parts["model"])
+        metric = parts["metrics"].get(key if key.startswith("eval_") else f"eval_{key}")
         sign = 1 if args.greater_is_better else -1
-        if state.best_metric is None or sign * metrics[key] > sign * state.best_metric:
-            opt, model = unwrapped(parts["optimizer"]), parts["model"]
-            if not self._checker.is_feasible(opt, model):
-                self._previous_best = _PreviousBest(state, model, opt)
+        is_better = metric is not None and (
+            state.best_metric is None or sign * metric > sign * state.best_metric
+        )
+        if is_better and not self._policy.is_feasible(opt, parts["model"]):
+            self._best = {name: getattr(state, name) for name in _BEST}
+            # The metric then only ties with the best. Under "best", a tie would also stop the save.
+            if args.save_strategy != "best" or args.save_total_limit:
+                state.best_metric = metric
 
     def on_save(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        self._restore_best()
+        folder, had_best = _checkpoint_folder(args, state), bool(self._best)
+        uploads = self._withholds_upload and args.hub_strategy in ("checkpoint", "all_checkpoints")
+        if self._withholds_upload and state.is_world_process_zero:
+            warnings.warn(
+                f"The model of step {state.global_step} is over its limits, so it was not uploaded "
+                "as the repository's model. Its checkpoint can still be resumed.",
+                stacklevel=2,
+            )
+        self._restore(args, state)
+        if had_best and args.should_save and os.path.isdir(folder):
+            state.save_to_json(os.path.join(folder, "trainer_state.json"))
+        if uploads and state.is_world_process_zero:
+            HfApi(token=args.hub_token).upload_folder(
+                repo_id=self._trainer.hub_model_id,
+                folder_path=folder,
+                path_in_repo="last-checkpoint"
+                if args.hub_strategy == "checkpoint"
+                else os.path.basename(folder),
+                commit_message=f"Training in progress, step {state.global_step}, checkpoint",
+                revision=args.hub_revision,
+            )
 
     def on_log(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
+        if "train_runtime" in parts["logs"]:
+            # The Trainer loads its best checkpoint right after this event.
+            self._restore(args, state)
         if "loss" in parts["logs"] and "share/objective" not in parts["logs"]:
             numbers = scalars(unwrapped(parts["optimizer"]))
             parts["logs"].update(numbers)
@@ -110,62 +135,57 @@ class SolutionCallback(TrainerCallback):
                 self._tensorboard.on_log(args, state, control, numbers)
 
     def on_train_end(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        self._restore_best()
-        opt, self._is_training = unwrapped(parts["optimizer"]), False
+        opt, model, self._is_training = unwrapped(parts["optimizer"]), parts["model"], False
         if self._tensorboard is not None:
             self._tensorboard.on_train_end(args, state, control)
-        if args.load_best_model_at_end and state.best_model_checkpoint is None:
-            warnings.warn(NO_FEASIBLE_CHECKPOINT, stacklevel=2)
-        # A run that is resumed at its end takes no step, so nothing has swapped the solution in.
-        opt.eval()
-        self.report = self._checker.finish(opt, parts["model"], state.is_world_process_zero)
-        if self._is_standalone:
-            require_feasible(opt, self.report)
+        self._policy.finish(
+            opt, model, lambda: None, partial(self._save_for_retry, args, state, model)
+        )
+        if self._policy.repairs and state.is_world_process_zero:
+            print(self.report)
+        if self._trainer is None:
+            self._policy.require_feasible(opt, model)
 
     def on_push_begin(self, args: Any, state: Any, control: Any, **parts: Any) -> None:
-        is_from_checkpoint = self._is_training and control.should_save
-        if self._is_standalone and not is_from_checkpoint and parts.get("optimizer") is not None:
-            opt = unwrapped(parts["optimizer"])
-            require_feasible(opt, self.report)
+        if self._trainer is None and parts.get("optimizer") is not None:
+            self._policy.require_feasible(opt := unwrapped(parts["optimizer"]), parts["model"])
             opt.eval()
 
-    def _restore_best(self) -> None:
-        if self._previous_best is not None:
-            self._previous_best.restore()
-            self._previous_best = None
+    def _gate_upload(self, args: Any, control: Any, parts: dict[str, Any]) -> None:
+        """Turn the upload off for the coming save, if the model is infeasible."""
+        saves = control.should_save or (control.should_evaluate and args.save_strategy == "best")
+        if saves and args.push_to_hub and args.hub_strategy != "end":
+            args.push_to_hub = self._policy.is_feasible(
+                unwrapped(parts["optimizer"]), parts["model"]
+            )
+            self._withholds_upload = not args.push_to_hub
+
+    def _save_for_retry(self, args: Any, state: Any, model: Any) -> str:
+        """Name the last step's checkpoint, after saving it if the `Trainer` has not."""
+        folder = _checkpoint_folder(args, state)
+        if not os.path.isdir(folder) and self._trainer is None:
+            # A callback cannot ask for a checkpoint once training has ended.
+            weights = gathered_state(model.state_dict())
+            if args.should_save:
+                torch.save(weights, f"{folder}.pt")
+            return f"Load the state_dict in {folder}.pt, and call torchcsa.make_feasible on it."
+        if not os.path.isdir(folder):
+            self._withholds_upload, args.push_to_hub = args.push_to_hub, False
+            self._trainer._save_checkpoint(model, None)
+            self._restore(args, state)
+        return (
+            "To finish it under other limits without training, call train(resume_from_checkpoint="
+            f"{folder!r}) on a trainer with max_steps={state.global_step}."
+        )
+
+    def _restore(self, args: Any, state: Any) -> None:
+        vars(state).update(self._best)
+        args.push_to_hub |= self._withholds_upload
+        self._best, self._withholds_upload = {}, False
 
 
-class BuiltInCallback(SolutionCallback):
-    """The callback of `ConstrainedTrainer`, which itself logs and checks before it saves."""
-
-    _is_standalone = False
-
-
-class _PreviousBest:
-    """The `Trainer`'s record of its best checkpoint, from before an infeasible model replaced it.
-
-    The `Trainer` ranks the model, saves a checkpoint and deletes old ones with no callback event
-    in between. The `state_dict` calls of that save therefore restore the record, so that the saved
-    state is right and the feasible best is not deleted.
-    """
-
-    def __init__(self, state: Any, model: nn.Module, opt: CooperativeOptimizer) -> None:
-        names = ("best_metric", "best_global_step", "best_model_checkpoint")
-        self._write = partial(_set_fields, state, {name: getattr(state, name) for name in names})
-        self._hooks = [opt.register_state_dict_pre_hook(self._write)]
-        # `save_only_model` saves no optimizer. The model is saved before a barrier that a rank
-        # joins only if it has a best step, so the hook must not clear that step on rank 0 alone.
-        if state.best_global_step:
-            self._hooks.append(model.register_state_dict_pre_hook(self._write))
-
-    def restore(self) -> None:
-        self._write()
-        for hook in self._hooks:
-            hook.remove()
-
-
-def _set_fields(state: Any, fields: dict[str, Any], *_: Any) -> None:
-    vars(state).update(fields)
+def _checkpoint_folder(args: Any, state: Any) -> str:
+    return os.path.join(args.output_dir, f"checkpoint-{state.global_step}")
 
 
 def refuse_flat_shards(args: Any) -> None:

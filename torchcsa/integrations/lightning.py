@@ -1,8 +1,7 @@
 """Training with Lightning's automatic optimization."""
 
 import os
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -12,26 +11,18 @@ import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
-from torchcsa._distributed import is_sharded, unsupported, whole
-from torchcsa.integrations._shared import (
-    NO_FEASIBLE_CHECKPOINT,
-    Checker,
-    require_feasible,
-    scalars,
-    unwrapped,
-)
+from torchcsa._distributed import unsupported
+from torchcsa.integrations._policy import Finish, Policy
+from torchcsa.integrations._shared import gathered_state, scalars, unwrapped
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.repair.report import Report
 
 try:
     from lightning.pytorch import Callback, LightningModule, Trainer
+    from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
     from lightning.pytorch.strategies import DeepSpeedStrategy, FSDPStrategy
 
-    from torchcsa.integrations._model_checkpoint import (
-        install_feasible_ranking,
-        ranks_by_metric,
-        remove_feasible_ranking,
-    )
+    from torchcsa.integrations._model_checkpoints import Keepers
 except ImportError as error:
     raise ImportError(
         'This needs Lightning. Install torchcsa with its "lightning" extra.'
@@ -41,26 +32,19 @@ __all__ = ["SolutionCallback"]
 
 
 class SolutionCallback(Callback):
-    """Makes Lightning validate and save the solution, and logs the constraints.
+    """Makes Lightning validate and save the solution, and deliver a model that meets its limits.
 
-    The solution is in the model during validation, at the end of each epoch, and after `fit`.
-    Checkpoints hold the solution, and still resume exactly. A `ModelCheckpoint` with a `monitor`
-    ranks only feasible solutions, and saves the others for resuming. The constraints are logged
-    every `log_every_n_steps`, and at the end of each epoch.
+    With `evaluate`, the module after `fit`, the export and every `best_model_path` meet the limits
+    on its rows, or `fit` raises. Checkpoints hold the solution, and still resume exactly. The
+    constraints are logged every `log_every_n_steps`, and at the end of each epoch.
 
     Args:
-        export: Where to save the solution's `state_dict` when training ends. A model that
-            `evaluate` finds over its limits raises `NoFeasibleIterateError` instead. Without
-            `evaluate`, a running value that is clearly over its limit does.
-        evaluate: Takes the module, and returns or yields its constraints on held-out rows. It is
-            called for each candidate for the best checkpoint, and when training ends. If None,
-            the running values from training are used.
-        finish: Call `opt.finish` with `evaluate` when training ends, before the export, and
-            print its report. Pass a dict for its keywords.
-
-    Attributes:
-        report: After `fit`, the `Report` that `finish` returned, or without `finish` that of
-            `verify`. It is None without `evaluate`.
+        export: Where to save the final model's `state_dict`.
+        evaluate: Takes the module, and gives its constraints as for `opt.finish`. Without it, the
+            limits are judged only by the running values from training, and nothing is repaired.
+        finish: By default, `opt.finish` is called after training if there is an `evaluate`. Pass
+            False to turn that off, or a dict of its keywords, in which `objective` takes the
+            module. With `confidence`, each validation also calls `opt.calibrate`.
     """
 
     def __init__(
@@ -68,19 +52,36 @@ class SolutionCallback(Callback):
         export: str | os.PathLike | None = None,
         *,
         evaluate: Callable[[Any], Any] | None = None,
-        finish: bool | Mapping[str, Any] = False,
+        finish: Finish = None,
     ) -> None:
-        self.export, self._checker = export, Checker(evaluate, finish)
-        self.report: Report | None = None
-        self._has_ended = False
+        self.export, self._policy = export, Policy(evaluate, finish)
         self._weights_only_hook: RemovableHandle | None = None
+        self._keepers: Any = None
+
+    @property
+    def report(self) -> Report | None:
+        """After `fit`, the report on the final model; None without `evaluate`."""
+        return self._policy.report
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         if stage == "fit" and isinstance(trainer.strategy, DeepSpeedStrategy | FSDPStrategy):
             raise unsupported(f"Lightning's {type(trainer.strategy).__name__}")
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self.report, self._has_ended = None, False
+        self._keepers, self._judged = Keepers(trainer), (-1, False)
+        for callback in trainer.callbacks if self._policy.evaluate else ():
+            if isinstance(callback, StochasticWeightAveraging | WeightAveraging):
+                raise ValueError(
+                    f"{type(callback).__name__} would replace the checked weights in checkpoints "
+                    "and after training. Remove it: torchcsa averages the weights already."
+                )
+        if any(not own.every_n_epochs for own in self._keepers.ranking):
+            raise ValueError(
+                "A ModelCheckpoint with a monitor saves by steps or by time, where no callback can "
+                "keep an infeasible model from becoming the best. Let it save at each validation, "
+                "and set the Trainer's val_check_interval."
+            )
+        self._policy.start("Give SolutionCallback an evaluate")
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if not _optimizers(trainer):
@@ -89,12 +90,10 @@ class SolutionCallback(Callback):
                 "CSPAOptimizer."
             )
         self._logged_step = trainer.global_step
-        for opt in _optimizers(trainer):
-            opt.train()
-        install_feasible_ranking(trainer, partial(self._is_feasible, trainer))
+        self.on_train_batch_start(trainer)
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
-        self._remove_weights_only_hook()
+        self._undo_hooks()
         for opt in _optimizers(trainer):
             opt.train()
 
@@ -110,13 +109,19 @@ class SolutionCallback(Callback):
     def on_validation_start(self, trainer: Trainer, module: LightningModule) -> None:
         # Outside `fit`, `trainer.validate` must see the weights that the user has loaded.
         if trainer.state.fn == "fit":
-            if not trainer.sanity_checking:
-                self._log(trainer)
             _swap_in(_optimizers(trainer))
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            self._log(trainer)
+            for opt in _optimizers(trainer):
+                self._policy.validate(opt, module)
+            self._rank_only_if_feasible(trainer, saves=not trainer.is_last_batch)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._log(trainer)
         _swap_in(_optimizers(trainer))
+        self._rank_only_if_feasible(trainer, saves=True)
 
     def on_save_checkpoint(
         self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
@@ -139,36 +144,44 @@ class SolutionCallback(Callback):
             checkpoint["optimizer_states"] = list(map(strategy.optimizer_state, trainer.optimizers))
 
     def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self._has_ended = True
-        self._remove_weights_only_hook()
-        remove_feasible_ranking(trainer)
+        self._undo_hooks()
         _swap_in(_optimizers(trainer))
-        if any(ranks_by_metric(each) and not each.best_model_path for each in trainer.callbacks):
-            warnings.warn(NO_FEASIBLE_CHECKPOINT, stacklevel=2)
-        for opt in _optimizers(trainer):
-            self.report = self._checker.finish(opt, module, prints=trainer.is_global_zero)
-            if self.export is not None:
-                require_feasible(opt, self.report)
-        if self.export is not None:
-            _export(trainer, self.export)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
-        # Lightning skips `on_train_end` for a run that is resumed at its last step.
-        if not self._has_ended and _optimizers(trainer) and trainer.global_step:
-            self.on_train_end(trainer, module)
+        """Finish the model here, after every `on_train_end` that might change its weights."""
+        if not (_optimizers(trainer) and trainer.global_step):
+            return
+        with ExitStack() as stack:
+            # Most strategies have moved the module to the CPU by now.
+            if module.device.type != trainer.strategy.root_device.type:
+                stack.callback(module.to, module.device)
+                module.to(trainer.strategy.root_device)
+            for opt in _optimizers(trainer):
+                retry = partial(_save_for_retry, trainer)
+                self._policy.finish(opt, module, self._keepers.save_as_best, retry)
+                if self.export is not None:
+                    self._policy.require_feasible(opt, module)
+            if self.export is not None:
+                _export(trainer, self.export)
+        if self._policy.repairs and trainer.is_global_zero:
+            print(self.report)
 
     def on_exception(self, trainer: Trainer, *_: Any) -> None:
-        self._remove_weights_only_hook()
-        remove_feasible_ranking(trainer)
         # `OnExceptionCheckpoint` saves after this.
         if trainer.state.fn == "fit":
-            _swap_in(_optimizers(trainer))
+            self.on_train_end(trainer, trainer.lightning_module)
 
-    def _is_feasible(self, trainer: Trainer) -> bool:
-        module = trainer.lightning_module
-        return all(self._checker.is_feasible(opt, module) for opt in _optimizers(trainer))
+    def _rank_only_if_feasible(self, trainer: Trainer, saves: bool) -> None:
+        """The `ModelCheckpoint` callbacks run after this one, at the same event."""
+        if self._keepers.ranking and self._judged[0] != trainer.global_step:
+            judge = partial(self._policy.is_feasible, model=trainer.lightning_module)
+            self._judged = trainer.global_step, all(map(judge, _optimizers(trainer)))
+        if not self._judged[1]:
+            self._keepers.pause(saves)
 
-    def _remove_weights_only_hook(self) -> None:
+    def _undo_hooks(self) -> None:
+        if self._keepers is not None:
+            self._keepers.resume()
         if self._weights_only_hook is not None:
             self._weights_only_hook.remove()
             self._weights_only_hook = None
@@ -196,9 +209,17 @@ def _swap_in(optimizers: list[CooperativeOptimizer], *_: Any) -> None:
         opt.eval()
 
 
+def _save_for_retry(trainer: Trainer) -> str:
+    folder = getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
+    trainer.save_checkpoint(path := os.path.join(folder, "unfinished.ckpt"), weights_only=False)
+    return (
+        f"To finish it under other limits without training, call fit with ckpt_path={path!r} on "
+        f"a Trainer with max_steps={trainer.global_step}."
+    )
+
+
 def _export(trainer: Trainer, path: str | os.PathLike) -> None:
-    weights = trainer.strategy.lightning_module_state_dict()
-    weights = {k: whole(v).cpu() if is_sharded(v) else v for k, v in weights.items()}
+    weights = gathered_state(trainer.strategy.lightning_module_state_dict())
     if trainer.is_global_zero:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         torch.save(weights, path)

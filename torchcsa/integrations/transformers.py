@@ -1,9 +1,8 @@
 """Training with the Transformers `Trainer`, and with TRL's trainers."""
 
+import copy
 import inspect
-import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -11,29 +10,30 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from torchcsa._common import wide_dtype
-from torchcsa._distributed import unsupported
+from torchcsa._distributed import active_group, unsupported
 from torchcsa.integrations._batches import (
     DispatchedColumnsCollator,
     ExtraColumnsCollator,
+    own_batches,
     split_columns,
 )
 from torchcsa.integrations._forward import (
     ModelProxy,
     OutputRecorder,
+    has_plain_head,
     refuse_reentrant_checkpointing,
 )
-from torchcsa.integrations._shared import Checker, require_feasible, scalars, unwrapped
+from torchcsa.integrations._policy import Finish
+from torchcsa.integrations._shared import scalars, unwrapped
 from torchcsa.optim.base import CooperativeOptimizer
 from torchcsa.optim.csa import CSAOptimizer
+from torchcsa.repair.modules import Caller
 from torchcsa.repair.report import Report
 
 try:
-    from huggingface_hub import HfApi
     from transformers import Trainer
-    from transformers.utils import PushInProgress
 
     from torchcsa.integrations._trainer_callback import (
-        BuiltInCallback,
         SolutionCallback,
         refuse_flat_shards,
     )
@@ -51,11 +51,10 @@ _ARGUMENT_NAMES = (("inputs", "batch"), ("outputs", "output"))
 class ConstrainedTrainer(Trainer):
     """A `Trainer` that trains under constraints, and evaluates and saves the solution.
 
-    It wraps the optimizer that the `Trainer` would have used. `save_model` and `push_to_hub` raise
-    `NoFeasibleIterateError` if `evaluate` found the final model over its limits, or without
-    `evaluate` if a running value is clearly over. With `push_to_hub=True`, training uploads only
-    feasible models. Checkpoints for resuming are always written. To constrain another trainer,
-    inherit from both, as in `class Mine(ConstrainedTrainer, SFTTrainer)`.
+    It wraps the optimizer that the `Trainer` would have used. If the limits can be measured, the
+    model after `train`, the best checkpoint, `save_model` and every upload meet them, or the call
+    raises `NoFeasibleIterateError`. Checkpoints for resuming are always written. To constrain
+    another trainer, inherit from both, as in `class Mine(ConstrainedTrainer, SFTTrainer)`.
 
     Args:
         constraints: Returns constraints as `select` takes them, or None to measure nothing. A
@@ -66,12 +65,11 @@ class ConstrainedTrainer(Trainer):
             `outputs` or `output`.
         switch: As for `CSAOptimizer`. `"auto"` is `"soft"` if `constraints` shares the loss's pass,
             and otherwise `"tracked"`.
-        evaluate: As for `SolutionCallback`.
-        finish: As for `SolutionCallback`.
+        evaluate, finish: As for `SolutionCallback`. Unless `finish` is False, the default
+            `evaluate` runs the loss and `constraints` on `eval_dataset`, if that takes `inputs`.
     """
 
     data_collator: Any
-    push_in_progress: Any
     _step: int
 
     def __init__(
@@ -80,11 +78,10 @@ class ConstrainedTrainer(Trainer):
         constraints: Callable[..., Any],
         switch: Any = "auto",
         evaluate: Callable[[Any], Any] | None = None,
-        finish: bool | Mapping[str, Any] = False,
+        finish: Finish = None,
         **kwargs: Any,
     ) -> None:
         self._constraints, self._switch, self._arity = constraints, switch, _arity(constraints)
-        self._checker = Checker(evaluate, finish)
         for given in (*args, kwargs.get("args")):
             if hasattr(given, "deepspeed") and hasattr(given, "fsdp"):
                 refuse_flat_shards(given)
@@ -100,7 +97,18 @@ class ConstrainedTrainer(Trainer):
         self._generates_rollouts = self._is_from_trl and hasattr(self, "_buffered_inputs")
         self._rollouts_deferred = self._graph_checked = False
         self._latest_loss: Tensor | float = 0.0
-        self._callback = BuiltInCallback(evaluate=evaluate, finish=finish)
+        self._has_plain_head = self._is_from_trl and self._arity == 3 and has_plain_head(self.model)
+        has_rows = self.eval_dataset is not None and not isinstance(self.eval_dataset, Mapping)
+        if (
+            evaluate is None
+            and has_rows
+            and self._arity > 1
+            and not self._generates_rollouts
+            and finish is not False
+        ):
+            evaluate = self._on_eval_dataset
+        self._callback = SolutionCallback(evaluate=evaluate, finish=finish)
+        self._callback._trainer = self
         self.add_callback(self._callback)
         if self.optimizer is not None:
             self.create_optimizer()
@@ -112,8 +120,17 @@ class ConstrainedTrainer(Trainer):
 
     @property
     def report(self) -> Report | None:
-        """The `Report` of `finish` after training, or else of `verify`; None if neither ran."""
+        """After `train`, the report on the final model; None if nothing measures the limits."""
         return self._callback.report
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        """Train, and then finish the model. An `eval_dataset` that does not fit raises at once."""
+        if self._callback._policy.evaluate == self._on_eval_dataset and not self.is_fsdp_enabled:
+            Caller([self.model], None)(lambda: next(self._on_eval_dataset(self.model)), False)
+        # The last callback sees the weights that any other has left.
+        self.remove_callback(self._callback)
+        self.add_callback(self._callback)
+        return super().train(*args, **kwargs)
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         """Create the `Trainer`'s usual optimizer, and wrap it in a `CSAOptimizer`."""
@@ -144,7 +161,10 @@ class ConstrainedTrainer(Trainer):
         model_inputs, all_columns = split_columns(inputs)
         if not (model.training and torch.is_grad_enabled()):
             return super().compute_loss(model, model_inputs, return_outputs, num_items_in_batch)
-        divisor, recorder = self._accumulation_divisor(num_items_in_batch), OutputRecorder()
+        divisor, recorder = (
+            self._accumulation_divisor(num_items_in_batch),
+            OutputRecorder(self._has_plain_head),
+        )
         needs_outputs = self._arity == 3 or return_outputs
 
         def objective() -> Tensor:
@@ -178,15 +198,39 @@ class ConstrainedTrainer(Trainer):
         """Save the solution. Checkpoints for resuming are written whatever the verdict."""
         if _internal_call:
             return super().save_model(output_dir, _internal_call)
-        require_feasible(self.csa, self.report)
         with self.csa._run.solution.swapped_in():
+            self._callback._policy.require_feasible(self.csa, self.model)
             return super().save_model(output_dir)
 
     def push_to_hub(self, *args: Any, **kwargs: Any) -> Any:
         """Upload the solution, unless it is known to violate a constraint."""
-        require_feasible(self.csa, self.report)
         with self.csa._run.solution.swapped_in():
+            self._callback._policy.require_feasible(self.csa, self.model)
             return super().push_to_hub(*args, **kwargs)
+
+    def _on_eval_dataset(self, model: Any) -> Iterator[tuple[Tensor, Any, int]]:
+        """The loss, the constraints and the number of rows of each of this rank's batches."""
+        collator = self.data_collator
+        if self.args.remove_unused_columns:
+            collator = self._with_extra_columns(ExtraColumnsCollator)
+        group = active_group(None, list(model.parameters()))
+        # TRL adds each batch to the metrics of its next evaluation.
+        metrics = copy.deepcopy(getattr(self, "_metrics", None))
+        for rows in own_batches(self.eval_dataset, self.args.eval_batch_size, group):
+            inputs, columns = split_columns(self._prepare_inputs(collator(rows)))
+            recorder = OutputRecorder(self._has_plain_head) if self._arity == 3 else None
+            # The recorder tells the policy's pass from a reference model's by its gradient.
+            with torch.set_grad_enabled(torch.is_grad_enabled() or self._is_from_trl):
+                loss = self._usual_loss(model, inputs, None, recorder)
+            if metrics is not None:
+                self._metrics = copy.deepcopy(metrics)
+            arguments = (model, columns, recorder and recorder.outputs)
+            yield loss, self._constraints(*arguments[: self._arity]), len(rows)
+
+    def _with_extra_columns(self, wrapper: type[ExtraColumnsCollator]) -> ExtraColumnsCollator:
+        self._set_signature_columns_if_needed()
+        float_dtype = wide_dtype(next(self.model.parameters()).dtype)
+        return wrapper(self.data_collator, self._signature_columns, float_dtype)
 
     def _usual_loss(
         self, model: Any, inputs: Any, num_items_in_batch: Any, recorder: OutputRecorder | None
@@ -220,47 +264,16 @@ class ConstrainedTrainer(Trainer):
     def _get_dataloader(self, dataset: Any, description: str, *args: Any, **kwargs: Any) -> Any:
         if not (kwargs.get("is_training") and self._arity > 1 and self.args.remove_unused_columns):
             return super()._get_dataloader(dataset, description, *args, **kwargs)
-        self._set_signature_columns_if_needed()
         dispatches = self.accelerator.dispatch_batches
         dispatches = isinstance(dataset, IterableDataset) if dispatches is None else dispatches
         is_dispatched = dispatches and self.accelerator.num_processes > 1
         wrapper = DispatchedColumnsCollator if is_dispatched else ExtraColumnsCollator
-        collator, float_dtype = self.data_collator, wide_dtype(next(self.model.parameters()).dtype)
-        self.data_collator = wrapper(collator, self._signature_columns, float_dtype)
+        collator, self.data_collator = self.data_collator, self._with_extra_columns(wrapper)
         self.args.remove_unused_columns = False
         try:
             return super()._get_dataloader(dataset, description, *args, **kwargs)
         finally:
             self.data_collator, self.args.remove_unused_columns = collator, True
-
-    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        if self.args.hub_strategy == "end" or self._checker.is_feasible(self.csa, self.model):
-            super()._push_from_checkpoint(checkpoint_folder)
-        elif self.is_world_process_zero():
-            warnings.warn(
-                f"The model of step {self.state.global_step} is over its limits, so it was not "
-                "uploaded as the repository's model. Its checkpoint can still be resumed.",
-                stacklevel=2,
-            )
-            if self.args.hub_strategy in ("checkpoint", "all_checkpoints"):
-                self._push_only_the_checkpoint(Path(checkpoint_folder))
-
-    def _push_only_the_checkpoint(self, folder: Path) -> None:
-        """Upload a checkpoint for resuming, which the `Trainer` does only along with the model."""
-        args, earlier = self.args, self.push_in_progress
-        running = [] if earlier is None or earlier.is_done() else earlier.jobs
-        if running and not args.hub_always_push:
-            return
-        job = HfApi().upload_folder(
-            repo_id=self.hub_model_id,
-            folder_path=str(folder),
-            path_in_repo="last-checkpoint" if args.hub_strategy == "checkpoint" else folder.name,
-            commit_message=f"Training in progress, step {self.state.global_step}, checkpoint",
-            token=args.hub_token,
-            revision=args.hub_revision,
-            run_as_future=True,
-        )
-        self.push_in_progress = PushInProgress([*running, job])
 
 
 def _arity(constraints: Any) -> int:

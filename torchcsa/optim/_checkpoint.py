@@ -32,6 +32,8 @@ from torchcsa.optim._unused import UnusedParameters
 # Any change to what a release saves needs the next version here, and a migration in `_legacy.py`.
 FORMAT_VERSION = 5
 VERSION, RUN, OUTPUT, ITERATE = "csa_version", "csa_run", "csa_output", "csa_iterate"
+# For each inner optimizer, the state whose keys are not parameters.
+EXTRA = "csa_extra"
 # The attributes of a `Run` that are saved under their own names, and load without any context.
 _SIMPLE_PARTS = ("presence", "batch_sizes", "diagnostics", "growth", "clipping")
 
@@ -41,9 +43,12 @@ def save(run: Run) -> dict[str, Any]:
     inner, solution, params = run.inner, run.solution.with_writes_noticed(), params_of(run.inner)
     state: dict[int, dict[str, Any]] = {}
     groups: list[dict[str, Any]] = []
+    extra: list[dict[Any, Any]] = []
     for optimizer in inner:
         own, first = optimizer.state_dict(), sum(len(group["params"]) for group in groups)
-        state.update({first + index: dict(entry) for index, entry in own["state"].items()})
+        indices = {index for group in own["param_groups"] for index in group["params"]}
+        state |= {first + key: dict(entry) for key, entry in own["state"].items() if key in indices}
+        extra.append({key: entry for key, entry in own["state"].items() if key not in indices})
         for group in own["param_groups"]:
             kept = {key: value for key, value in group.items() if key != "domain"}
             groups.append({**kept, "params": [first + index for index in group["params"]]})
@@ -81,7 +86,9 @@ def save(run: Run) -> dict[str, Any]:
     parts["window"], parts["solution"] = solution.window.state(), solution.state()
     settings = [list(group) for group in groups]
     meta = {"setup": _setup(run), "keys": real_keys, "settings": settings, "parts": parts}
-    groups[0] |= {VERSION: FORMAT_VERSION, RUN: to_json(meta)}
+    groups[0] |= {VERSION: FORMAT_VERSION, RUN: to_json(meta)} | (
+        {EXTRA: extra} if any(extra) else {}
+    )
     return {"state": state, "param_groups": groups}
 
 
@@ -276,12 +283,13 @@ def _load_inner(
     inners: InnerOptimizers, saved_groups: list[dict[str, Any]], entries: list[dict[str, Any]]
 ) -> None:
     next_group, next_entry = iter(saved_groups), iter(entries)
-    for inner in inners:
+    extras = saved_groups[0].get(EXTRA) or [{} for _ in inners]
+    for inner, extra in zip(inners, extras, strict=True):
         domains = [group.get("domain") for group in inner.param_groups]
         own: list[dict[str, Any]] = []
         groups = []
         for live in inner.param_groups:
-            group = {k: v for k, v in next(next_group).items() if k not in (VERSION, RUN)}
+            group = {k: v for k, v in next(next_group).items() if k not in (VERSION, RUN, EXTRA)}
             if group.get("maximize"):
                 # Such a run's moments are those of the negated objective, which is now passed.
                 group["maximize"] = False
@@ -295,7 +303,7 @@ def _load_inner(
             for index, entry in enumerate(own)
             if entry
         }
-        inner.load_state_dict({"state": state, "param_groups": groups})
+        inner.load_state_dict({"state": state | copy.deepcopy(extra), "param_groups": groups})
         for group, domain in zip(inner.param_groups, domains, strict=True):
             if domain is not None:
                 group["domain"] = domain

@@ -23,9 +23,11 @@ from torchcsa.repair.verdicts import measured_report
 Function = Callable[[], Any]
 
 
-def verify(run: Run, models: list[nn.Module], evaluate: Function) -> Report:
+def verify(
+    run: Run, models: list[nn.Module], evaluate: Function, margin: Margin | None = None
+) -> Report:
     """Measure the solution, and leave in the model the weights that it holds."""
-    data = _measurement(run, models, evaluate, None)
+    data = _measurement(run, models, evaluate, margin)
     with run.solution.swapped_in():
         data.measure()
         data.test_for_noise()
@@ -58,10 +60,12 @@ def finish(
     objective: Function | None,
     batches: Any,
     margin: Margin,
+    before_adoption: Callable[[], None] = lambda: None,
 ) -> Report:
     """Swap the solution in, refresh the buffers of `models`, and repair. A failure undoes it all.
 
     `models` holds the module that `finish` was given, and is empty for `make_feasible`.
+    `before_adoption` is called while the model is repaired and the run's average is not.
     """
     solution, data = run.solution, _measurement(run, models, evaluate, margin)
     _require_our_parameters(data, models)
@@ -80,6 +84,8 @@ def finish(
         if not was_swapped_in:
             solution.swap_out()
         raise
+    solution.note_own_write()
+    before_adoption()
     solution.adopt_repair()
     for model in models:
         model.eval()

@@ -142,13 +142,17 @@ class Solution:
                 if not was_finished:
                     self.restore_training_state()
 
+    def note_own_write(self) -> None:
+        """Record that the model's present weights are the optimizer's doing, and not the user's."""
+        self.digest = digest_of(self._tracked())
+
     def adopt_repair(self) -> None:
         """After a repair of the swapped-in solution, make the model's weights the output."""
         if self.is_user_written:
             self._restart()
         self.is_user_written, self.is_repaired = False, True
         self.output.replace(params_of(self.inner))
-        self.digest = digest_of(self._tracked())
+        self.note_own_write()
 
     def with_writes_noticed(self) -> "Solution":
         """A shallow copy that has noticed the user's writes. The run itself does not change."""
@@ -194,7 +198,7 @@ class Solution:
         try:
             yield
         finally:
-            self.digest = digest_of(self._tracked())
+            self.note_own_write()
 
     def _tracked(self) -> list[Tensor]:
         """The parameters that are or have been trainable. No other is averaged or swapped."""

@@ -117,7 +117,10 @@ class CooperativeOptimizer(Optimizer):
                 row were not finite, or if the run is blowing up. The weights do not change then.
         """
         run, loss = self._run, None
-        if run.solution.training_weights is not None:
+        # torch.distributed.checkpoint steps with a learning rate of 0, to create the state.
+        if run.solution.training_weights is not None and any(
+            group.get("lr") != 0 for group in self.param_groups
+        ):
             raise RuntimeError(
                 "step() was called while the solution is swapped in. Leave the "
                 "`with opt.solution():` block, or call opt.train(), before you train on. That also "
@@ -127,7 +130,7 @@ class CooperativeOptimizer(Optimizer):
             with torch.enable_grad():
                 loss = closure()
         with torch.no_grad():
-            if run.accumulation.records:
+            if run.accumulation.records and run.solution.training_weights is None:
                 _step.step(run, closure)
             elif all(group.get("lr") == 0 for group in self.param_groups):
                 run.inner.make_placeholder_state()

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcsa._common import positive
+from torchcsa._common import Array, positive
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint, as_loss, by_name
 from torchcsa.constraints.risk import TailConstraint
@@ -128,6 +128,36 @@ def joined(batches: list[Batch]) -> Named:
             mean: Any = sum(p.value * w for p, w in zip(parts, weights, strict=True))
             pooled[name] = _with_value(first, mean / sum(weights), None)
     return pooled
+
+
+def repeated_names(by_rank: list[list[Batch]]) -> list[set[str]]:
+    """For each rank, the constraints whose rows an earlier rank has given too.
+
+    Counting those again would understate the sampling error. The batches come from `on_host`.
+    """
+    seen: dict[str, list[Array]] = {}
+    repeated: list[set[str]] = [set() for _ in by_rank]
+    for names, batches in zip(repeated, by_rank if len(by_rank) > 1 else (), strict=False):
+        given = (item for batch in batches for item in batch.named.items())
+        for name in {name for name, own in given if own._knows_its_rows and own.size is None}:
+            rows = np.sort(
+                np.concatenate([row_values(b.named[name]) for b in batches if name in b.named])
+            )
+            earlier = seen.setdefault(name, [])
+            # Rows whose values are all equal cannot be told apart.
+            if (spread := np.ptp(rows) if len(rows) else 0.0) and any(
+                own.shape == rows.shape and np.allclose(own, rows, 0, 1e-6 * spread)
+                for own in earlier
+            ):
+                names.add(name)
+            earlier.append(rows)
+    return repeated
+
+
+def row_values(item: Any) -> Array:
+    """The number that the model gives each row: a rate's score, or the row's value."""
+    scores = getattr(item, "host_scores", None)
+    return np.nan_to_num((item._differentiable if scores is None else scores).numpy()).ravel()
 
 
 def _require_equal(name: str, parts: list[Constraint]) -> None:

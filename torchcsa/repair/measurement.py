@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from typing import Any
 
+import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchcsa._common import Array
@@ -14,7 +15,7 @@ from torchcsa._distributed import gather
 from torchcsa.constraints._logit_checks import refuse_probabilities
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.repair.coverage import Trained, require_coverage
-from torchcsa.repair.evaluation import Batch, batches_of, on_host
+from torchcsa.repair.evaluation import Batch, batches_of, on_host, repeated_names
 from torchcsa.repair.margins import Margin
 from torchcsa.repair.modules import Caller, ParameterUse
 from torchcsa.repair.noise import Noise, require_same_order
@@ -118,7 +119,15 @@ class Measurement:
                     del batch
             return found
 
-        batches = gather(self.call(run, with_gradients=visit is not None, seed=seed), self.group)
+        by_rank = gather([self.call(run, with_gradients=visit is not None, seed=seed)], self.group)
+        if self._first is None:
+            self._repeated = repeated_names([[batch for _, batch in own] for own in by_rank])
+        batches = [
+            (number, batch._replace(named={k: c for k, c in batch.named.items() if k not in names}))
+            for own, names in zip(by_rank, self._repeated, strict=True)
+            for number, batch in own
+        ]
         reading = Reading(batches, self.margin, self.holds_out_rows, self._first)
+        reading.repeated_here = self._repeated[dist.get_rank(self.group) if self.group else 0]
         reading.recorded_gradients = visit is not None
         return reading

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from contextlib import suppress
 from itertools import count
-from typing import Any
 
 import numpy as np
 
 from torchcsa._common import Array
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
-from torchcsa.repair.evaluation import NoBatchesError
+from torchcsa.repair.evaluation import NoBatchesError, row_values
 from torchcsa.repair.reading import Reading
 
 # A random `evaluate` is called this many times, and each limit must hold by this many standard
@@ -67,7 +66,7 @@ class Noise:
 def require_same_order(first: Reading, second: Reading) -> None:
     """Raise unless two readings at the same weights and seed have the same row in each place."""
     for name, item in first.pooled.items():
-        rows, again = _rows(item), _rows(second.pooled[name])
+        rows, again = row_values(item), row_values(second.pooled[name])
         # Kernels that are not deterministic can change the last digits.
         rounding = 0.05 * np.abs(rows - rows.mean()).sum() + 1e-6 * np.abs(rows).sum()
         if rows.shape != again.shape or np.abs(rows - again).sum() > rounding:
@@ -76,12 +75,6 @@ def require_same_order(first: Reading, second: Reading) -> None:
                 "repair must keep the same rows out of its gradients on every call. Turn shuffling "
                 "off in the loader."
             )
-
-
-def _rows(item: Any) -> Array:
-    """The number that the model gives each row: a rate's score, or the row's value."""
-    scores = getattr(item, "host_scores", None)
-    return np.nan_to_num((item._differentiable if scores is None else scores).numpy()).ravel()
 
 
 def _bare_sides(reading: Reading) -> Sides:

@@ -4,7 +4,7 @@ A *side* is an inequality "value ≤ 0" that a repair has to meet. An inequality
 and an equality's entry has two.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -43,9 +43,11 @@ class Reading:
         loss: The mean loss; NaN if `evaluate` gives none.
         recorded_gradients: Whether the pass ran with gradients on. Such a pass may use other
             kernels than the shipped model does, so no verdict rests on it.
+        repeated_here: The constraints whose rows on this rank are left out, as another rank's copy.
     """
 
     recorded_gradients = False
+    repeated_here: Collection[str] = ()
 
     def __init__(
         self,
@@ -116,7 +118,7 @@ class Reading:
         """
         terms = []
         for name, own in self.by_name(weights).items():
-            if name in batch.named and own.any():
+            if name in batch.named and name not in self.repeated_here and own.any():
                 # The two sides of an equality are +entry and −entry.
                 own = own[::2] - own[1::2] if self.pooled[name].equality else own
                 terms.append(self._term(name, batch, number, own, surrogates.get(name), half))

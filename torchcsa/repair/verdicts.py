@@ -42,7 +42,9 @@ def measured_report(reading: Reading, noise: Noise, eta: float = 0.0) -> Report:
                 doubt = {"holds": False, "verdict": "unknown", "advice": _WITHIN_THE_NOISE}
                 constraints[name] = replace(found, **doubt)  # type: ignore[arg-type]
     counts = [getattr(c, "rows", c.size or 0) for c in reading.pooled.values() if c._knows_its_rows]
-    rows = round(sum(batch.rows or 0 for _, batch in reading.batches)) or max(counts, default=0)
+    rows = round(sum(own.rows or 0 for _, own in reading.batches if own.named)) or max(
+        counts, default=0
+    )
     report = Report(
         0, 0, reading.loss, 1.0, eta, constraints, rows=rows, confidence=margin.confidence
     )

@@ -6,8 +6,9 @@ import io
 import pytest
 import torch
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict
 
-from tests.helpers import build, flat, network, take_step, train
+from tests.helpers import build, flat, network, people, problem, same, take_step, train
 from torchcsa import CSAOptimizer
 
 
@@ -70,3 +71,25 @@ def test_torchaos_8_bit_adam_resumes():
         take_steps(model, opt)
         take_steps(twin, resumed)
     assert torch.equal(flat(twin), flat(model))
+
+
+def test_state_whose_key_is_not_a_parameter_is_saved():
+    def wrapped():
+        return CSAOptimizer(torch.optim.Adam(network().parameters()))
+
+    opt, resumed = wrapped(), wrapped()
+    opt.state["warm-up"] = {"steps": 3, "scale": torch.ones(2)}
+    resumed.load_state_dict(opt.state_dict())
+    assert same(dict(resumed.state), dict(opt.state))
+
+
+def test_get_state_dict_works_after_finish_with_plain_sgd():
+    model = network()
+    opt = CSAOptimizer(torch.optim.SGD(model.parameters(), 0.1))
+    train(model, opt, range(5))
+    opt.zero_grad()
+    opt.finish(model, lambda: problem(model, people(500)))
+    before = flat(model)
+    state = get_state_dict(model, opt)[1]
+    assert opt.param_groups[0]["lr"] == 0.1 and torch.equal(flat(model), before)
+    assert all("csa_iterate" in entry for entry in state["state"].values())
