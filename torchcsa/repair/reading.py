@@ -118,7 +118,9 @@ class Reading:
         """
         terms = []
         for name, own in self.by_name(weights).items():
-            if name in batch.named and name not in self.repeated_here and own.any():
+            if name in batch.named and own.any():
+                # FSDP2 waits for a gradient from every rank, so a copy gives a gradient of zero.
+                own = own * (name not in self.repeated_here)
                 # The two sides of an equality are +entry and −entry.
                 own = own[::2] - own[1::2] if self.pooled[name].equality else own
                 terms.append(self._term(name, batch, number, own, surrogates.get(name), half))
