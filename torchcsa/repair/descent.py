@@ -31,7 +31,8 @@ def descend(data: Measurement, loss: Objective, point: Point, rise: float, last_
         rise: How much the shortest repair from these weights raises the loss.
         last_pass: The descent ends when the repair has made about this many passes in all.
     """
-    steps, active, forecasts = QuasiNewton(), data.values > 0, list[float]()
+    steps = QuasiNewton(has_exact_gradients=not data.holds_out_rows)
+    active, forecasts = data.values > 0, list[float]()
     best = None
     while True:
         active |= data.values > 0

@@ -27,14 +27,18 @@ FASTEST_FALL = 2.5
 class QuasiNewton:
     """Computes a sequence of steps. Call `learn` and then `step` with each new linearisation.
 
+    Args:
+        has_exact_gradients: If false, B is the identity. The gradients from a third of the rows
+            are shrunk afresh in each round, so their changes say little about the Hessian.
+
     Attributes:
         curvature: ‖y‖ / ‖s‖, where the latest step s changed the Lagrangian's gradient by y. It is
             0 until a step has been taken. Without a loss, the multipliers are scaled to length 1.
         latest_step: The result of `step`. A caller that takes a multiple of it scales it in place.
     """
 
-    def __init__(self) -> None:
-        self.curvature = 0.0
+    def __init__(self, has_exact_gradients: bool) -> None:
+        self.curvature, self._has_exact_gradients = 0.0, has_exact_gradients
         self.latest_step: Vector = []
         self._pairs: list[tuple[Array, Array]] = []
 
@@ -48,7 +52,7 @@ class QuasiNewton:
         s_norm, y_norm = float(np.linalg.norm(s)), float(np.linalg.norm(y))
         if 0 < s_norm * y_norm < np.inf:
             self.curvature = max(y_norm / s_norm, self.curvature / FASTEST_FALL)
-            if s @ y > LEAST_COSINE * s_norm * y_norm:
+            if self._has_exact_gradients and s @ y > LEAST_COSINE * s_norm * y_norm:
                 self._pairs = [*self._pairs, (s, y)][-MOST_PAIRS:]
 
     def step(self, linear: Linearisation, targets: Array, ridge: float, t: float = 0.0) -> Vector:
