@@ -25,7 +25,7 @@ class Runner:
         data: The folder of the UCI tables. None selects the smoke test, on synthetic tables.
         cache: A file with one line of JSON for each finished job, or None to cache nothing.
         device: Where the step-cost topic runs its models.
-        against: Another checkout, which the topics on cost measure as well.
+        against: A checkout of a release, whose repair is measured as well.
         cpu_seconds: The total over the jobs, including those that were read from the cache.
     """
 

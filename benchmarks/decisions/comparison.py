@@ -28,7 +28,7 @@ from benchmarks.decisions.tasks import TASKS, load, train_averaged, train_ours
 from examples.tables import Table
 from torchcsa import NoFeasibleIterateError
 
-RULES = ("tracked", "soft")
+RULES = ("soft", "tracked")
 LR_FACTORS = (1.0, 2.0)
 # The dual rate, and the multiple of the learning rate.
 COOPER_SETTINGS = [(0.003, 1.0), (0.03, 1.0), (0.3, 1.0), (0.03, 2.0)]

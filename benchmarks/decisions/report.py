@@ -30,13 +30,13 @@ def measure(runner: Runner) -> Iterator[Block]:
     jobs = [("Adult, parity 0.05", True, 1, 20, None)] if runner.quick else jobs
     rows = []
     for (name, linear, *_), found in zip(jobs, runner.map(compare, jobs), strict=True):
-        ours, baseline = found["tracked"], TASKS[name].strongest_baseline
+        ours, baseline = found["soft"], TASKS[name].strongest_baseline
         cost = np.mean([result["cost"] for result in ours])
         rows.append([f"{name}, {'linear' if linear else 'MLP'}", f"{cost:.3f}"])
         rows[-1] += [cell(ours, "one"), cell(ours, "several")]
-        rows[-1] += [cell(found[method], baseline) for method in ("soft", "Cooper")]
+        rows[-1] += [cell(found[method], baseline) for method in ("tracked", "Cooper")]
         rows[-1].append(f"{abs(min(0, *(result['trained'] for result in ours))):.3f}")
-    header = ["task", "tracked's cost", "tracked ÷ one threshold"]
-    header += ["tracked ÷ one per group or class", "soft ÷ the stronger of those"]
-    yield Table("costs", [*header, "Cooper ÷ the same", "tracked's largest slack"], rows)
+    header = ["task", "default's cost", "default ÷ one threshold"]
+    header += ["default ÷ one per group or class", "tracked ÷ the stronger of those"]
+    yield Table("costs", [*header, "Cooper ÷ the same", "default's largest slack"], rows)
     yield objectives_table(runner)

@@ -126,7 +126,7 @@ def model_for(
 
 
 def train_ours(
-    task: Task, train: Table, linear: bool, seed: int, rule: str = "tracked"
+    task: Task, train: Table, linear: bool, seed: int, rule: str
 ) -> tuple[nn.Module, CSAOptimizer]:
     model, adam = model_for(train, linear, seed)
     opt = CSAOptimizer(adam, switch=rule)

@@ -16,6 +16,7 @@ from benchmarks.fine_tuning.comparison import (
     sweep,
 )
 from benchmarks.fine_tuning.jobs import BY_NAME, LENGTHS, TWO_PASSES
+from benchmarks.fine_tuning.second_task import second_task_table
 from benchmarks.fine_tuning.tuning import SEEDS
 
 RULES = ("default", "tracked")
@@ -79,7 +80,7 @@ def measure(runner: Runner) -> Iterator[Block]:
     if of_long := {key: out for key, out in found.items() if key not in of_short}:
         yield summary("long runs", (*RULES, RERUN), of_long)
     two_passes = {key: out for key, out in of_short.items() if key[0] in TWO_PASSES}
-    yield summary("equal passes", (EQUAL_PASSES, *RULES, RERUN), two_passes)
+    yield summary("equal passes", (*RULES, EQUAL_PASSES, RERUN), two_passes)
     header = ["job", "steps", "method", "seed", "share over the limit before repair"]
     header += [f"share over the reference cost {when} repair" for when in ("before", "after")]
     yield DataFile("fine-tuning", header, [[*key, *out] for key, out in found.items()])
@@ -88,3 +89,4 @@ def measure(runner: Runner) -> Iterator[Block]:
     results = runner.map(sweep, [(*case, lowest_cost(found, *case)) for case in first])
     sweeps = ([Outcome(*out) for out in runs] for runs in results)
     yield sweep_table(found, dict(zip(first, sweeps, strict=True)))
+    yield second_task_table(runner)

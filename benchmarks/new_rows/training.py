@@ -52,6 +52,7 @@ def run(name: str, method: str, seed: int, folder: Any, epochs: int = EPOCHS) ->
             adjust = partial(job.adjust, is_split=True) if method == "split" else job.adjust
             return judged(on(held_out, adjust)(model(everyone.x), everyone))._replace(passes=1)
 
+    # The release needs to be told the rule that is now the default.
     opt = CSAOptimizer(adam, switch="soft")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

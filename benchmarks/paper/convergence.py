@@ -22,8 +22,8 @@ SIZE = 16
 PROBLEMS = ("CSA, convex", "CSA, strongly convex", "CSPA, convex", "CSPA, strongly convex")
 # The rule, the deviation of the values that it reads, and the factor on the corollary's η.
 RULES = {
-    "sampled, exact values": ("sampled", 0.0, 0.01),
     "tracked, one sample": ("tracked", 1.0, 0.0),
+    "sampled, exact values": ("sampled", 0.0, 0.01),
     "sampled, one sample": ("sampled", 1.0, 0.01),
 }
 

@@ -61,9 +61,9 @@ def ours(market: FactorMarket, steps: int) -> Tensor:
 
 
 METHODS: dict[str, Callable[[FactorMarket, int], Tensor]] = {
+    "default": ours,
     "CSA": papers_csa,
     "SAA": saa,
-    "default": ours,
 }
 
 

@@ -26,7 +26,10 @@ def water_filling(_: Any) -> Instance:
         cost, excess = parts(gains[torch.randint(len(gains), (64,))])
         return cost, {"power": Constraint(excess)}
 
-    return Instance(list(model.parameters()), batch, lambda: parts(gains), optimum)
+    params = list(model.parameters())
+    return Instance(
+        params, batch, lambda: parts(gains), lambda: {"power": parts(gains)[1]}, optimum
+    )
 
 
 def transport(_: Any) -> Instance:

@@ -83,7 +83,7 @@ def least_norm(_: Any, noise: float = 0.0, rows: int = 40) -> Instance:
         cost, limits = batch(0, 0.0)
         return cost, violation(limits)
 
-    return Instance([x], batch, truth, optimum=1.0)
+    return Instance([x], batch, truth, lambda: batch(0, 0.0)[1], optimum=1.0)
 
 
 _HS6 = partial(published, hs6, [-1.2, 1], optimum=0.0)

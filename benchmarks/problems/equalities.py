@@ -49,7 +49,10 @@ def principal_components(_: Any) -> Instance:
     def batch(_: int) -> Batch:
         return cost(torch.randint(2000, (64,))), {"basis": Constraint(skew(), equality=True)}
 
-    return Instance([w], batch, lambda: (cost(slice(None)), skew().abs().max()), optimum=-1.0)
+    def truth() -> tuple[Tensor, Tensor]:
+        return cost(slice(None)), skew().abs().max()
+
+    return Instance([w], batch, truth, lambda: batch(0)[1], optimum=-1.0)
 
 
 def _nearest_by_rows(matrix: Tensor, wanted: Tensor, centre: float) -> Instance:
@@ -61,14 +64,17 @@ def _nearest_by_rows(matrix: Tensor, wanted: Tensor, centre: float) -> Instance:
     def cost() -> Tensor:
         return (x - centre).square().sum() / least
 
+    def limits(rows: Tensor) -> dict[str, Constraint]:
+        residuals = matrix[rows] @ x - wanted[rows]
+        return {"rows": Constraint(residuals, equality=True, index=rows, size=size)}
+
     def batch(k: int) -> Batch:
-        residuals = matrix[order[k]] @ x - wanted[order[k]]
-        return cost(), {"rows": Constraint(residuals, equality=True, index=order[k], size=size)}
+        return cost(), limits(order[k])
 
     def truth() -> tuple[Tensor, Tensor]:
         return cost(), ((matrix @ x - wanted) / lengths).abs().max()
 
-    return Instance([x], batch, truth, optimum=1.0)
+    return Instance([x], batch, truth, lambda: limits(torch.arange(size)), optimum=1.0)
 
 
 def own_weights(_: Any) -> Instance:

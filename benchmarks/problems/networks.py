@@ -46,7 +46,7 @@ def sparse_network(_: Any, density: float) -> Instance:
 
     params = [param for layer in layers for param in layer.parameters()] + odds
     # No classifier errs less than 0, so this stands in for the optimum.
-    return Instance(params, batch, truth, optimum=0.0)
+    return Instance(params, batch, truth, lambda: {"density": excess()}, optimum=0.0)
 
 
 def autoencoder(_: Any, budget: float, at_prior: bool) -> Instance:
@@ -68,7 +68,8 @@ def autoencoder(_: Any, budget: float, at_prior: bool) -> Instance:
         return divergence, {"error": Constraint(excess)}
 
     params = [*encoder.parameters(), *decoder.parameters()]
-    return Instance(params, batch, lambda: parts(images.repeat(4, 1)))
+    truth = partial(parts, images.repeat(4, 1))
+    return Instance(params, batch, truth, lambda: {"error": truth()[1]})
 
 
 _SPARSE, _WARMED = (partial(sparse_network, density=density) for density in (0.05, 0.1))

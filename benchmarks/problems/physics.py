@@ -31,7 +31,7 @@ def poisson(_: Any) -> Instance:
         x = torch.linspace(0, 1, 200).unsqueeze(1)
         return _error(model(x), (math.pi * x).sin() + x), (model(ends) - ends).abs().max()
 
-    return Instance(list(model.parameters()), batch, truth, optimum=0.0)
+    return Instance(list(model.parameters()), batch, truth, lambda: batch(0)[1], optimum=0.0)
 
 
 def oscillator(_: Any) -> Instance:
@@ -54,7 +54,7 @@ def oscillator(_: Any) -> Instance:
         t = torch.linspace(0, 4, 200).unsqueeze(1)
         return _error(model(t), t.cos()), start().abs().max()
 
-    return Instance(list(model.parameters()), batch, truth, optimum=0.0)
+    return Instance(list(model.parameters()), batch, truth, lambda: batch(0)[1], optimum=0.0)
 
 
 def heat(_: Any) -> Instance:
@@ -79,7 +79,9 @@ def heat(_: Any) -> Instance:
         points = torch.rand(4000, 2)
         return _error(model(points), solution(points)), boundary(2000)
 
-    return Instance(list(model.parameters()), batch, truth, optimum=0.0)
+    return Instance(
+        list(model.parameters()), batch, truth, lambda: {"boundary": boundary(2000)}, optimum=0.0
+    )
 
 
 PROBLEMS = [

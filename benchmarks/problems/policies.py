@@ -56,7 +56,7 @@ def decision_process(_: Any, states: int, actions: int, costs: int, sampled: boo
     def truth() -> tuple[Tensor, Tensor]:
         return expected()[0], (expected()[1:] - limits).max()
 
-    return Instance([logits], batch, truth, optimum=optimum)
+    return Instance([logits], batch, truth, lambda: {"costs": expected()[1:] - limits}, optimum)
 
 
 _BANDIT = partial(decision_process, states=1, actions=10, costs=2, sampled=True)

@@ -19,6 +19,7 @@ class Instance(NamedTuple):
     Attributes:
         batch: The objective and the constraints of step k.
         truth: The cost and the largest violation of the present weights, on all the data.
+        limits: The constraints on all the data and without noise, for the repair.
         optimum: The least feasible cost, where a closed form or CVXPY gives it.
         bounds: A box for all the parameters.
         peer_batch: Stands in for `batch` where the peers need vectors of a fixed length.
@@ -27,6 +28,7 @@ class Instance(NamedTuple):
     params: list[Tensor]
     batch: Callable[[int], Batch]
     truth: Callable[[], tuple[Any, Any]]
+    limits: Callable[[], dict[str, Any]]
     optimum: float | None = None
     bounds: tuple[float, float] | None = None
     peer_batch: Callable[[int], Batch] | None = None
@@ -83,4 +85,4 @@ def exact(params: list[Tensor], batch: Callable[[], Batch], **known: Any) -> Ins
         cost, constraints = batch()
         return cost, violation(constraints)
 
-    return Instance(params, lambda _: batch(), truth, **known)
+    return Instance(params, lambda _: batch(), truth, lambda: batch()[1], **known)

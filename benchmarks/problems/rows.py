@@ -24,11 +24,16 @@ def hard_margin(_: Any) -> Instance:
     least = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(best)), [signed.numpy() @ best >= 1])
     scale, w, order = least.solve(), variables(torch.zeros(10)), shuffled(256, 32, 400)
 
-    def batch(k: int) -> Batch:
-        margins = Constraint(1 - signed[order[k]] @ w, index=order[k], size=256)
-        return w @ w / scale, {"margin": margins}
+    def limits(rows: Tensor) -> dict[str, Constraint]:
+        return {"margin": Constraint(1 - signed[rows] @ w, index=rows, size=256)}
 
-    return Instance([w], batch, lambda: (w @ w / scale, (1 - signed @ w).max()), optimum=1.0)
+    def batch(k: int) -> Batch:
+        return w @ w / scale, limits(order[k])
+
+    def truth() -> tuple[Tensor, Tensor]:
+        return w @ w / scale, (1 - signed @ w).max()
+
+    return Instance([w], batch, truth, lambda: limits(torch.arange(256)), optimum=1.0)
 
 
 def row_losses(_: Any) -> Instance:
@@ -42,10 +47,15 @@ def row_losses(_: Any) -> Instance:
     def excess(rows: Any) -> Tensor:
         return F.cross_entropy(model(images[rows]), labels[rows], reduction="none") - 0.3
 
-    def batch(k: int) -> Batch:
-        return size(), {"loss": Constraint(excess(order[k]), index=order[k], size=512)}
+    def limits(rows: Tensor) -> dict[str, Constraint]:
+        return {"loss": Constraint(excess(rows), index=rows, size=512)}
 
-    return Instance(list(model.parameters()), batch, lambda: (size(), excess(slice(None)).max()))
+    return Instance(
+        list(model.parameters()),
+        lambda k: (size(), limits(order[k])),
+        lambda: (size(), excess(slice(None)).max()),
+        lambda: limits(torch.arange(512)),
+    )
 
 
 def every_tenth_step(_: Any) -> Instance:
@@ -70,7 +80,10 @@ def every_tenth_step(_: Any) -> Instance:
         limits = {} if k % 10 else {"second": Constraint(excess(torch.randint(2000, (512,))))}
         return cost(torch.randint(2000, (64,))), limits
 
-    return Instance([w], batch, lambda: (cost(slice(None)), excess(slice(None))), optimum=1.0)
+    def truth() -> tuple[Tensor, Tensor]:
+        return cost(slice(None)), excess(slice(None))
+
+    return Instance([w], batch, truth, lambda: {"second": truth()[1]}, optimum=1.0)
 
 
 def rare_recall(_: Any) -> Instance:
@@ -90,7 +103,10 @@ def rare_recall(_: Any) -> Instance:
         flagged = (model(x).flatten() > 0).float()
         return flagged[~labels].mean(), 0.8 - flagged[labels].mean()
 
-    return Instance(list(model.parameters()), batch, truth)
+    def limits() -> dict[str, Constraint]:
+        return {"recall": recall(model(x), labels, 0.8)}
+
+    return Instance(list(model.parameters()), batch, truth, limits)
 
 
 PROBLEMS = [

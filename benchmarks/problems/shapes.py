@@ -26,7 +26,10 @@ def monotone(_: Any) -> Instance:
         return F.mse_loss(model(x[rows]), y[rows]), {"rising": Constraint(falls())}
 
     return Instance(
-        list(model.parameters()), batch, lambda: (F.mse_loss(model(x), y), falls().max())
+        list(model.parameters()),
+        batch,
+        lambda: (F.mse_loss(model(x), y), falls().max()),
+        lambda: {"rising": falls()},
     )
 
 
@@ -43,7 +46,12 @@ def small_layers(_: Any) -> Instance:
     def batch(_: int) -> Batch:
         return cost(torch.randint(len(labels), (64,))), {"norms": Constraint(excess())}
 
-    return Instance(list(model.parameters()), batch, lambda: (cost(slice(None)), excess().max()))
+    return Instance(
+        list(model.parameters()),
+        batch,
+        lambda: (cost(slice(None)), excess().max()),
+        lambda: {"norms": excess()},
+    )
 
 
 def near_a_teacher(_: Any) -> Instance:
@@ -65,7 +73,12 @@ def near_a_teacher(_: Any) -> Instance:
         cost, excess = parts(torch.randint(len(labels), (64,)))
         return cost, {"divergence": Constraint(excess)}
 
-    return Instance(list(model.parameters()), batch, lambda: parts(slice(None)))
+    return Instance(
+        list(model.parameters()),
+        batch,
+        lambda: parts(slice(None)),
+        lambda: {"divergence": parts(slice(None))[1]},
+    )
 
 
 PROBLEMS = [

@@ -32,8 +32,11 @@ def classifier(task: tasks.Task, cost: str | None, folder: Path | None) -> Insta
         found = counts(logits, train, as_given(logits.shape[1]))
         return (getattr(found, cost)[0] if cost else loss), violation
 
+    def limits() -> dict[str, Constraint]:
+        return {"limit": task.constraint(model(train.features), train, None)}
+
     params = list(model.parameters())
-    return Instance(params, batch, truth, peer_batch=partial(batch, for_peer=True))
+    return Instance(params, batch, truth, limits, peer_batch=partial(batch, for_peer=True))
 
 
 def fixed_size(

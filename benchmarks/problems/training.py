@@ -13,7 +13,7 @@ from torch.optim import Optimizer
 
 from benchmarks.common.peers import DUALS
 from benchmarks.problems.problem import Batch, Instance, Problem
-from torchcsa import Constraint, CSAOptimizer
+from torchcsa import Constraint, CSAOptimizer, NoFeasibleIterateError
 from torchcsa.domains import Box
 
 INNERS: dict[str, Callable[..., Optimizer]] = {
@@ -36,20 +36,44 @@ class Result(NamedTuple):
     optimum: float | None
 
 
+Judge = Callable[[Instance], Any]
+
+
+@torch.no_grad()
+def measure(instance: Instance) -> Result:
+    cost, violation = (float(number) for number in instance.truth())
+    if not math.isfinite(cost + violation):
+        cost = violation = math.inf
+    return Result(cost, violation, instance.optimum)
+
+
+def measure_and_repair(instance: Instance) -> tuple[Result, Result]:
+    """The results before and after a repair, which is given the constraints alone."""
+    failed, before = measure(_diverged(instance)), measure(instance)
+    if before.cost == math.inf:
+        return failed, failed
+    group = {"params": instance.params, "domain": instance.bounds and Box(*instance.bounds)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            CSAOptimizer([group], lr=1.0).make_feasible(instance.limits)
+        except NoFeasibleIterateError:
+            return before, failed
+    return before, measure(instance)
+
+
 def start(problem: Problem, seed: int, folder: Path | None) -> tuple[Instance, Optimizer]:
     torch.manual_seed(seed)
     instance = problem.build(folder)
     return instance, INNERS[problem.inner](instance.params, lr=problem.lr)
 
 
-def train_ours(
-    problem: Problem, instance: Instance, inner: Optimizer, rule: str, lr_factor: float = 1.0
-) -> CSAOptimizer:
+def train_ours(problem: Problem, instance: Instance, inner: Optimizer, rule: str) -> CSAOptimizer:
     if instance.bounds:
         inner.param_groups[0]["domain"] = Box(*instance.bounds)
     opt = CSAOptimizer(inner, switch=rule)
     for k in range(problem.steps):
-        _schedule(problem, opt, k, lr_factor)
+        _schedule(problem, opt, k, 1.0)
         opt.zero_grad()
         opt.select(*_in_units(problem, instance.batch(k))).backward()
         _clip(problem, instance)
@@ -58,30 +82,30 @@ def train_ours(
 
 
 def run_ours(
-    problem: Problem, rule: str, lr_factor: float, seed: int, folder: Path | None
-) -> Result:
-    return finished(problem, *start(problem, seed, folder), rule, lr_factor)
-
-
-def finished(
-    problem: Problem, instance: Instance, inner: Optimizer, rule: str, lr_factor: float = 1.0
-) -> Result:
+    problem: Problem, rule: str, seed: int, folder: Path | None, judge: Judge = measure
+) -> Any:
+    """What `judge` finds at the solution."""
+    instance, inner = start(problem, seed, folder)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            opt = train_ours(problem, instance, inner, rule, lr_factor)
+            train_ours(problem, instance, inner, rule).eval()
         except RuntimeError as error:
             if "blowing up" not in str(error):
                 raise
-            return Result(math.inf, math.inf, instance.optimum)
-    opt.eval()
-    return measure(instance)
+            return judge(_diverged(instance))
+    return judge(instance)
 
 
 def run_peer(
-    problem: Problem, peer: str, setting: dict[str, Any], seed: int, folder: Path | None
-) -> dict[str, Result]:
-    """The last iterate, and the average of the iterates with weights that grow as k³."""
+    problem: Problem,
+    peer: str,
+    setting: dict[str, Any],
+    seed: int,
+    folder: Path | None,
+    judge: Judge,
+) -> dict[str, Any]:
+    """What `judge` finds at the last iterate, and at the average with weights that grow as k³."""
     instance, inner = start(problem, seed, folder)
     setting, params = dict(setting), instance.params
     lr_factor, duals = setting.pop("lr_factor"), DUALS[peer](**setting)
@@ -94,25 +118,21 @@ def run_peer(
         inner.zero_grad()
         loss = duals(*_in_units(problem, (instance.peer_batch or instance.batch)(k)))
         if not loss.isfinite():
-            return dict.fromkeys(("last", "average"), Result(math.inf, math.inf, instance.optimum))
+            return dict.fromkeys(("last", "average"), judge(_diverged(instance)))
         loss.backward()
         _clip(problem, instance)
         inner.step()
         duals.after_step()
         for param in params if instance.bounds else ():
             param.data.clamp_(*instance.bounds)
-    last = measure(instance)
+    last = judge(instance)
     with torch.no_grad():
         torch._foreach_copy_(params, average)
-    return {"last": last, "average": measure(instance)}
+    return {"last": last, "average": judge(instance)}
 
 
-@torch.no_grad()
-def measure(instance: Instance) -> Result:
-    cost, violation = (float(number) for number in instance.truth())
-    if not math.isfinite(cost + violation):
-        cost = violation = math.inf
-    return Result(cost, violation, instance.optimum)
+def _diverged(instance: Instance) -> Instance:
+    return instance._replace(truth=lambda: (math.inf, math.inf))
 
 
 def _schedule(problem: Problem, opt: Optimizer, k: int, lr_factor: float) -> None:

@@ -17,7 +17,7 @@ from benchmarks.common.peers import PEERS
 from benchmarks.common.runner import in_workers
 from benchmarks.problems import BY_NAME, WITH_PEERS
 from benchmarks.problems.problem import Problem
-from benchmarks.problems.training import Result, run_peer
+from benchmarks.problems.training import Judge, Result, measure, run_peer
 
 PATH = Path(__file__).with_name("peers.json")
 SEEDS = (0, 1, 2)
@@ -36,18 +36,23 @@ def shortfall(problem: Problem, result: Result) -> tuple[float, float]:
 
 
 def run_setting(
-    problem: Problem, peer: str, setting: Setting, seed: int, folder: Path | None
-) -> dict[str, Result]:
+    problem: Problem,
+    peer: str,
+    setting: Setting,
+    seed: int,
+    folder: Path | None,
+    judge: Judge = measure,
+) -> dict[str, Any]:
     rate, ratio, lr_factor = setting
     rate /= problem.unit**2
     options = {"rate": rate, "gain": ratio * rate, "lr_factor": lr_factor}
-    return run_peer(problem, peer, options, seed, folder)
+    return run_peer(problem, peer, options, seed, folder, judge)
 
 
-def run_tuned(problem: Problem, peer: str, seed: int, folder: Path | None) -> Result:
+def run_tuned(problem: Problem, peer: str, seed: int, folder: Path | None, judge: Judge) -> Any:
     """One run of `peer` at the best setting that the search found."""
     best = stored.read(PATH)[problem.name][peer]
-    return run_setting(problem, peer, best["setting"], seed, folder)[best["output"]]
+    return run_setting(problem, peer, best["setting"], seed, folder, judge)[best["output"]]
 
 
 def tune(problem: Problem, peer: str, folder: Path | None) -> dict[str, Any]:

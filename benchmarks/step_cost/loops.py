@@ -14,7 +14,7 @@ from torchcsa.constraints import at_most, chance, demographic_parity, recall
 
 BATCH, FEATURES = 256, 107
 PLAIN, FIXED_PENALTY = "plain AdamW", "fixed penalty"
-RULES, PEERS = ("tracked", "soft"), ("Cooper", "humancompatible")
+RULES, PEERS = ("soft", "tracked"), ("Cooper", "humancompatible")
 Step = Callable[[], None]
 # The parameters, and a function for the next batch's loss and for how to get its constraint.
 Problem = tuple[list[Tensor], Callable[[], tuple[Tensor, Callable[[], Any]]]]

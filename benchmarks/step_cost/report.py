@@ -1,9 +1,6 @@
 """The conclusion and the tables of docs/benchmarks/step-cost.md. Timings need an idle machine."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,32 +9,28 @@ import torch
 from benchmarks.common.pages import Block, Table, Text
 from benchmarks.common.runner import Runner
 from benchmarks.step_cost import loops
-from benchmarks.step_cost.counts import peak_bytes, python_calls
 from benchmarks.step_cost.loops import FIXED_PENALTY, PEERS, PLAIN, RULES, parity_stepper, stepper
-from benchmarks.step_cost.other_checkout import calls_in, turns_in
-from benchmarks.step_cost.timing import alternate, ratio_cell, ratios, take_turn, timed
+from benchmarks.step_cost.memory import peak_bytes
+from benchmarks.step_cost.timing import alternate, ratio_cell, ratios, timed
 
 # The hidden widths of each network, the steps of a turn, and the rounds.
 SMALL, LARGE = ((64,), 20, 20), ((950, 950), 4, 12)
-COUNTED_STEPS = 400
 # The steps of a turn, and a function from the device to the baseline's loop and the compared one.
 SCALING = {
     "1,000 groups ÷ 100 groups, on 8,192 rows": (
         4,
         lambda device: [
-            stepper("tracked", loops.parity_problem((64,), device, n, 8192)) for n in (100, 1000)
+            stepper("soft", loops.parity_problem((64,), device, n, 8192)) for n in (100, 1000)
         ],
     ),
     "a million indexed rows ÷ 1,000": (
         20,
-        lambda device: [
-            stepper("tracked", loops.row_problem(size, device)) for size in (1000, 10**6)
-        ],
+        lambda device: [stepper("soft", loops.row_problem(size, device)) for size in (1000, 10**6)],
     ),
     "500 names ÷ one vector of 500 entries": (
         8,
         lambda device: [
-            stepper("tracked", loops.bounds_problem(500, device, named)) for named in (False, True)
+            stepper("soft", loops.bounds_problem(500, device, named)) for named in (False, True)
         ],
     ),
     **{
@@ -52,30 +45,19 @@ SCALING = {
     "a recall floor on 50,000 classes ÷ plain AdamW": (
         1,
         lambda device: [
-            stepper(method, loops.class_problem(50_000, device)) for method in (PLAIN, "tracked")
+            stepper(method, loops.class_problem(50_000, device)) for method in (PLAIN, "soft")
         ],
     ),
 }
 
 
 def time_network(
-    widths: tuple[int, ...],
-    steps: int,
-    rounds: int,
-    methods: tuple[str, ...],
-    device: torch.device,
-    against: Path | None,
+    widths: tuple[int, ...], steps: int, rounds: int, methods: tuple[str, ...], device: torch.device
 ) -> tuple[float, dict[str, list[float]]]:
-    """Plain AdamW's seconds per step, and each other loop's ratio to plain AdamW in its process."""
+    """Plain AdamW's seconds per step, and each other loop's ratio to that."""
     steppers = [parity_stepper(method, widths, device) for method in (PLAIN, *methods)]
-    turns, labels = [partial(take_turn, steppers, steps, device)], list(methods)
-    with ExitStack() as stack:
-        if against:
-            turns.append(stack.enter_context(turns_in(against, widths, steps, str(device))))
-            labels += [f"{rule}, at {against.resolve().name}" for rule in RULES]
-        times = alternate(turns, rounds)
-    found = [ratio for own in times for ratio in ratios(own)]
-    return float(np.median(times[0][:, 0])), dict(zip(labels, found, strict=True))
+    times = alternate(steppers, steps, rounds, device)
+    return float(np.median(times[:, 0])), dict(zip(methods, ratios(times), strict=True))
 
 
 def time_scaling(name: str, rounds: int, device: torch.device) -> list[str]:
@@ -97,15 +79,6 @@ def conclusion(sizes: list[str], found: list[dict[str, list[float]]]) -> Text:
     return Text("conclusion", "\n".join(sentences))
 
 
-def calls_table(runner: Runner) -> Table:
-    widths, steps = SMALL[0], 10 if runner.quick else COUNTED_STEPS
-    counts = {"this commit": runner.map(python_calls, [(r, widths, steps) for r in RULES], True)}
-    if against := runner.against:
-        (counts[against.resolve().name],) = runner.map(calls_in, [(against, widths, steps)])
-    rows = [[label, *(f"{count:.1f}" for count in own)] for label, own in counts.items()]
-    return Table("calls", ["code", *RULES], rows)
-
-
 def memory_table(runner: Runner, networks: list[Any], methods: tuple[str, ...]) -> Table:
     rows = []
     for widths, *_ in networks:
@@ -119,14 +92,13 @@ def memory_table(runner: Runner, networks: list[Any], methods: tuple[str, ...]) 
 def measure(runner: Runner) -> Iterator[Block]:
     networks = [(SMALL[0], 2, 1)] if runner.quick else [SMALL, LARGE]
     methods = RULES + (PEERS if runner.device.type == "cpu" else ())
-    jobs = [(*each, (*methods, FIXED_PENALTY), runner.device, runner.against) for each in networks]
+    jobs = [(*each, (*methods, FIXED_PENALTY), runner.device) for each in networks]
     seconds, found = zip(*runner.map(time_network, jobs, is_timing=True), strict=True)
     sizes = [parameter_count(widths) for widths, *_ in networks]
     yield conclusion(sizes, list(found))
     rows = [[PLAIN, *(f"{own * 1e3:.2f} ms" for own in seconds)]]
     rows += [[label, *(ratio_cell(own[label]) for own in found)] for label in found[0]]
     yield Table("times", ["method", *sizes], rows)
-    yield calls_table(runner)
     yield memory_table(runner, networks, methods)
 
     names, rounds = (list(SCALING)[1:3], 1) if runner.quick else (list(SCALING), 9)

@@ -1,8 +1,6 @@
 """Times training loops in turns, so that a change in the machine's speed affects all alike."""
 
 import time
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import torch
@@ -11,8 +9,6 @@ from benchmarks.step_cost.loops import Step
 
 # Each loop's turns in a round. A round must be long enough to include the occasional probe.
 TURNS = 5
-# Gives each of some loops one turn, and returns their seconds per step. The first is the baseline.
-Turn = Callable[[], list[float]]
 
 
 def take_turn(steppers: list[Step], steps: int, device: torch.device) -> list[float]:
@@ -27,12 +23,10 @@ def take_turn(steppers: list[Step], steps: int, device: torch.device) -> list[fl
     return seconds
 
 
-def alternate(turns: list[Turn], rounds: int) -> list[np.ndarray]:
-    """For each of `turns`, the seconds per step as (rounds, loops), after one warm-up round."""
-    results = [[turn() for turn in turns] for _ in range((rounds + 1) * TURNS)]
-    return [
-        np.reshape(own, (rounds + 1, TURNS, -1)).mean(1)[1:] for own in zip(*results, strict=True)
-    ]
+def alternate(steppers: list[Step], steps: int, rounds: int, device: torch.device) -> np.ndarray:
+    """The seconds per step as (rounds, loops), after one warm-up round."""
+    results = [take_turn(steppers, steps, device) for _ in range((rounds + 1) * TURNS)]
+    return np.reshape(results, (rounds + 1, TURNS, -1)).mean(1)[1:]
 
 
 def ratios(times: np.ndarray) -> list[list[float]]:
@@ -48,5 +42,5 @@ def timed(
     steppers: list[Step], steps: int, rounds: int, device: torch.device
 ) -> tuple[float, list[str]]:
     """The first loop's seconds per step, and a table cell with each other loop's ratio to that."""
-    (times,) = alternate([partial(take_turn, steppers, steps, device)], rounds)
+    times = alternate(steppers, steps, rounds, device)
     return float(np.median(times[:, 0])), list(map(ratio_cell, ratios(times)))

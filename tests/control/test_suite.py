@@ -27,7 +27,7 @@ pytestmark = pytest.mark.slow
 )
 def test_a_known_optimum_is_reached(name, rule):
     problem = BY_NAME[name]
-    result = run_ours(problem, rule, 1.0, 0, None)
+    result = run_ours(problem, rule, 0, None)
     assert result.violation <= problem.over_limit
     assert result.cost <= result.optimum + problem.over_cost
 
@@ -35,7 +35,7 @@ def test_a_known_optimum_is_reached(name, rule):
 @pytest.mark.parametrize("rule", ["tracked", "soft"])
 def test_a_batch_without_positives_is_no_slack(rule):
     problem = BY_NAME["Recall of 1% positives"]
-    assert run_ours(problem, rule, 1.0, 0, None).violation <= problem.over_limit
+    assert run_ours(problem, rule, 0, None).violation <= problem.over_limit
 
 
 def test_a_curved_equality_under_momentum_does_not_blow_up():

@@ -9,7 +9,7 @@ from benchmarks.problems.tuning import run_tuned
 def misses(name, rule, seed=0):
     """The violation and the excess cost, each in units of the problem's tolerance."""
     problem = BY_NAME[name]
-    cost, violation, optimum, *_ = run_ours(problem, rule, 1.0, seed, None)
+    cost, violation, optimum, *_ = run_ours(problem, rule, seed, None)
     tolerance = problem.over_cost
     if optimum is None:
         runs = [run_tuned(problem, peer, seed, None)[:2] for peer in PEERS]

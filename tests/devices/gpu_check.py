@@ -87,7 +87,7 @@ def step_cost(device):
     from benchmarks.step_cost.loops import parity_problem, stepper
     from benchmarks.step_cost.timing import timed
 
-    methods = ("plain AdamW", "tracked", "soft")
+    methods = ("plain AdamW", "soft", "tracked")
     problems = [parity_problem((950, 950), device) for _ in methods]
     seconds, ratios = timed(list(map(stepper, methods, problems)), 2, 5, device)
     size = sum(param.numel() for param in problems[0][0])

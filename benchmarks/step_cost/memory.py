@@ -1,37 +1,12 @@
-"""The costs of a step that do not depend on the machine's speed: Python calls and memory."""
+"""The memory that a step takes."""
 
-import os
-import sys
 import tracemalloc
-from types import FrameType
-from typing import Any
 
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-import torchcsa
 from benchmarks.common.memory import peak_tensor_bytes
-from benchmarks.step_cost.loops import parity_problem, parity_stepper, stepper
-
-
-def python_calls(rule: str, widths: tuple[int, ...], steps: int) -> float:
-    """The mean number of calls into torchcsa's files in a step, after `steps` steps of warm-up."""
-    step, calls = parity_stepper(rule, widths, "cpu"), 0
-    package = os.path.dirname(torchcsa.__file__) + os.sep
-
-    def count(frame: FrameType, event: str, _: Any) -> None:
-        nonlocal calls
-        calls += event == "call" and frame.f_code.co_filename.startswith(package)
-
-    for _ in range(steps):
-        step()
-    sys.setprofile(count)
-    try:
-        for _ in range(steps):
-            step()
-    finally:
-        sys.setprofile(None)
-    return calls / steps
+from benchmarks.step_cost.loops import parity_problem, stepper
 
 
 def peak_bytes(method: str, widths: tuple[int, ...], device: torch.device) -> int:
