@@ -23,10 +23,13 @@ nav:
   - Guide:
       - constraints.md
       - feasibility.md
+      - new-rows.md
       - tensorboard.md
       - integrations.md
+      - trainers.md
       - checkpoints.md
       - domains.md
+      - cspa.md
       - applications.md
       - cooper.md
       - faq.md

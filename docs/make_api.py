@@ -32,7 +32,8 @@ OPENING = """<!-- Generated from the docstrings by `python -m docs.make_api`. Do
 
 Equation numbers such as (2.6), and symbols such as γ and η, are those of [the paper](paper.md). The
 *output* of a run is its [solution](feasibility.md#the-solution), which is *swapped in* while the
-model holds it in place of the training weights. An *entry* is one scalar limit of a constraint."""
+model holds it in place of the training weights.
+The [guide](constraints.md#several-at-once-and-your-own) defines an *entry*."""
 SECTION = re.compile(r"^(Args|Attributes|Raises|Returns|Yields|Examples):\n((?: .*\n|\n)+)", re.M)
 WIDTH = 100
 

@@ -18,7 +18,7 @@ def run_blocks(tmp_path, monkeypatch, request):
     def run(page, blocks):
         monkeypatch.chdir(tmp_path)
         names = {"__name__": "page", **_small_problem()}
-        if page == "integrations.md":
+        if page in ("integrations.md", "trainers.md"):
             if torch.cuda.is_available():
                 pytest.skip("The trainers would move the model away from the CPU batches.")
             names.update(request.getfixturevalue("trainers"))
@@ -31,7 +31,7 @@ def run_blocks(tmp_path, monkeypatch, request):
 
 
 def _small_problem():
-    rows = {name: people(3000, seed) for seed, name in enumerate(["train", "spare", "unused"])}
+    rows = {name: people(3000, seed) for seed, name in enumerate(["train", "held_out", "test"])}
     return {
         "torch": torch,
         "device": "cpu",
@@ -40,12 +40,15 @@ def _small_problem():
         "criterion": loss_of,
         "loader": [people(64, 10 + k) for k in range(160)],
         **{f"{name}_rows": table for name, table in rows.items()},
+        # The latest release's manual has other names for two of the tables.
+        "spare_rows": rows["held_out"],
+        "unused_rows": rows["test"],
     }
 
 
 @pytest.fixture
 def trainers(monkeypatch):
-    """What the recipes of integrations.md need besides."""
+    """What the recipes for loops and trainers need besides."""
     from transformers import GPT2Config, GPT2LMHeadModel
 
     monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="aot_eager"))

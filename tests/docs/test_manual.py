@@ -1,7 +1,7 @@
 """Every Python block of a page runs, in order.
 
-The README and the tutorial run on their own, and must print what they show. The other pages run on
-the small problem of `conftest.py`.
+The README, the tutorial and the page on CSPA run on their own, and must print what they show. The
+other pages run on the small problem of `conftest.py`.
 """
 
 import ast
@@ -22,7 +22,8 @@ ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 BENCHMARKS = sorted(ROOT.glob("docs/benchmarks/*.md"))
 GALLERY = sorted(ROOT.glob("docs/gallery/*.md"))
-STANDALONE = README, TUTORIAL = ROOT / "README.md", ROOT / "docs/tutorial.md"
+README, TUTORIAL, CSPA = ROOT / "README.md", ROOT / "docs/tutorial.md", ROOT / "docs/cspa.md"
+STANDALONE = README, TUTORIAL, CSPA
 # The blocks of the API reference are signatures.
 GUIDES = [page for page in PAGES if page not in STANDALONE and page.name != "api.md"]
 # CPUs round differently, so a printed decimal may be off by 2% or by 0.002, whichever is more.
@@ -70,8 +71,9 @@ def run_standalone(page, capsys):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_readme_prints_what_it_shows(capsys):
-    assert run_standalone(README, capsys)["report"].holds
+@pytest.mark.parametrize("page", [README, CSPA], ids=lambda page: page.name)
+def test_a_page_prints_what_it_shows(page, capsys):
+    assert run_standalone(page, capsys)["report"].holds
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -85,7 +87,7 @@ def test_the_tutorial_ends_in_a_checked_file_and_its_tensorboard_page(
     assert run_standalone(TUTORIAL, capsys)["certificate"].holds
     assert Path("model.pt").exists()
     tags = EventAccumulator(re.search(r"--logdir (\S+)", read(TUTORIAL))[1]).Reload().Tags()
-    assert {"constraints/recall/estimate", "constraints/parity/multiplier"} <= set(tags["scalars"])
+    assert {"constraints/recall/bound", "constraints/parity/multiplier"} <= set(tags["scalars"])
     assert "custom_scalars__config__" in tags["tensors"]
 
 

@@ -21,6 +21,12 @@ class Constraint:
     functions of `torchcsa.constraints` return instances of this class. Construct one directly for a
     constraint that they do not cover.
 
+    With `index`, a row's multiplier moves only when a batch holds that row, so shuffle the rows,
+    train for tens of epochs, and let the learning rate decay. Give the rows similar scales. If each
+    row has its own parameters, use the `"soft"` rule. Training measures a row just before
+    correcting it, so the running values overstate the violations. A row takes 100 bytes in memory
+    and in a checkpoint, and up to 200 more during a save or a report.
+
     Args:
         value: The constrained quantity minus its limit. An entry is feasible when its expectation
             is at most 0. With a `surrogate`, the value needs no gradient, and so may be a rate of

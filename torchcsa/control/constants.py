@@ -4,7 +4,7 @@ A weight is often measured in *gradient-norm ratios*. One ratio is the weight at
 constraint's gradient is as long as the objective's. "σ" is the standard deviation of one sample.
 """
 
-# These were chosen on the benchmark problems, most by a search. docs/benchmarks.md tells how.
+# These were chosen on the benchmark problems, most by a search that cannot be repeated.
 
 # Steps. The time constant of the moving average of a constraint's samples.
 SHORT_WINDOW = 10.0

@@ -25,7 +25,10 @@ class SolutionCallback(TrainerCallback):
     Use it with a `Trainer` of your own that calls `select`; `ConstrainedTrainer` does not need it.
     With `evaluate`, the model after `train`, the best checkpoint and the final upload meet the
     limits on its rows, or the call raises. The constraints go to `trainer.state.log_history`, and
-    to TensorBoard under `report_to`. With `push_to_hub=True` it needs `hub_strategy="end"`.
+    to TensorBoard under `report_to`. With `push_to_hub=True` it needs `hub_strategy="end"`,
+    since a callback cannot cancel an upload. Nor can it ask for a last checkpoint, so after a
+    failed repair under `save_strategy="no"` it saves only the weights. The logged `loss` is the
+    result of `select`, and your own loss is logged as `objective`.
 
     Args:
         evaluate, finish: As for Lightning's `SolutionCallback`, as functions of the model.

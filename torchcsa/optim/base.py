@@ -176,9 +176,7 @@ class CooperativeOptimizer(Optimizer):
     def solution(self) -> Iterator[None]:
         """Put the solution into the model for the length of a `with` block.
 
-        The solution is the average of the iterates. If you have written the weights since the
-        latest step or swap, those weights are the solution instead. So weights that you write
-        within the block stay after it.
+        Weights that you write within the block become the solution, and so stay after the block.
 
         Raises:
             NoFeasibleIterateError: If there is no solution yet, or if a running value is clearly

@@ -17,8 +17,8 @@ class CSAOptimizer(CooperativeOptimizer):
     """Minimises E[F(x)] subject to E[G(x)] ≤ 0 and x in X.
 
     Each step is x ← P(x − γ·h), where h is the objective's gradient, the constraints', or a
-    weighted sum of both, and P is the prox-mapping of the group's `"domain"`. The output is a
-    weighted mean of the iterates.
+    weighted sum of both, and P is the prox-mapping of the group's `"domain"`. The paper calls the
+    stored mean of the iterates the output.
 
     Args:
         params: Parameters or parameter groups, for the paper's step of size `lr`; or an

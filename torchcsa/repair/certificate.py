@@ -262,8 +262,13 @@ def certify(
 ) -> Certificate:
     """An upper confidence bound on the expectation of each constraint.
 
-    The rows must be independent, and unused: not trained on, not passed to `make_feasible`, and
+    The rows must be independent, and unused: not trained on, not passed to `finish`, and
     not used to choose between models.
+
+    Rates get Clopper-Pearson bounds, and other values with `bounds` a betting (test-martingale)
+    bound. Values without `bounds` get Student's t bound, widened for skew, which is approximate,
+    since the sample may miss rare large values. So does a `ratio`, unless its denominators are 0 or
+    1. Sample weights and CVaR are refused, with the remedy.
 
     Args:
         samples: Constraint values with shape (rows,) or (rows, entries); or the result of a

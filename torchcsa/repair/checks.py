@@ -47,10 +47,18 @@ def make_feasible(
 ) -> Report:
     """Move a model's trainable parameters, in place, until every constraint holds in eval mode.
 
-    The repair makes the smallest change that it can find. If it is given a loss, it makes the
-    change that raises that loss least. A model that already meets the constraints does not change.
-    Buffers and modes stay as they were. Exact zeros stay zero, except in a tensor that is all zero.
-    Under `torch.distributed`, call this function on every rank.
+    This is the repair of `opt.finish`, for a model without an optimizer. A model that already meets
+    the constraints does not change. Buffers and modes stay as they were. Exact zeros stay zero,
+    except in a tensor that is all zero. Under `torch.distributed`, call this on every rank.
+
+    The repair first finds the shortest move that meets the limits. If that raises the loss by more
+    than 0.7%, the repair starts again, descends on the loss while it approaches the limits, and
+    keeps the better result. Without a loss, a large move gives a warning. So does a move that meets
+    a limit mostly by fitting the given rows, unless `confidence` prevents that.
+
+    A pass with gradients takes one backward pass for each violated entry, and at most 24. Although
+    the model is in eval mode, cuDNN's recurrent layers work, and a Transformers model keeps its
+    activation checkpointing. Checkpointing that your own module applies only in train mode is off.
 
     Args:
         model: Any module.
@@ -58,7 +66,8 @@ def make_feasible(
             the model's present weights. It is called many times and must not turn gradients off.
             For data that does not fit in one batch, let it yield `(loss, constraints, rows)` or
             `(constraints, rows)` for each batch. `rows` may be left out if every constraint comes
-            from `torchcsa.constraints`, on one value for each row.
+            from `torchcsa.constraints`, on one value for each row. Each call has the same seed of
+            torch, and your own random streams are kept. Other sources of randomness are an error.
         objective: A loss on other rows, in place of that of `evaluate`. It returns the loss, or
             yields it or `(loss, rows)` batch by batch. With `confidence`, only this loss is kept
             low, since a descent on the loss of `evaluate` would fit the held-out rows.
@@ -70,7 +79,9 @@ def make_feasible(
             hold. Unset, they must hold in the population.
 
     Raises:
-        NoFeasibleIterateError: If no such weights are found. Nothing has changed then.
+        NoFeasibleIterateError: If no such weights are found, or if they make a classifier constant.
+            A cap or floor on the decisions of all the rows may ask for that, and is exempt. Nothing
+            has changed after the error, and its `report` describes the closest useful model.
         ValueError: If `evaluate` has no rows for a group or class that a constraint covers.
     """
     data = _measurement(model, evaluate, Margin(margin, confidence, unseen_rows))
