@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pytest
@@ -130,3 +131,13 @@ def test_it_says_how_many_samples_would_settle_it():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         certify(*arguments)
+
+
+def test_the_group_that_needs_the_most_further_rows_is_named():
+    """The small group has the highest bound, but the large one is much nearer to its limit."""
+    hits = torch.cat([torch.arange(25) < 23, torch.arange(3000) < 2410]).float()
+    names, labels = ["small"] * 25 + ["large"] * 3000, torch.ones(3025)
+    text = str(certify(C.recall(4 * hits - 2, labels, 0.8, groups=names)))
+    growth = float(re.search(r"group large needs about ([\d.]+) times", text)[1])
+    rows = (stats.norm.isf(0.025) / (2410 / 3000 - 0.8)) ** 2 * 0.8 * 0.2
+    assert "(group small)" in text and growth == pytest.approx(rows / 3000, rel=0.05)

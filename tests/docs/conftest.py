@@ -47,7 +47,7 @@ def _small_problem():
 
 
 @pytest.fixture
-def trainers(monkeypatch):
+def trainers(monkeypatch, request):
     """What the recipes for loops and trainers need besides."""
     from transformers import GPT2Config, GPT2LMHeadModel
 
@@ -56,10 +56,13 @@ def trainers(monkeypatch):
     monkeypatch.setenv("ACCELERATE_USE_CPU", "1")
     config = GPT2Config(vocab_size=16, n_positions=8, n_embd=8, n_layer=1, n_head=1)
     new, reference = torch.randint(16, (2, 32, 8))
+    mask = (torch.arange(8) < torch.randint(4, 9, (32, 1))).long()
+    # The latest release's recipe, which was on another page, takes the token ids alone.
+    is_padded = "trainers.md" in request.node.name
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
     yield {
         "language_model": GPT2LMHeadModel(config),
-        "reference": reference,
+        "reference": {"input_ids": reference, "attention_mask": mask} if is_padded else reference,
         "new_text": [{"input_ids": row, "labels": row} for row in new],
     }
     dist.destroy_process_group()

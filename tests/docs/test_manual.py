@@ -7,9 +7,11 @@ other pages run on the small problem of `conftest.py`.
 import ast
 import importlib
 import re
+from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchcsa
 from docs import make_api
@@ -139,6 +141,23 @@ def test_the_api_reference_has_every_public_name():
             assert f"{'torchcsa' if is_at_top else module.__name__}.{name}" in headings
     methods = [name for name in vars(CooperativeOptimizer) if not name.startswith(("_", "join_"))]
     assert {f"CSAOptimizer.{name}" for name in methods} <= set(headings)
+
+
+def test_the_fewest_rows_for_a_floor_are_as_the_guide_says():
+    model = torch.nn.ParameterList([torch.ones(())])
+
+    def finish(floor, groups, rows):
+        ones, group = torch.ones(groups * rows), torch.arange(groups * rows) % groups
+        perfect = partial(constraints.recall, labels=ones, at_least=floor, groups=group)
+        return torchcsa.make_feasible(model, lambda: perfect(9 * model[0] * ones), confidence=0.95)
+
+    table = re.findall(r"^\| (0\.\d+) \| (\d+) \| (\d+) ", read(ROOT / "docs/new-rows.md"), re.M)
+    assert len(table) == 3
+    for floor, *counts in table:
+        for groups, rows in zip((1, 5), map(int, counts), strict=True):
+            assert finish(float(floor), groups, rows).holds
+            with pytest.raises(torchcsa.NoFeasibleIterateError, match="too few rows"):
+                finish(float(floor), groups, rows - 1)
 
 
 def test_the_rules_page_has_the_equations_and_constants_of_the_code():

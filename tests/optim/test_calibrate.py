@@ -261,3 +261,10 @@ def test_the_limit_holds_in_the_population_although_the_rows_were_used_in_every_
         threshold = opt.finish(model, lambda: sides(held_out), confidence=0.9).objective  # noqa: B023
         held += stats.norm.sf(threshold) <= 0.1
     assert held >= stats.binom.ppf(0.01, 60, 0.9)
+
+
+def test_a_report_without_a_verified_limit_promises_nothing():
+    model = nn.ParameterList([torch.zeros(())])
+    opt = CSAOptimizer(model.parameters(), 0.1)
+    text = str(opt.calibrate(model, lambda: C.at_most(torch.randn(400) + model[0], -1.0)))
+    assert "No limit is verified" in text and "all hold" not in text

@@ -113,7 +113,7 @@ def test_more_violated_entries_than_gradients_held():
 @pytest.mark.parametrize(
     ("error", "message", "limits"),
     [
-        (NoFeasibleIterateError, r"'odd' was \+0.5", lambda z: {"odd": z.mean() ** 2 + 0.5}),
+        (NoFeasibleIterateError, r"'odd' was 0.5", lambda z: {"odd": z.mean() ** 2 + 0.5}),
         (NoFeasibleIterateError, "'[ab]'", lambda z: {"a": z.mean() + 1, "b": 1 - z.mean()}),
         (NoFeasibleIterateError, "no finite value", lambda z: z.mean() * torch.nan),
         (ValueError, "surrogate", lambda z: (z > 0).float().mean()),

@@ -1,6 +1,8 @@
 """Ready-made constraints: pure functions of one batch that return a `Constraint`.
 
-A *row* is one example, token or pixel. `Constraint` defines an *entry*.
+A *row* is one example, token or pixel. `Constraint` defines an *entry*. Margins and certificates
+allow for the correlation within a sequence or an image, if the rows keep their shape, such as (B,
+T). Rows that you have flattened count as independent.
 
 The functions share these arguments:
 
@@ -11,9 +13,9 @@ The functions share these arguments:
 - `groups`: One group per row or per sequence: bools, whole numbers, strings or categories. With
   several columns, each combination of values is a group. Pass those as a table, a list of rows, or
   a list of columns. A list with as many items as the batch has rows is read as rows, unless it
-  holds a tensor or an array of that length. A list of n tuples of n strings is read as a
-  DataLoader's columns, unless its rows match the groups of the other batches better. There may be
-  up to 10,000 groups. A comparison of up to 32 groups has an entry for each ordered pair, and a
+  holds a tensor or an array of that length. If n columns of text have n rows, they are read as a
+  DataLoader's columns, unless only the other reading gives groups seen before. There may be up to
+  10,000 groups. A comparison of up to 32 groups has an entry for each ordered pair, and a
   comparison of more has two entries for each group. In both cases the largest entry is the excess
   of the worst pair. A function that compares no groups takes `groups=` as a keyword, and then
   applies its limit to each group. That limit may be a dict from each group to its own limit, in

@@ -146,7 +146,7 @@ def _from_parts(
 ) -> MeanConstraint:
     """A `MeanConstraint` from [samples, mass, scores, slope], with the surrogate for its form."""
     samples, mass, scores, slope = parts
-    constraint = MeanConstraint(name, form, scores, columns, batch.groups, batch.rows.checks)
+    constraint = MeanConstraint(name, form, scores, columns, batch.groups, batch.rows)
     surrogate, among_several = (
         (batch.surrogate, None) if batch.surrogate else _DEFAULT_SURROGATES[form.kind]
     )
@@ -171,8 +171,8 @@ class _ClassRates(RateShortcut):
     def __init__(self, name: str, form: Form, batch: Batch, rates: Sequence[Rate]) -> None:
         assert isinstance(batch.decisions, Exclusive)
         self.batch, self.decisions, self.rates = batch, batch.decisions, rates
-        scores, checks = self.decisions.logits, batch.rows.checks
-        super().__init__(name, form, scores, self._labels(), batch.groups, checks)
+        scores = self.decisions.logits
+        super().__init__(name, form, scores, self._labels(), batch.groups, batch.rows)
         self.logits = batch.logits
 
     def totals(self) -> Tensor:

@@ -72,7 +72,7 @@ class CountedRate(RateShortcut):
     ) -> None:
         assert isinstance(batch.decisions, Binary)
         self.logits = batch.logits
-        super().__init__(name, form, batch.decisions.logits, ("",), batch.groups, ())
+        super().__init__(name, form, batch.decisions.logits, ("",), batch.groups, batch.rows)
         indices, self._scores = self.given_groups.indices, batch.decisions.scores
         self._group_indices = None if indices is None else indices.numpy()
         self._counted = None if counted is None else counted.numpy()

@@ -6,8 +6,9 @@ the cells into entries.
 """
 
 import copy
+import math
 from collections.abc import Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch import Tensor
 from torchcsa._common import Array, padded, to_device, to_host
 from torchcsa.constraints._forms import Form, Limits, Pairs, Terms, entry_label, terms_of
 from torchcsa.constraints._groups import Groups, GroupsOnDevice, require_few
-from torchcsa.constraints._inputs import Check
+from torchcsa.constraints._inputs import Rows
 from torchcsa.constraints._surrogates import Surrogate, signed_sum
 from torchcsa.constraints.constraint import Constraint
 
@@ -40,7 +41,7 @@ class MeanConstraint(Constraint):
         scores: The (rows, columns) tensor that carries the gradient.
         columns: A label for each column.
         groups: The group of each row; None if the constraint has no groups.
-        checks: The input checks that wait for a read from the device.
+        rows: The layout of the rows, and the input checks that wait for a read from the device.
 
     Attributes:
         samples: The true quantity, as (rows, columns).
@@ -72,9 +73,11 @@ class MeanConstraint(Constraint):
         scores: Tensor,
         columns: Sequence[str],
         groups: Groups | GroupsOnDevice | None,
-        checks: Sequence[Check],
+        rows: Rows,
     ) -> None:
-        self._default_name, self._differentiable, self._checks = name, scores, checks
+        self._default_name, self._differentiable, self._checks = name, scores, rows.checks
+        # Runs of consecutive rows, each as the number of sequences and their length.
+        self._layout = [(rows.shape[0], math.prod(rows.shape[1:]))]
         self.form, self.equality, self.columns = form, form.equality, tuple(columns)
         self.is_grouped, self.given_groups = groups is not None, groups or Groups()
         if groups is None and isinstance(form, Pairs):
@@ -230,13 +233,38 @@ class MeanConstraint(Constraint):
         )
         return (self.samples - means[rows]) * self.mass / mass[rows]
 
+    def design_effects(self) -> Array:
+        """For each cell, the variance of its mean over the variance with independent rows.
+
+        The tokens of one sequence, or the pixels of one image, are correlated. This is the
+        cluster-robust estimate, and at least 1. The constraint must be a copy on the host.
+        """
+        counts, lengths = np.array(self._layout).T
+        effects = np.ones((max(len(self.groups.keys), 1), len(self.columns)))
+        if lengths.max() <= 1:
+            return effects.ravel()
+        sequences = np.arange(counts.sum()).repeat(lengths.repeat(counts))
+        groups = 0 if self.groups.indices is None else self.groups.indices.numpy()
+        clusters, of_rows = np.unique(sequences * len(effects) + groups, return_inverse=True)
+        influences, total = (
+            to_host(self.influences()),
+            partial(np.bincount, clusters % len(effects)),
+        )
+        for column, own in enumerate(influences.T):
+            sums, squares = np.bincount(of_rows, own), np.bincount(of_rows, own * own)
+            count, alone = total(squares > 0, len(effects)), total(squares, len(effects))
+            together = total(sums * sums, len(effects)) * count / np.maximum(count - 1, 1)
+            effects[:, column] = np.fmax(together / np.where(alone > 0, alone, np.inf), 1.0)
+        return effects.ravel()
+
     def standard_errors(self, least: bool = False, factors: Any = 1.0) -> Array:
-        """Each entry's standard error, assuming independent rows.
+        """Each entry's standard error, assuming independent examples, sequences or images.
 
         With `least`, the smallest error that any rate could have on this number of rows. `factors`
         multiply the cells' variances.
         """
         mass = self.by_group(self.mass)
+        factors = factors if least else factors * self.design_effects()
         means = self.by_group(self.samples * self.mass) / mass
         rows = mass * mass / self.by_group(self.mass * self.mass)
         # A mean of zeros and ones is a rate too, whichever function has stated its limit.
@@ -281,6 +309,7 @@ class MeanConstraint(Constraint):
         pooled = copy.copy(self)
         pooled.samples = pooled._differentiable = torch.cat([part.samples for part in parts])
         pooled.mass = torch.cat([part.mass for part in parts])
+        pooled._layout = [run for part in parts for run in part._layout]
         for name in (*LOGITS, "host_scores"):
             found = [own for part in parts if (own := getattr(part, name)) is not None]
             setattr(pooled, name, torch.cat(found) if found else None)

@@ -68,7 +68,7 @@ def ratio(
     form = read_limits({"at_least": at_least, "at_most": at_most}, tops.shape[1])
     row_groups = None if groups is None else read_groups(groups, rows)
     both = torch.stack([tops, bottoms], 2)
-    constraint = RatioConstraint("ratio", form, both, column_labels(tops), row_groups, rows.checks)
+    constraint = RatioConstraint("ratio", form, both, column_labels(tops), row_groups, rows)
     tops, bottoms = tops.detach(), bottoms.detach()
     constraint.mass = torch.where((bottoms <= _TINY) & (tops != 0), _TINY, bottoms.clamp(min=0))
     constraint.samples = tops / constraint.mass.masked_fill(constraint.mass == 0, 1.0)

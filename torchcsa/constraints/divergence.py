@@ -67,7 +67,7 @@ def kl_divergence(
         pair = [torch.cat([torch.zeros_like(part), part], -1) for part in pair]
     rows = Rows(tuple(pair[0].shape[:-1]), logits.device, where)
     values = rows.cleaned(_Divergence.apply(*pair).reshape(-1, 1))
-    constraint = MeanConstraint("kl_divergence", form, values, [""], None, rows.checks)
+    constraint = MeanConstraint("kl_divergence", form, values, [""], None, rows)
     constraint.logits, constraint.reference_logits = logits, reference_logits.detach()
     return constraint.of_values(rows.mass(values, None))
 

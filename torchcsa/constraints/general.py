@@ -106,7 +106,7 @@ def mean_constraint(
         )
     form = read_limits(limits, table.shape[1]) if isinstance(limits, dict) else limits
     row_groups = None if groups is None else read_groups(groups, rows)
-    constraint = MeanConstraint(name, form, table, column_labels(table), row_groups, rows.checks)
+    constraint = MeanConstraint(name, form, table, column_labels(table), row_groups, rows)
     # A scalar is the mean of a batch whose size is unknown.
     constraint._knows_its_rows = values.dim() > 0
     return constraint.of_values(rows.mass(table, weights))

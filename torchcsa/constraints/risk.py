@@ -94,7 +94,7 @@ def chance(
         size = values.detach().abs().sum(0) / (mass > 0).sum().clamp(min=1)
         scores = values / (scale or _STEP_WIDTH * size.masked_fill(size == 0, 1.0))
         labels = column_labels(values)
-        constraint = MeanConstraint("chance", form, scores, labels, row_groups, rows.checks)
+        constraint = MeanConstraint("chance", form, scores, labels, row_groups, rows)
         return constraint.of_rates(above_zero(values), mass.expand_as(values), step)
 
     if weights is not None or values.shape[1] > 1 or not can_count(values, rows, row_groups):

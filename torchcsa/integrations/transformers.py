@@ -66,7 +66,8 @@ class ConstrainedTrainer(Trainer):
         switch: As for `CSAOptimizer`. `"auto"` is `"soft"` if `constraints` shares the loss's pass,
             and otherwise `"tracked"`.
         evaluate, finish: As for `SolutionCallback`. Unless `finish` is False, the default
-            `evaluate` runs the loss and `constraints` on `eval_dataset`, if that takes `inputs`.
+            `evaluate` runs the loss and `constraints` on `eval_dataset`. That needs a `constraints`
+            that takes `inputs`.
     """
 
     data_collator: Any

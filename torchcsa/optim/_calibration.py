@@ -41,8 +41,7 @@ def shifts_for(run: Run, held_out: Reading) -> dict[str, Array]:
             )
         places, offsets = matched
         values = held_out.values[name]
-        with np.errstate(invalid="ignore"):
-            margins = np.append(np.nan_to_num(held_out.sides[name] - values), 0.0)[places]
+        margins = np.append(held_out.margins(name), 0.0)[places]
         running = _reporting.running_state(run, view, name).mean
         gaps = np.append(values, np.nan)[places] + offsets - padded(running, len(places), np.nan)
         room = room_of(item) if isinstance(item, MeanConstraint) else np.full(1, np.inf)

@@ -11,6 +11,7 @@ from torchcsa._common import Array
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.repair.gradients import gradients_of
 from torchcsa.repair.held_out import GRADIENT_SHARE
+from torchcsa.repair.margins import listed, wide_margins
 from torchcsa.repair.measurement import Measurement
 from torchcsa.repair.point import Point, added, inner_product, norm
 from torchcsa.repair.rates import boundary_surrogates
@@ -32,9 +33,15 @@ class Advice:
             if _is_far_from_met(constraint, values[name])
         }
         self.overfitted = _overfitted(data, point) if point.params else []
+        self.small_groups = _small_groups(data.latest)
 
-    def give(self, lowers_the_loss: bool) -> None:
-        """Call this when the repair has succeeded."""
+    def give(self, lowers_the_loss: bool, is_costly: bool) -> None:
+        """Call this when the repair has succeeded. `is_costly` says that the loss rose much."""
+        if is_costly and self.small_groups:
+            _warn(
+                "The repair raised the loss a great deal, and had to keep a wide margin on few "
+                f"rows: {'; '.join(self.small_groups)}. Hold out more rows, or merge small groups."
+            )
         for name in self.overfitted:
             _warn(
                 f"The repair met constraint {name!r} mostly by fitting the rows that evaluate "
@@ -45,9 +52,20 @@ class Advice:
             amounts = (f"{name!r} by {size:.2g}" for name, size in self.large_violations.items())
             _warn(
                 f"The repair was large: it moved constraint {' and '.join(amounts)}, which may "
-                "have raised the loss a great deal. Let evaluate give (loss, constraints), or with "
-                "confidence pass objective=, and the repair will keep that loss low."
+                "have raised the loss a great deal. Pass the training loss as objective=, and the "
+                "repair will keep it low. Without confidence, evaluate may give "
+                "(loss, constraints) instead."
             )
+
+
+def _small_groups(reading: Reading) -> list[str]:
+    """For each constraint with unmet entries whose margins are wide, a clause that lists those."""
+    clauses = []
+    for name, item in _means(reading).items() if reading.margin.confidence else ():
+        is_small = wide_margins(item, reading.margins(name)) & (reading.sides[name] > 0)
+        if is_small.any():
+            clauses.append(f"constraint {name!r}, {listed(item, np.flatnonzero(is_small))}")
+    return clauses
 
 
 def _is_far_from_met(constraint: MeanConstraint, values: Array) -> bool:

@@ -1,7 +1,8 @@
 """One-sided confidence bounds on a mean.
 
 Each function takes `growth`, and returns the bound for that many copies of the samples. A growth
-of 1 gives the actual bound, and larger ones predict how many samples a certificate would need.
+of 1 gives the actual bound, and larger ones predict how many samples a certificate would need. A
+smaller one allows for correlated samples.
 """
 
 import math
@@ -66,11 +67,10 @@ def _betting(unit: Array, risk: float, growth: float) -> float:
 
 def _unbounded(samples: Array, risk: float, growth: float) -> float:
     """Student's t bound, widened for a long upper tail. It is only approximate."""
-    distinct = np.unique(samples)
-    if len(distinct) < 2:
+    distinct, count = np.unique(samples), growth * len(samples)
+    if min(len(distinct), count) < 2:
         # Equal samples say nothing about how large a rare one might be.
         return math.inf
-    count = growth * len(samples)
     mean, deviation = samples.mean(), samples.std(ddof=1)
     quantile = float(stats.t.isf(risk, count - 1))
     skew = max(float((((samples - mean) / deviation) ** 3).mean()), 0.0)

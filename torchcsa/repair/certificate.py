@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchcsa._common import Array, finite, probability, table, to_host
+from torchcsa._common import Array, finite, padded, probability, table, to_host
 from torchcsa.constraints import _forms as forms
 from torchcsa.constraints._logit_checks import refuse_probabilities
 from torchcsa.constraints._means import ENTRIES_MARK, MeanConstraint
@@ -20,6 +20,8 @@ from torchcsa.constraints.constraint import DEFAULT_NAME, Constraint
 from torchcsa.repair.report import describe_groups
 
 Bounds = tuple[float, float] | None
+# A constraint that this many times the samples would not certify counts as not met.
+MOST_GROWTH = 1e9
 
 
 class Samples(NamedTuple):
@@ -31,6 +33,7 @@ class Samples(NamedTuple):
         rows: The number of rows that count.
         bounds: The range of any possible sample; None if that is unknown.
         binary: Whether every sample is 0 or 1.
+        design_effects: For each cell, the number of its samples that are worth one independent one.
     """
 
     cells: list[Array]
@@ -40,6 +43,7 @@ class Samples(NamedTuple):
     rows: int
     bounds: Bounds
     binary: bool = False
+    design_effects: Sequence[float] = ()
 
     @property
     def terms(self) -> forms.Terms:
@@ -140,9 +144,8 @@ def _read_means(name: str, item: MeanConstraint, bounds: Bounds, groups: Any) ->
     ]
     refuse_probabilities(name, item)
     bounds = (0.0, 1.0) if item.is_rate else bounds
-    return Samples(
-        cells, item.form, keys, item.columns, int(mass.any(1).sum()), bounds, item.is_rate
-    )
+    rows, effects = int(mass.any(1).sum()), item.design_effects().tolist()
+    return Samples(cells, item.form, keys, item.columns, rows, bounds, item.is_rate, effects)
 
 
 def _check_range(name: str, values: Array, bounds: Bounds) -> None:
@@ -177,14 +180,16 @@ class CertifiedConstraint:
         groups: The groups that the bound covers, each with its rate or mean.
         group_rows: The number of rows that count in each of those groups.
         band: The lower and the upper limit of a two-sided limit, of which `limit` is the nearer.
-        approximate: Whether the bound rests on the central limit theorem.
+        approximate: Whether the bound rests on the central limit theorem, or on an estimate of the
+            correlation within sequences.
     """
 
     estimate: float
     upper: float
     samples: int
     entry: str
-    _upper_after: Callable[[float], float] = field(repr=False, compare=False)
+    # The highest bound and its entry, on that many times the samples.
+    _worst_after: Callable[[float], tuple[float, str]] = field(repr=False, compare=False)
     quantity: float = math.nan
     relation: str = "at most"
     limit: float = 0.0
@@ -200,15 +205,15 @@ class CertifiedConstraint:
 
     @cached_property
     def samples_needed(self) -> int | None:
-        """About how many such rows would certify the constraint; None if no number would."""
+        """About how far `samples` must grow, with all other groups; None if no number would do."""
         if self.holds:
             return self.samples
-        low, high = 1.0, 1e9
-        if not self._upper_after(high) <= 0:
+        low, high = 1.0, MOST_GROWTH
+        if not self._worst_after(high)[0] <= 0:
             return None
         while high > 1.01 * low:
             middle = math.sqrt(low * high)
-            low, high = (low, middle) if self._upper_after(middle) <= 0 else (middle, high)
+            low, high = (low, middle) if self._worst_after(middle)[0] <= 0 else (middle, high)
         return math.ceil(high * self.samples)
 
 
@@ -268,7 +273,8 @@ def certify(
     Rates get Clopper-Pearson bounds, and other values with `bounds` a betting (test-martingale)
     bound. Values without `bounds` get Student's t bound, widened for skew, which is approximate,
     since the sample may miss rare large values. So does a `ratio`, unless its denominators are 0 or
-    1. Sample weights and CVaR are refused, with the remedy.
+    1. Correlated tokens or pixels count as fewer samples, which is approximate too. Sample weights
+    and CVaR are refused, with the remedy.
 
     Args:
         samples: Constraint values with shape (rows,) or (rows, entries); or the result of a
@@ -306,14 +312,16 @@ def _bound(data: Samples, risk: float) -> CertifiedConstraint:
     # SciPy's distributions are slow to import, and training does not need them.
     from torchcsa.repair.bounds import upper_bound
 
-    terms = data.terms
+    terms, effects = data.terms, padded(np.array(data.design_effects), len(data.cells), 1.0)
 
     @cache
     def uppers(growth: float) -> Array:
         highs, lows = np.zeros((2, len(data.cells)))
         for cell, sign in data.sides():
             ends = data.bounds and (sign * data.bounds[sign < 0], sign * data.bounds[sign > 0])
-            top = upper_bound(sign * data.cells[cell], risk, ends, data.binary, growth)
+            top = upper_bound(
+                sign * data.cells[cell], risk, ends, data.binary, growth / effects[cell]
+            )
             (highs if sign > 0 else lows)[cell] = sign * top
         bounds = terms.offset.copy()
         for cells, factors in (terms[:2], terms[2:4]):
@@ -321,6 +329,12 @@ def _bound(data: Samples, risk: float) -> CertifiedConstraint:
         if terms.centred and np.isfinite(bounds).all():
             bounds += terms.shift(terms.centre(highs, lows))
         return bounds
+
+    def worst_after(growth: float) -> tuple[float, str]:
+        entry = int(uppers(growth).argmax())
+        return float(uppers(growth)[entry]), forms.entry_label(
+            terms, entry, data.keys, data.columns
+        )
 
     means = np.array([cell.mean() if len(cell) else np.nan for cell in data.cells])
     estimates, worst = terms.entries(means), int(uppers(1.0).argmax())
@@ -330,12 +344,12 @@ def _bound(data: Samples, risk: float) -> CertifiedConstraint:
         estimate,
         float(uppers(1.0)[worst]),
         int(counts[terms.first[worst]]) if has_own_limit else data.rows,
-        forms.entry_label(terms, worst, data.keys, data.columns),
-        lambda growth: float(uppers(growth).max()),
+        worst_after(1.0)[1],
+        worst_after,
         *forms.entry_statement(data.form, terms, worst, estimate, means),
         forms.group_means(means, data.keys, data.columns),
         forms.group_means(counts, data.keys, data.columns),
-        data.bounds is None,
+        bool(data.bounds is None or effects.max() > 1),
     )
 
 
@@ -345,8 +359,13 @@ def _verdict(item: CertifiedConstraint) -> str:
     if math.isnan(item.estimate) or any(map(math.isnan, item.groups.values())):
         lacking = [label for label, mean in item.groups.items() if math.isnan(mean)]
         return f"inconclusive: no rows for {f'the group(s) {lacking[:5]}' if lacking else 'it'}"
-    if item.samples_needed is not None:
+    # The entry with the highest bound today need not be the last one to be certified.
+    growth = (item.samples_needed or math.inf) / max(item.samples, 1)
+    last = item._worst_after(min(growth, MOST_GROWTH))[1]
+    if growth < math.inf and last != item.entry:
+        return f"inconclusive: {last} needs about {growth:,.1f} times its samples"
+    if growth < math.inf:
         return f"inconclusive: needs about {item.samples_needed:,} samples"
     if item.estimate < 0 and math.isinf(item.upper):
-        return "inconclusive: the samples are all equal, so pass bounds"
-    return "not met on these samples"
+        return "inconclusive: the samples are all equal or too few, so pass bounds"
+    return "not met on these samples" + f" by {last}" * (last != item.entry)

@@ -10,7 +10,7 @@ from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.errors import NoFeasibleIterateError
 from torchcsa.repair.constancy import Constancy
-from torchcsa.repair.margins import entry_rows
+from torchcsa.repair.margins import entry_rows, listed, wide_margins
 from torchcsa.repair.measurement import Measurement
 from torchcsa.repair.report import ConstraintReport
 from torchcsa.repair.verdicts import measured_report
@@ -69,11 +69,13 @@ class Attempts:
             error = closest.by_name(closest.standard_errors)[name].max(initial=0.0)
             allowance = max(ALLOWANCE * min(max(gain, -gain / 2), 2 * shortfall), error)
             lines.append(_line(name, report.constraints[name], item, shortfalls, allowance))
-            lines += _causes(item, shortfalls) if shortfalls.max(initial=0) > 0 else []
+            if shortfalls.max(initial=0) > 0:
+                lines += _causes(item, shortfalls, closest.margins(name))
         cause = cause or "The repair found no weights that meet all the constraints and margins."
         return NoFeasibleIterateError(
-            f"{cause} In the useful model that came closest:\n" + "\n".join(lines) + "\nLoosen "
-            "all of those limits together, or train longer.",
+            f"{cause} In the closest model that is not constant:\n" + "\n".join(lines) + "\nThe "
+            "suggested limits leave some room beyond that model. Loosen all of them together, or "
+            "train longer.",
             report,
         )
 
@@ -91,17 +93,17 @@ def _line(
 
     `shortfalls` are the constraint's sides with their margins, and `allowance` is added to them.
     """
-    shortfall, others = float(shortfalls.max(initial=-np.inf)), (shortfalls > 0).sum() - 1
+    shortfall = float(shortfalls.max(initial=-np.inf))
     if shortfall == np.inf:
         return f"- constraint {name!r} has no finite value on this data"
-    entry = f", {found.entry}" if found.entry else ""
+    entry = f" for {found.entry}" if found.entry else ""
     line = (
-        f"- constraint {name!r} was {found.estimate:+.4g} from its limit "
-        f"({found.quantity:.4g}, {found.relation} {found.limit:.4g}{entry})"
+        f"- constraint {name!r} was {found.quantity:.4g}{entry}, and must be "
+        f"{found.relation} {found.limit:.4g}"
     )
     margin = shortfall - found.estimate
     if margin > 1e-5 * max(abs(found.limit), abs(shortfall)):
-        line += f", and needs a margin of {margin:.2g}"
+        line += f" by a margin of {margin:.2g}"
     if shortfall <= 0:
         return f"{line}: met"
     change = shortfall + allowance
@@ -115,7 +117,10 @@ def _line(
     if getattr(item, "is_rate", False) and not 0 < loosened < 1:
         return f"{line}: no limit near it was reached, so drop it or give it more rows"
     line += f": loosen it to about {loosened:g}"
-    return f"{line}, and likewise for {others} more of its bounds or groups" if others else line
+    others = [entry for entry in np.flatnonzero(shortfalls > 0) if entry != found._place]
+    if others and isinstance(item, MeanConstraint) and item.form.by_group:
+        return f"{line}, and by as much for {listed(item, others)}"
+    return f"{line}, and by as much for {len(others)} more of its entries" if others else line
 
 
 def _rounded(number: float, change: float, sign: int) -> float:
@@ -124,14 +129,15 @@ def _rounded(number: float, change: float, sign: int) -> float:
     return sign * math.ceil(sign * number / unit) * unit
 
 
-def _causes(item: Constraint, shortfalls: Array) -> list[str]:
+def _causes(item: Constraint, shortfalls: Array, margins: Array) -> list[str]:
     """Further lines on a violated constraint, if its rows are too few or are chosen by a mask."""
     if not isinstance(item, MeanConstraint) or not item.has_fixed_mass:
         return []
     lines, entry, terms = [], int(shortfalls.argmax()) // (1 + item.equality), item.terms
     error = item.standard_errors()[entry] / (2 if terms.centred else 1)
     room = min(abs(terms.offset[entry]), 1 - abs(terms.offset[entry]))
-    if item.is_rate and error >= max(room / 2, shortfalls.max() / 5) and room > 0:
+    is_noisy = item.is_rate and error >= max(room / 2, shortfalls.max() / 5) and room > 0
+    if is_noisy or wide_margins(item, margins)[entry]:
         lines.append(
             f"  Its {entry_rows(item, entry)} rows are "
             f"too few for this limit, since their sampling error is {error:.2g}. Use more rows, or "

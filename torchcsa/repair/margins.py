@@ -18,6 +18,8 @@ from torchcsa.constraints.risk import TailConstraint
 
 # The least margin, as a fraction of the limit. An exact tie could fail a later check in float32.
 TIE_GUARD = 1e-6
+# A message names at most this many entries of a constraint.
+MOST_LISTED = 5
 
 
 class Margin:
@@ -109,7 +111,10 @@ class Margin:
             if ratios.max() > 1:
                 entry = int(ratios.argmax())
                 own = sampling[entry] if isinstance(item.form, Pairs) else least[entry]
-                return self._too_few_rows(name, item, entry, own, room[entry] - self.fixed)
+                message = self._too_few_rows(name, item, entry, own, room[entry] - self.fixed)
+                short = np.flatnonzero(ratios > 1).tolist()
+                others = [e for e in short if item.label(e) != item.label(entry)]
+                return message + f" Also too small: {listed(item, others)}." * bool(others)
         return ""
 
     def _too_few_rows(
@@ -124,11 +129,12 @@ class Margin:
             if inverse > 0
             else "a larger unseen_rows"
         )
+        who = "even a perfect model" if item.is_rate and not isinstance(item.form, Pairs) else "it"
         return (
             f"{_named(name, item, entry)} rests on too few rows for this confidence: it needs a "
             f"margin of {margin * math.sqrt(1 + unseen):.3g}, and its limit leaves room for "
-            f"{room:.3g}. It has {rows:,} rows, and needs {needed}. Use more rows, merge small "
-            "groups, or loosen the limit."
+            f"{room:.3g}. It has {rows:,} rows that count, and {who} needs {needed}. Use more "
+            "rows, merge small groups, or loosen the limit."
         )
 
     def _quantile(self, risks: int) -> float:
@@ -152,6 +158,20 @@ def room_of(item: MeanConstraint) -> Array:
 def entry_rows(item: MeanConstraint, entry: int) -> int:
     """The number of rows in the smaller of an entry's cells."""
     return int(item.cell_rows()[[item.terms.first[entry], item.terms.second[entry]]].min())
+
+
+def wide_margins(item: Constraint, margins: Array) -> Array:
+    """Whether each entry is a rate whose margin takes over half the room that its limit leaves."""
+    if not (isinstance(item, MeanConstraint) and item.is_rate) or item.equality:
+        return np.zeros(len(margins), bool)
+    return margins > room_of(item) / 2
+
+
+def listed(item: MeanConstraint, entries: Any) -> str:
+    """The labels of the first few of `entries`, each with its number of rows."""
+    rows = {item.label(entry): entry_rows(item, entry) for entry in entries[: 2 * MOST_LISTED + 1]}
+    shown = [f"{label} ({count:,} rows)".strip() for label, count in rows.items()]
+    return ", ".join(shown[:MOST_LISTED]) + " and more" * (len(shown) > MOST_LISTED)
 
 
 def _paired(item: MeanConstraint, numbers: Array) -> Array:

@@ -93,6 +93,14 @@ class Reading:
         flags = [not (self.holds_out_rows or item._has_surrogate) for item in self.pooled.values()]
         return np.repeat(flags, [len(own) for own in self.sides.values()])
 
+    def margins(self, name: str) -> Array:
+        """The margin of each of a constraint's entries; 0 for an equality."""
+        values = self.values[name]
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(
+                0 * values if self.pooled[name].equality else self.sides[name] - values
+            )
+
     def by_name(self, vector: Array) -> dict[str, Array]:
         """Split a vector with one number for each side into the parts of each constraint."""
         ends = np.cumsum([len(sides) for sides in self.sides.values()])

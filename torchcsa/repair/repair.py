@@ -129,7 +129,7 @@ class _Move:
             after = loss.measure()
         if names := self.constancy.constant_names(data.latest):
             raise self.attempts.error(_CONSTANT.format(names[0]))
-        advice.give(lowers_the_loss=loss.may_be_lowered)
+        advice.give(loss.may_be_lowered, is_costly=after > before + LARGE_RISE * abs(before))
         return before, after
 
     def _lower_the_loss(self, before: float, shortest: float) -> float:

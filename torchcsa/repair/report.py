@@ -158,6 +158,8 @@ class Report:
     def _scope(self) -> str:
         """The sentence that says which rows the verdicts are about."""
         rows = f"these {self.rows:,} rows" if self.rows else "the rows of evaluate"
+        if self.confidence is not None and not any(c.holds for c in self.constraints.values()):
+            return f"No limit is verified at {100 * self.confidence:g}% confidence on {rows}."
         if self.confidence is not None:
             unseen = self._unseen_rows
             where = "in the population" if unseen == math.inf else f"on {unseen:,} new rows"
@@ -168,8 +170,8 @@ class Report:
         if not self._is_measured:
             return ""
         expect = (
-            " On new rows, expect a difference of about the standard error, or more if the model "
-            "was fitted to these."
+            " On new rows, expect a difference of about the standard error, or much more if the "
+            "model was trained or repaired on these."
         )
         has_errors = any(item.standard_error > 0 for item in self.constraints.values())
         return f"The verdicts cover {rows} only.{expect * has_errors}"

@@ -21,8 +21,9 @@ from torchcsa.repair.rates import boundary_surrogates
 # first of these numbers, and doubles each round up to the second.
 FIRST_OVERSHOOT, LAST_OVERSHOOT = 0.05, 0.5
 # That distance counts as at least a fraction of the first round's, or else many sides would
-# approach their limits without crossing them. This fraction grows fourfold in a stalled round, up
-# to the second number or to a standard error, since a rate has local minima a few rows apart.
+# approach their limits without crossing them. This fraction doubles with each stalled round.
+# On held-out rows the distance can grow to a standard error, since those rows give no gradient, and
+# their rate has local minima a few rows apart.
 FIRST_DISTANCE, LAST_DISTANCE = 0.01, 0.1
 # A round has stalled if the sum of the squared distances is above this fraction of the last one.
 STALLED = 0.9
@@ -82,11 +83,12 @@ def search(data: Measurement, point: Point, attempts: Attempts) -> None:
 
         square = float(np.square(np.maximum(linear.distances, 0)).sum())
         stalls, last_square = stalls + (square > STALLED * last_square), square
-        first_distance = first_distance or distance
         scales = np.where(linear.coefficients.any(0), linear.coefficients.max(0), scales)
         error = (scales * data.latest.standard_errors)[values > 0].max(initial=0.0)
-        most = max(LAST_DISTANCE * first_distance, error)
-        distance = max(distance, min(FIRST_DISTANCE * 4.0**stalls * first_distance, most))
+        first_distance = first_distance or max(
+            distance, data.holds_out_rows * error / LAST_DISTANCE
+        )
+        distance = max(distance, min(FIRST_DISTANCE * 2.0**stalls, LAST_DISTANCE) * first_distance)
         overshoot = distance * min(FIRST_OVERSHOOT * 2.0**number, LAST_OVERSHOOT)
         steps.learn(linear)
         ridge = max(RIDGE * steps.curvature * square**0.5, LEAST_RIDGE)
