@@ -22,16 +22,20 @@ train, test = torch.randperm(len(digits)).split(1300)
 
 svm = MetricSVM(64, max_trace=32.0, level=0.22, classes=10)
 opt = svm.optimizer(lr=0.3, metric_lr=0.02)
+
+
+def pairs(first: torch.Tensor, second: torch.Tensor) -> tuple[torch.Tensor, ...]:
+    """Images of one digit should be at distance 0, and others at distance 1."""
+    return images[first], images[second], (digits[first] != digits[second]).float()
+
+
 with TensorBoardLogger(opt, args.logs):
     for _ in range(args.steps):
         first, second = train[torch.randint(len(train), (2, 64))]
-        # Images of one digit should be at distance 0, and others at distance 1.
-        distances = (digits[first] != digits[second]).float()
-        pairs = images[first], images[second], distances
-        svm.partial_fit(opt, (images[first], digits[first]), pairs)
-print(opt.report())
+        svm.partial_fit(opt, (images[first], digits[first]), pairs(first, second))
+    print(opt.finish(svm, lambda: {"metric": svm.constraint(*pairs(train, train.roll(1)))}))
 
-with opt.solution(), torch.no_grad():
+with torch.no_grad():
     print(f"Test accuracy {(svm(images[test]).argmax(1) == digits[test]).float().mean():.1%}")
     values, vectors = torch.linalg.eigh(svm.metric)
 figure = Figure(figsize=(10, 4), layout="constrained")

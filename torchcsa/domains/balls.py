@@ -51,7 +51,7 @@ class L2Ball(_VectorBall):
         return from_rows(rows * (self.radius / self._norms(rows)).clamp(max=1), x, self.dim)
 
     def _norms(self, rows: Tensor) -> Tensor:
-        # Dividing by the largest entry keeps the squares from overflowing.
+        # Dividing by the largest element keeps the squares from overflowing.
         size = rows.abs().amax(-1, keepdim=True).clamp(min=torch.finfo(rows.dtype).tiny)
         return size * (rows / size).norm(dim=-1, keepdim=True)
 
@@ -95,7 +95,7 @@ class NuclearBall(Domain):
         check_matrices("NuclearBall", x.shape, square=False)
         if not x.isfinite().all():
             return False
-        # Rounding the entries moves every singular value, the zero ones too.
+        # Rounding the elements moves every singular value, the zero ones too.
         slack = math.sqrt(min(x.shape[-2:])) * (
             self.radius * rounding_error(x) + underflow_error(x)
         )

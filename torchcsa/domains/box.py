@@ -1,4 +1,4 @@
-"""The box: a lower and an upper bound on each entry."""
+"""The box: a lower and an upper bound on each element."""
 
 import math
 from collections.abc import Sequence

@@ -16,7 +16,7 @@ class Domain(ABC):
     To add a set, subclass this and write `project`. The other methods have defaults.
 
     Attributes:
-        elementwise: True if the projection applies the same function to each entry, so that it
+        elementwise: True if the projection applies the same function to each element, so that it
             can run on a shard. Otherwise a sharded parameter is gathered first.
         euclidean: False if `prox` is overridden with another geometry.
     """
@@ -57,7 +57,7 @@ def rounding_error(x: Tensor) -> float:
 
 
 def underflow_error(x: Tensor) -> float:
-    """The total absolute error from entries that underflow in the dtype of `x`."""
+    """The total absolute error from elements that underflow in the dtype of `x`."""
     info = torch.finfo(x.dtype)
     return info.tiny * info.eps * x.numel()
 

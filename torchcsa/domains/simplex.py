@@ -102,7 +102,7 @@ class Simplex(Domain):
 
 def onto_simplex(rows: Tensor, total: float) -> Tensor:
     """The nearest non-negative rows that sum to `total`."""
-    # Without the shift, `total` would be lost to rounding beside huge entries.
+    # Without the shift, `total` would be lost to rounding beside huge elements.
     rows = (rows - rows.amax(-1, keepdim=True)).clamp(min=-total)
     counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
     levels = (rows.sort(-1, descending=True).values.cumsum(-1) - total) / counts
@@ -122,8 +122,8 @@ def _onto_capped_simplex(rows: Tensor, caps: Tensor) -> Tensor:
     They are clamp(rows − level, 0, caps). The sum is piecewise linear in the level, so sorting the
     breakpoints finds the level exactly.
     """
-    # The level lies within 1 below the entry at which the caps, largest entry first, reach 1.
-    # Measuring from that entry keeps the caps from being lost to rounding beside huge entries.
+    # The level lies within 1 below the element at which the caps, largest element first, reach 1.
+    # Measuring from that element keeps the caps from being lost to rounding beside huge elements.
     ordered, order = rows.sort(-1, descending=True)
     short = (caps.gather(-1, order).cumsum(-1) < 1).sum(-1, keepdim=True)
     rows = (rows - ordered.gather(-1, short.clamp(max=rows.shape[-1] - 1))).clamp(-1, 1)

@@ -10,6 +10,7 @@ from tests.fixtures import (
     format_2_visits,
     format_3,
     format_4,
+    format_5,
     release_2f1b96e,
     release_1877650,
     release_acc88c5,
@@ -39,6 +40,7 @@ def opened(fixture, name):
             release_acc88c5,
             format_3,
             format_4,
+            format_5,
             release_2f1b96e,
         )
         for name in fixture.CASES
@@ -113,3 +115,12 @@ def test_a_release_keeps_its_multipliers_and_trains_on(fixture, name):
     fixture.train(name, model, opt, range(300, 340))
     opt.load_state_dict(opt.state_dict())
     assert name.endswith(("own", "unstarted")) or excess() < max(before, 0) + 0.06
+
+
+@pytest.mark.parametrize("name", format_5.CASES)
+def test_format_5_is_saved_again_as_it_was_read_and_trains_on(name):
+    saved, model, opt = opened(format_5, name)
+    assert same(opt.state_dict(), saved["optimizer"])
+    opt.train()
+    format_5.train(name, model, opt, range(60, 65))
+    assert opt.report().steps == 65
