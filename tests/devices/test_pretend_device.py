@@ -212,8 +212,10 @@ def test_the_trainers_callbacks(pretending, tmp_path):
     callback.on_train_end(args, state, None, optimizer=opt, model=model)
     assert "objective" in logs and evaluate(model).value.max() <= -0.01
 
-    trainer = SimpleNamespace(optimizers=[opt], callbacks=[], global_step=0, is_global_zero=True)
+    trainer = SimpleNamespace(optimizers=[opt], callbacks=[], global_step=1, is_global_zero=True)
+    model.device = torch.device(DEVICE)
+    trainer.strategy = SimpleNamespace(root_device=model.device)
     callback = lightning.SolutionCallback(evaluate=evaluate, finish={"margin": 0.02})
-    callback.on_train_start(trainer, model)
-    callback.on_train_end(trainer, model)
+    for hook in ("on_fit_start", "on_train_start", "on_train_end", "on_fit_end"):
+        getattr(callback, hook)(trainer, model)
     assert evaluate(model).value.max() <= -0.02

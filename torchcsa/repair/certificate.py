@@ -193,10 +193,10 @@ class CertifiedConstraint:
     quantity: float = math.nan
     relation: str = "at most"
     limit: float = 0.0
-    band: tuple[float, float] | None = None
     groups: dict[str, float] = field(default_factory=dict, hash=False)
-    group_rows: dict[str, int] = field(default_factory=dict, hash=False)
     approximate: bool = False
+    band: tuple[float, float] | None = None
+    group_rows: dict[str, int] = field(default_factory=dict, hash=False)
 
     @property
     def holds(self) -> bool:
@@ -346,10 +346,10 @@ def _bound(data: Samples, risk: float) -> CertifiedConstraint:
         int(counts[terms.first[worst]]) if has_own_limit else data.rows,
         worst_after(1.0)[1],
         worst_after,
-        *forms.entry_statement(data.form, terms, worst, estimate, means),
-        forms.group_means(means, data.keys, data.columns),
-        forms.group_means(counts, data.keys, data.columns),
-        bool(data.bounds is None or effects.max() > 1),
+        groups=forms.group_means(means, data.keys, data.columns),
+        group_rows=forms.group_means(counts, data.keys, data.columns),
+        approximate=bool(data.bounds is None or effects.max() > 1),
+        **forms.entry_statement(data.form, terms, worst, estimate, means)._asdict(),
     )
 
 

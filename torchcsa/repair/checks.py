@@ -27,8 +27,9 @@ def verify(model: nn.Module, evaluate: Callable[[], Any]) -> Report:
         >>> import torch
         >>> from torchcsa.constraints import at_most
         >>> model = torch.nn.Dropout(0.5)
-        >>> print(verify(model, lambda: at_most(model(torch.ones(8)), 2.0)))
-        at_most 1, at most 2, verified
+        >>> report = verify(model, lambda: at_most(model(torch.ones(8)), 2.0))
+        >>> print(report.constraints["at_most"])
+        1, at most 2, verified
     """
     data = _measurement(model, evaluate, None)
     data.measure()
