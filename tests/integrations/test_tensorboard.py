@@ -45,7 +45,7 @@ def test_the_event_files_hold_the_run(switch, tmp_path):
     assert share > 0.3 and logged("share/objective")[105] == pytest.approx(1 - share)
 
     config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
-    (chart,) = (c for c in Layout.FromString(config).category[0].chart if NAME in c.title)
+    chart, _ = (c for c in Layout.FromString(config).category[0].chart if NAME in c.title)
     (pattern,) = chart.multiline.tag
     drawn = {tag for tag in events.Tags()["scalars"] if re.match(pattern, tag)}
     assert drawn == {f"constraints/{NAME}/quantity", f"constraints/{NAME}/limit"}
@@ -104,5 +104,5 @@ def test_each_held_out_bound_is_drawn_beside_its_limit(tmp_path):
     events = EventAccumulator(str(tmp_path)).Reload()
     assert {own.step: own.value for own in events.Scalars(f"{tag}/bound")} == pytest.approx(bounds)
     config = events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0]
-    (pattern,) = Layout.FromString(config).category[0].chart[0].multiline.tag
+    (pattern,) = Layout.FromString(config).category[0].chart[1].multiline.tag
     assert re.match(pattern, f"{tag}/bound") and re.match(pattern, f"{tag}/limit")

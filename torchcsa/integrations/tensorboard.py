@@ -105,8 +105,8 @@ def _layout(report: Report) -> dict[str, Any]:
     limits, groups = {}, {}
     for name, item in report.constraints.items():
         tag = f"constraints/{re.escape(name)}"
-        title = f"{name}: running value, its flat limit, measurements and their bounds"
-        limits[title] = chart(f"{tag}/(quantity|limit|measured|bound)")
+        limits[f"{name}: running value, and its flat limit"] = chart(f"{tag}/(quantity|limit)")
+        limits[f"{name}: measured value, bound and limit"] = chart(f"{tag}/(measured|bound|limit)")
         if item.groups:
             groups[f"{name}: each group"] = chart(f"{tag}/groups/.*")
     return {
