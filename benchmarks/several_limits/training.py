@@ -100,6 +100,11 @@ def _repaired(setup: Setup, repair: Callable[[Callable], object]) -> float:
         repair(lambda: setup.sides(ALL, None).limits)
     except NoFeasibleIterateError:
         return math.inf
+    except ValueError as error:
+        # A far too large weight can collapse the network, whose logits are then refused.
+        if "look like probabilities" not in str(error):
+            raise
+        return math.inf
     return loss_on_all_rows(setup)
 
 
