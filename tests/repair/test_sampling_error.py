@@ -40,6 +40,15 @@ def test_tokens_that_repeat_their_sequence_add_no_evidence(name):
     assert "approximate" in str(found)
 
 
+@pytest.mark.parametrize("shape", [(1200, 3), (1200, 7, 3)])
+def test_labels_that_repeat_their_example_add_no_evidence(shape):
+    logits, labels = torch.randn(1200), torch.rand(1200) < 0.5
+    z, y = (own.view(-1, *[1] * len(shape[1:])).expand(shape) for own in (logits, labels))
+    single = measured(lambda shift: C.error_rate(logits + shift, labels, 0.5))
+    repeated = measured(lambda s: C.error_rate(z + s, y, 0.5, multilabel=True, class_dim=-1))
+    assert repeated.standard_error == pytest.approx(single.standard_error, rel=0.02)
+
+
 def test_independent_tokens_count_in_full():
     values, kept = torch.randn(2000, 10), torch.rand(2000, 10) < 0.7
     item = measured(lambda shift: C.at_most(values + shift, 1.0, where=kept))

@@ -6,7 +6,6 @@ the cells into entries.
 """
 
 import copy
-import math
 from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any
@@ -77,7 +76,7 @@ class MeanConstraint(Constraint):
     ) -> None:
         self._default_name, self._differentiable, self._checks = name, scores, rows.checks
         # Runs of consecutive rows, each as the number of sequences and their length.
-        self._layout = [(rows.shape[0], math.prod(rows.shape[1:]))]
+        self._layout = [(rows.shape[0], scores.shape[0] // max(rows.shape[0], 1))]
         self.form, self.equality, self.columns = form, form.equality, tuple(columns)
         self.is_grouped, self.given_groups = groups is not None, groups or Groups()
         if groups is None and isinstance(form, Pairs):
