@@ -19,8 +19,6 @@ from benchmarks.new_rows.rivals import Rows
 from benchmarks.problems.problem import mlp
 from torchcsa import constraints as C
 
-SEGMENTS = 6
-
 
 class Job(NamedTuple):
     """The functions take the model's outputs and the rows.

@@ -15,11 +15,10 @@ from torchcsa.constraints._forms import Pairs
 from torchcsa.constraints._means import MeanConstraint
 from torchcsa.constraints.constraint import Constraint
 from torchcsa.constraints.risk import TailConstraint
+from torchcsa.repair.coverage import MOST_LISTED
 
 # The least margin, as a fraction of the limit. An exact tie could fail a later check in float32.
 TIE_GUARD = 1e-6
-# A message names at most this many entries of a constraint.
-MOST_LISTED = 5
 
 
 class Margin:
